@@ -1,0 +1,102 @@
+"""Where the six faces of a cube lie in a picture, for reading it and for writing it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fishstream.geometry.space import Array, Size, rotation
+
+# Yaw and pitch of each face, in ffmpeg's order.
+FACE_AIMS = {
+    "right": (90, 0),
+    "left": (-90, 0),
+    "up": (0, 90),
+    "down": (0, -90),
+    "front": (0, 0),
+    "back": (180, 0),
+}
+ARRANGEMENTS = {
+    "3x2": [["right", "left", "up"], ["down", "front", "back"]],
+    "strip": [list(FACE_AIMS)],
+    "cross": [["", "up", "", ""], ["left", "front", "right", "back"], ["", "down", "", ""]],
+}
+EAC_ROWS = [["left", "front", "right"], ["down", "back", "up"]]
+EAC_ROLLS = {"down": 90, "back": -90, "up": 90}
+EAC_PAD = 2  # pixels around each row of three
+
+
+class Face(NamedTuple):
+    """Rectangles are two corners, in fractions of the picture."""
+
+    pose: Array  # takes the face's rays to the cube's
+    square: Array  # the face's 90 degrees
+    cell: Array  # the pixels that belong to it: the square and any padding
+    equiangular: bool = False
+    repeat: float = 0.0  # width of the columns that stand twice in the middle of the face
+
+
+def faces_of(layout: str, size: Size) -> list[Face]:
+    """The faces of a `cubemap`, `eac` or `gopro-max` picture. Its shape tells the arrangement."""
+    if layout == "cubemap":
+        return cubemap_faces(arrangement_of(size))
+    return eac_faces(size) if layout == "eac" else gopro_max_faces(size)
+
+
+def face_size(layout: str, size: Size) -> float:
+    """The height of one face in pixels."""
+    cell = faces_of(layout, size)[0].cell
+    return float((cell[1, 1] - cell[0, 1]) * size[1])
+
+
+def grid_of(arrangement: str) -> Size:
+    """Faces across and down."""
+    rows = ARRANGEMENTS[arrangement]
+    return len(rows[0]), len(rows)
+
+
+def arrangement_of(size: Size) -> str:
+    """The arrangement whose faces come out nearest to square."""
+
+    def stretch(arrangement: str) -> float:
+        width, height = np.divide(size, grid_of(arrangement))
+        return float(abs(np.log(width / height)))
+
+    return min(ARRANGEMENTS, key=stretch)
+
+
+def cubemap_faces(arrangement: str) -> list[Face]:
+    faces = []
+    for row, names in enumerate(ARRANGEMENTS[arrangement]):
+        for column, name in enumerate(names):
+            if name:
+                square = np.array([[column, row], [column + 1, row + 1]]) / grid_of(arrangement)
+                faces.append(Face(rotation(*FACE_AIMS[name]), square, square))
+    return faces
+
+
+def eac_faces(size: Size) -> list[Face]:
+    pad_x, pad_y = np.divide(EAC_PAD, size)
+    return _equiangular_faces(np.linspace(pad_x, 1 - pad_x, 4), pad_y, repeat=0)
+
+
+def gopro_max_faces(size: Size) -> list[Face]:
+    """Two tracks, stacked. The middle face is square; each side face holds both lenses."""
+    middle = size[1] / 2 / size[0]
+    side = (1 - middle) / 2
+    excess = max(side - middle, 0)
+    # The 5.6K mode repeats twice its excess width (64 columns); the 3K mode repeats it once (32).
+    repeat = 2 * excess if excess < middle / 32 else excess
+    return _equiangular_faces(np.array([0, side, 1 - side, 1]), 0, repeat)
+
+
+def _equiangular_faces(edges: Array, pad_y: float, repeat: float) -> list[Face]:
+    cell_edges = [0, edges[1], edges[2], 1]
+    faces = []
+    for row, names in enumerate(EAC_ROWS):
+        top, bottom = row / 2, (row + 1) / 2
+        for column, name in enumerate(names):
+            pose = rotation(*FACE_AIMS[name], EAC_ROLLS.get(name, 0))
+            square = np.array([[edges[column], top + pad_y], [edges[column + 1], bottom - pad_y]])
+            cell = np.array([[cell_edges[column], top], [cell_edges[column + 1], bottom]])
+            faces.append(Face(pose, square, cell, True, 0 if column == 1 else repeat))
+    return faces
