@@ -1,0 +1,63 @@
+"""Writing files so that nothing is lost: checked first, written aside, then renamed."""
+
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+
+from fishstream.errors import FishstreamError, UsageError, reason
+
+
+def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
+    """Refuse, before any work, an output that cannot or must not be written."""
+    try:
+        if path.is_dir():
+            raise UsageError(f"the output {path} is a folder; give a file name")
+        if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+            raise UsageError(f"the output {path} is the input; give another name")
+        if path.exists() and not overwrite:
+            raise FishstreamError(f"{path} already exists; add --overwrite to replace it")
+        if path.exists() and not path.is_file():
+            raise UsageError(f"the output {path} is not a regular file")
+        if not path.parent.is_dir():
+            raise FishstreamError(f"cannot write {path}: the folder {path.parent} does not exist")
+        probe = temporary_name(path)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise cannot_write(path, error) from None
+
+
+def cannot_write(path: Path | str, error: BaseException) -> FishstreamError:
+    return FishstreamError(f"cannot write {path}: {reason(error)}")
+
+
+def temporary_name(path: Path) -> Path:
+    """A hidden name in the same folder, so that renaming it is atomic."""
+    return Path(os.path.realpath(path)).with_name(f".fishstream-{secrets.token_hex(6)}.part")
+
+
+def unused_name(path: Path) -> Path:
+    """`path`, or the same with the first free number after its stem."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+    return next(name for name in numbered if not name.exists()) if path.exists() else path
+
+
+def commit(temporary: Path, path: Path) -> None:
+    """Give a finished file its name. A link keeps pointing at it."""
+    temporary.replace(os.path.realpath(path))
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name to write to. It becomes `path` only if the block succeeds."""
+    temporary = temporary_name(path)
+    try:
+        yield temporary
+        commit(temporary, path)
+    except OSError as error:
+        raise cannot_write(path, error) from None
+    finally:
+        temporary.unlink(missing_ok=True)

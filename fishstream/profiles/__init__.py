@@ -1,0 +1,1 @@
+"""Profiles: settings as people write them, in TOML files and in flags."""

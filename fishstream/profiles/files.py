@@ -1,0 +1,99 @@
+"""Profiles on disk: the built-in ones, and those that people write or save."""
+
+import os
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from fishstream.errors import FishstreamError, UsageError, nearest, reason
+from fishstream.outputs import replacing
+from fishstream.profiles.schema import VERSION, Profile, Table, read_profile
+from fishstream.profiles.text import decode_text
+from fishstream.profiles.values import normal_name
+
+MAX_PROFILE_BYTES = 4 * 2**20
+SAVED_DIGITS = 10
+PACKAGE = Path(__file__).parent.parent
+
+
+def built_in_profiles() -> dict[str, Path]:
+    """By name. A wheel holds them inside the package, and a checkout beside it."""
+    folder = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def load_profile(name_or_path: str | os.PathLike[str]) -> Profile:
+    path = _find(os.fspath(name_or_path))
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_PROFILE_BYTES + 1)
+    except OSError as error:
+        raise FishstreamError(f"cannot read the profile {path}: {reason(error)}") from None
+    try:
+        return parse_profile(content)
+    except UsageError as error:
+        raise UsageError(f"{path}: {error}") from None
+
+
+def _find(name: str) -> Path:
+    built_in = built_in_profiles()
+    path = Path(name)
+    if path.is_file():
+        return path
+    if normal_name(name) in built_in:
+        return built_in[normal_name(name)]
+    if path.suffix or path.name != name:
+        return path
+    guess = nearest(normal_name(name), built_in)
+    raise UsageError(f"no profile or file is called {name!r}; did you mean {guess}?")
+
+
+def parse_profile(content: bytes) -> Profile:
+    if len(content) > MAX_PROFILE_BYTES:
+        raise UsageError(f"over {MAX_PROFILE_BYTES // 2**20} MiB is too large for a profile")
+    text = decode_text(content)
+    try:
+        document = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise UsageError(_explain(text, error)) from None
+    return read_profile(document)
+
+
+def _explain(text: str, error: Exception) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    lines = text.rstrip().split("\n")
+    number = min(int(place[1]), len(lines)) if place else len(lines)
+    comma = re.search(r"=\s*([-+]?\d+,\d+)", lines[number - 1])
+    if comma:
+        fixed = comma[1].replace(",", ".")
+        return f"line {number} has a decimal comma in {comma[1]}; write {fixed}"
+    return f"not valid TOML: {reason(error)}"
+
+
+def format_profile(profile: Profile) -> str:
+    """TOML with one section for each lens and view, and each list on one line."""
+    parts = [_format_table({"version": VERSION, **profile.top})]
+    for name, tables in ("lens", profile.lenses), ("view", profile.views):
+        header = f"[{name}]" if len(tables) == 1 else f"[[{name}]]"
+        parts += [f"{header}\n{_format_table(table)}" for table in tables]
+    return "\n".join(parts)
+
+
+def _format_table(table: Table) -> str:
+    return "".join(f"{key} = {_format_value(value)}\n" for key, value in table.items())
+
+
+def _format_value(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"[{', '.join(map(_format_value, value))}]"
+    if isinstance(value, float):
+        value = float(f"{value:.{SAVED_DIGITS}g}")
+    return tomli_w.dumps({"value": value}).removeprefix("value = ").strip()
+
+
+def save_profile(profile: Profile, path: Path) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(format_profile(profile), encoding="utf-8")

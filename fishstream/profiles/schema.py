@@ -1,0 +1,165 @@
+"""What a profile may say, and how one profile is laid over another."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from itertools import zip_longest
+from typing import Any
+
+from fishstream.errors import UsageError, nearest
+from fishstream.geometry.camera import LAYOUTS, MOUNT_PITCHES, SEAMS
+from fishstream.geometry.lens_models import MODELS, MOST_TERMS
+from fishstream.geometry.projections import PROJECTIONS
+from fishstream.geometry.view import FACE_LAYOUTS
+from fishstream.profiles import values
+from fishstream.profiles.values import HUGE, Parser, between, numbers, one_of
+from fishstream.settings import INTERPOLATIONS
+
+Table = Mapping[str, Any]
+
+VERSION = 1
+MOST_VIEWS = 64
+AUTOMATIC_FOVS = ("fit", "all")
+
+angle = between(-3600, 3600)
+field_of_view = between(1, 360)
+
+
+def view_fov(value: object) -> float | str:
+    word = str(value).strip().lower()
+    return word if word in AUTOMATIC_FOVS else float(field_of_view(value))
+
+
+TOP_KEYS: dict[str, Parser] = {
+    "description": values.text,
+    "layout": one_of(LAYOUTS),
+    "mount": one_of(MOUNT_PITCHES),
+    "stacked": values.boolean,
+    "swap_lenses": values.boolean,
+    "size": values.size,
+    "columns": values.whole(1, MOST_VIEWS),
+    "interp": one_of(INTERPOLATIONS),
+    "seam": one_of(SEAMS),
+}
+LENS_KEYS: dict[str, Parser] = {
+    "model": one_of(MODELS),
+    "fov": field_of_view,
+    "center": numbers(between(-2, 3), 2, 2, "[0.5, 0.5], in fractions of the frame"),
+    "radius": numbers(between(1e-5, 50), 2, 2, "[0.5, 0.5], in fractions of width and height"),
+    "yaw": angle,
+    "pitch": angle,
+    "roll": angle,
+    "coefficients": numbers(between(-HUGE, HUGE), 0, MOST_TERMS, "[0.1, -0.02]"),
+    "calibrated_fov": field_of_view,
+    "skew": numbers(between(-0.5, 0.5), 2, 2, "[0.0, 0.0]"),
+}
+VIEW_KEYS: dict[str, Parser] = {
+    "name": values.text,
+    "projection": one_of(PROJECTIONS),
+    "fov": view_fov,
+    "yaw": angle,
+    "pitch": angle,
+    "roll": angle,
+    "faces": one_of(FACE_LAYOUTS),
+}
+# The sections of a file: their keys, and how many of each there may be.
+SECTIONS = {"lens": (LENS_KEYS, 2), "view": (VIEW_KEYS, MOST_VIEWS)}
+CALIBRATION_KEYS = ("coefficients", "calibrated_fov", "skew")
+SHARED_LENS_KEYS = ("model", "fov", "radius", *CALIBRATION_KEYS)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """Checked values under the names that files use. Whatever is not said is left out."""
+
+    top: Table = field(default_factory=dict)
+    lenses: tuple[Table, ...] = ()
+    views: tuple[Table, ...] = ()
+
+    def lens(self, index: int) -> Table:
+        """What is said of one lens. A lone table also gives the second lens its optics."""
+        if index < len(self.lenses):
+            return self.lenses[index]
+        first = self.lenses[0] if self.lenses else {}
+        return {key: first[key] for key in SHARED_LENS_KEYS if key in first}
+
+    def over(self, below: "Profile") -> "Profile":
+        """This profile, with what it leaves out taken from `below`."""
+        count = max(len(self.lenses), len(below.lenses))
+        lenses = tuple(_lens_over(self.lens(index), below.lens(index)) for index in range(count))
+        top = {**below.top, **self.top}
+        pairs = zip_longest(self.views, below.views, fillvalue=None)
+        views = [_view_over(upper or {}, lower or {}) for upper, lower in pairs]
+        if self.views and below.views and _changes("projection", self.views[0], below.views[0]):
+            views = views[: len(self.views)]
+            if "size" not in self.top:
+                top.pop("size", None)
+        return Profile(top, lenses, tuple(views))
+
+
+def _changes(key: str, upper: Table, lower: Table) -> bool:
+    return key in upper and key in lower and upper[key] != lower[key]
+
+
+def _lens_over(upper: Table, lower: Table) -> Table:
+    if "coefficients" in upper or _changes("model", upper, lower):
+        lower = {key: value for key, value in lower.items() if key not in CALIBRATION_KEYS}
+    elif lower.get("coefficients") and _changes("fov", upper, lower):
+        lower = {"calibrated_fov": lower["fov"], **lower}
+    return {**lower, **upper}
+
+
+def _view_over(upper: Table, lower: Table) -> Table:
+    if _changes("projection", upper, lower):  # a FOV means something else in each projection
+        lower = {key: value for key, value in lower.items() if key != "fov"}
+    return {**lower, **upper}
+
+
+def read_profile(document: Table) -> Profile:
+    """Check a parsed TOML document."""
+    top = _with_normal_keys(document)
+    _check_version(top.pop("version", None))
+    sections = {name: _read_section(name, top.pop(name, [])) for name in SECTIONS}
+    return Profile(_read_table(top, TOP_KEYS, ""), sections["lens"], sections["view"])
+
+
+def _check_version(version: object) -> None:
+    if version is None:
+        raise UsageError(f"the version key is missing; start the file with: version = {VERSION}")
+    if values.parsed("version", values.whole(1, int(HUGE)), version) > VERSION:
+        raise UsageError(f"version {version} is from a newer fishstream; this one reads {VERSION}")
+
+
+def _read_section(name: str, content: Any) -> tuple[Table, ...]:
+    keys, most = SECTIONS[name]
+    tables = content if isinstance(content, list) else [content]
+    if not all(isinstance(table, dict) for table in tables):
+        raise UsageError(f"{name} must be a section that starts with [{name}] or [[{name}]]")
+    if len(tables) > most:
+        raise UsageError(f"there are {len(tables)} {name} sections; the most is {most}")
+    return tuple(_read_table(_with_normal_keys(table), keys, f"{name}.") for table in tables)
+
+
+def _with_normal_keys(table: Table) -> dict[str, Any]:
+    result = {}
+    for key, value in table.items():
+        name = values.normal_name(key).replace("-", "_")
+        if name in result:
+            raise UsageError(f"the key {values.quoted(key)} is given twice")
+        result[name] = value
+    return result
+
+
+def _read_table(table: Table, keys: Mapping[str, Parser], prefix: str) -> Table:
+    for key in table:
+        if key not in keys:
+            raise UsageError(f"unknown key {values.quoted(prefix + key)}; {_advice(key, prefix)}")
+    return {key: values.parsed(prefix + key, keys[key], value) for key, value in table.items()}
+
+
+def _advice(key: str, prefix: str) -> str:
+    homes = {"": [*TOP_KEYS, *SECTIONS, "version"]}
+    homes |= {f"{name}.": list(keys) for name, (keys, _) in SECTIONS.items()}
+    for home, keys in homes.items():
+        if key in keys:
+            return f"it belongs under [{home[:-1]}]" if home else "it belongs above all sections"
+    return f"did you mean '{prefix}{nearest(key[: values.LONGEST_QUOTE], homes[prefix])}'?"

@@ -1,0 +1,152 @@
+"""Single values, as typed after a flag or written in a profile.
+
+Each parser returns a clean value or raises ValueError with the rest of a sentence that starts
+with the value's name.
+"""
+
+import math
+import re
+from collections.abc import Callable, Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fishstream.errors import UsageError, nearest
+from fishstream.geometry.space import Size
+from fishstream.settings import is_within_limits, too_large
+
+Parser = Callable[[Any], Any]
+
+LONGEST_QUOTE = 60
+LONGEST_TEXT = 1000
+LONGEST_TIME = 10**7  # seconds
+HUGE = 1e9
+
+
+def parsed(name: str, parser: Parser, value: object) -> Any:
+    """The parsed value, or an error that names it."""
+    try:
+        return parser(value)
+    except ValueError as error:
+        raise UsageError(f"{name} {error}") from None
+
+
+def quoted(value: object) -> str:
+    shown = repr(value)
+    return shown if len(shown) <= LONGEST_QUOTE else shown[:LONGEST_QUOTE] + "..."
+
+
+def normal_name(name: str) -> str:
+    """Names are compared in lower case, with hyphens between words."""
+    return re.sub(r"[\s_]+", "-", name.strip().lower())
+
+
+def number(value: object) -> float:
+    if isinstance(value, str):
+        if re.fullmatch(r"\s*[-+]?\d+,\d+\s*°?\s*", value):
+            fixed = value.replace(",", ".").strip()
+            raise ValueError(f"has a decimal comma in {quoted(value)}; write {fixed}")
+        text = re.sub(r"\s*(°|º|deg|degrees)\s*$", "", value).replace("\N{MINUS SIGN}", "-")
+    elif isinstance(value, Real) and not isinstance(value, bool):
+        text = str(value)
+    else:
+        text = ""
+    try:
+        result = float(text)
+    except ValueError:
+        raise ValueError(f"must be a number, not {quoted(value)}") from None
+    if not math.isfinite(result):
+        raise ValueError(f"must be a finite number, not {quoted(value)}")
+    return result
+
+
+def between(low: float, high: float) -> Parser:
+    def parse(value: object) -> float:
+        result = number(value)
+        if not low <= result <= high:
+            raise ValueError(f"must be from {low:g} to {high:g}, not {result:g}")
+        return result
+
+    return parse
+
+
+def whole(low: int, high: int) -> Parser:
+    def parse(value: object) -> int:
+        result = between(low, high)(value)
+        if result != int(result):
+            raise ValueError(f"must be a whole number, not {result:g}")
+        return int(result)
+
+    return parse
+
+
+def numbers(each: Parser, fewest: int, most: int, example: str) -> Parser:
+    """A list, or numbers with commas between them."""
+
+    def parse(value: object) -> tuple[float, ...]:
+        if isinstance(value, str):
+            items: list[object] = list(value.strip(" ()[]").split(","))
+        else:
+            items = list(value) if isinstance(value, list | tuple | np.ndarray) else [value]
+        if not fewest <= len(items) <= most:
+            hint = "; is there a decimal comma?" if len(items) > most else ""
+            raise ValueError(f"must look like {example}, not {quoted(value)}{hint}")
+        return tuple(each(item) for item in items)
+
+    return parse
+
+
+def one_of(names: Iterable[str]) -> Parser:
+    def parse(value: object) -> str:
+        name = normal_name(str(value))
+        if name not in names:
+            choices = ", ".join(names)
+            guess = nearest(name[:LONGEST_QUOTE], names)
+            raise ValueError(
+                f"cannot be {quoted(value)}; did you mean {guess}? Choose from {choices}"
+            )
+        return name
+
+    return parse
+
+
+def boolean(value: object) -> bool:
+    words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+    word = str(value).strip().lower()
+    if word not in words:
+        raise ValueError(f"must be true or false, not {quoted(value)}")
+    return words[word]
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str) or not value.isprintable() or len(value) > LONGEST_TEXT:
+        raise ValueError(f"must be one line of text, not {quoted(value)}")
+    return value
+
+
+def size(value: object) -> Size:
+    if isinstance(value, str):
+        value = re.sub(r"\s*[xX×*]\s*", ",", value)
+    width, height = numbers(whole(1, int(HUGE)), 2, 2, "1920x1080")(value)
+    if not is_within_limits((width, height)):
+        raise ValueError(f"is {too_large((width, height))}")
+    return width, height
+
+
+def seconds(value: object) -> float:
+    """Seconds, MM:SS or HH:MM:SS."""
+    parts = str(value).strip().removesuffix("s").split(":")
+    if len(parts) > 3 or parts[0].startswith("-"):
+        raise ValueError(f"must be a time from 0 up, such as 90 or 00:01:30, not {quoted(value)}")
+    total = 0.0
+    for part in parts:
+        total = 60 * total + between(0, LONGEST_TIME)(part)
+    return total
+
+
+def positive_seconds(value: object) -> float:
+    result = seconds(value)
+    if result == 0:
+        raise ValueError("must be more than 0")
+    return result

@@ -1,0 +1,1 @@
+"""Maps applied to frames: planes, the seam, and filtering where the output is coarse."""

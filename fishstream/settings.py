@@ -1,0 +1,112 @@
+"""Everything that decides the picture. Settings are values: new settings make new maps."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from fishstream.errors import UsageError
+from fishstream.geometry.camera import Camera
+from fishstream.geometry.space import Size
+from fishstream.geometry.view import View
+
+INTERPOLATIONS = ("nearest", "linear", "cubic", "lanczos")
+MAX_SIDE = 32766  # cv2.remap counts in 16 bits
+MAX_PIXELS = 2**28  # twice a 16K panorama
+# The frame's own width is kept if it is no more than this much above what the detail needs.
+SPARE_WIDTH = 1.15
+
+
+class Pane(NamedTuple):
+    """A rectangle of the output that shows one view through one camera."""
+
+    left: int
+    top: int
+    size: Size
+    camera: Camera
+    view: View
+
+
+@dataclass(frozen=True)
+class Settings:
+    camera: Camera
+    views: tuple[View, ...]  # more than one make a grid
+    size: Size | None = None  # of the whole output; None keeps the source's detail
+    columns: int | None = None  # of the grid
+    interp: str = "linear"
+    seam: str = "blend"
+
+    @property
+    def view(self) -> View:
+        return self.views[0]
+
+    @property
+    def is_stereo(self) -> bool:
+        return self.camera.layout == "stereo-fisheye"
+
+    @property
+    def is_spherical(self) -> bool:
+        """Whether players should wrap the output around the viewer."""
+        if len(self.views) > 1:
+            return False
+        is_whole_sphere = self.view.projection == "equirect" and self.view.fov == 360
+        return is_whole_sphere or self.view.projection == "half-equirect"
+
+    @property
+    def grid(self) -> Size:
+        """Panes across and down."""
+        count = len(self._sights())
+        columns = min(self.columns or math.ceil(math.sqrt(count)), count)
+        return columns, math.ceil(count / columns)
+
+    def _sights(self) -> list[tuple[Camera, View]]:
+        cameras = [self.camera]
+        if self.is_stereo:
+            cameras = [replace(self.camera, lenses=(eye,)) for eye in self.camera.lenses]
+        return [(camera, view) for view in self.views for camera in cameras]
+
+    def output_size(self, frame_size: Size) -> Size:
+        size = self.size or self._natural_size(frame_size)
+        if not is_within_limits(size):
+            raise UsageError(f"the output would be {too_large(size)}; give a smaller --size")
+        return size
+
+    def _natural_size(self, frame_size: Size) -> Size:
+        width, height = self.view.natural_size(self.camera, frame_size)
+        if self.view.projection == "equirect":
+            fits = width - 1 <= frame_size[0] <= width * SPARE_WIDTH
+            height = _even((frame_size[0] if fits else width) / 2)
+            width = 2 * height
+        columns, rows = self.grid
+        return _even(width) * columns, _even(height) * rows
+
+    def panes(self, frame_size: Size) -> list[Pane]:
+        """The output's rectangles, row by row. They start on even pixels, as chroma needs."""
+        width, height = self.output_size(frame_size)
+        columns, rows = self.grid
+        if width < 2 * columns - 1 or height < 2 * rows - 1:
+            raise UsageError(f"--size {width}x{height} is too small for {columns}x{rows} views")
+        lefts = [width * column // columns // 2 * 2 for column in range(columns)] + [width]
+        tops = [height * row // rows // 2 * 2 for row in range(rows)] + [height]
+        panes = []
+        for index, (camera, view) in enumerate(self._sights()):
+            row, column = divmod(index, columns)
+            size = lefts[column + 1] - lefts[column], tops[row + 1] - tops[row]
+            panes.append(Pane(lefts[column], tops[row], size, camera, view))
+        return panes
+
+    def with_view(self, view: View, index: int = 0) -> "Settings":
+        return replace(self, views=(*self.views[:index], view, *self.views[index + 1 :]))
+
+
+def is_within_limits(size: Size) -> bool:
+    return max(size) <= MAX_SIDE and size[0] * size[1] <= MAX_PIXELS
+
+
+def too_large(size: Size) -> str:
+    """The end of a message about a size that is past the limits."""
+    limits = f"{MAX_SIDE} pixels a side and {MAX_PIXELS // 10**6} megapixels"
+    return f"{size[0]}x{size[1]}, over the limit of {limits}"
+
+
+def _even(length: float) -> int:
+    return max(2 * round(length / 2), 2)
