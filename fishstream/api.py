@@ -1,0 +1,78 @@
+"""The library: convert a file in one call, or dewarp frames inside your own loop."""
+
+import os
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fishstream.conversion import Order, convert_source
+from fishstream.errors import UsageError
+from fishstream.media.opening import open_source
+from fishstream.media.source import OneFrame
+from fishstream.plan import make_plan
+from fishstream.profiles.options import PictureOptions, read_options
+from fishstream.render.frame import Frame
+from fishstream.render.warper import Warper
+from fishstream.settings import Settings, is_within_limits, too_large
+
+DTYPES = (np.uint8, np.uint16, np.float32)
+CHANNEL_SHAPES = ((), (1,), (3,), (4,))
+
+
+class ConvertOptions(PictureOptions, total=False):
+    codec: str
+    crf: float
+    preset: str
+    pixel_format: str
+    start: float | str
+    duration: float | str
+    overwrite: bool
+
+
+def convert(
+    source: str | os.PathLike[str],
+    output: str | os.PathLike[str],
+    **options: Unpack[ConvertOptions],
+) -> None:
+    """Convert one video or still, as `fishstream convert` does with the same options.
+
+    Raises `FishstreamError` if it cannot, and then leaves no output.
+    """
+    order = Order.read(options)
+    with open_source(source) as opened:
+        convert_source(opened, output, order)
+
+
+class Dewarper:
+    """Dewarps numpy frames. The maps are built for the first frame and kept while its size holds.
+
+    One instance serves one thread at a time.
+    """
+
+    def __init__(self, **options: Unpack[PictureOptions]) -> None:
+        self._request = read_options(options)
+        self._warper = Warper()
+        self._planned: tuple[tuple[int, int], Settings] | None = None
+
+    def __call__(self, frame: NDArray[Any]) -> NDArray[Any]:
+        """A new array, with the type (uint8, uint16, float32) and channels (1, 3, 4) of `frame`."""
+        source = _as_frame(frame)
+        if self._planned is None or self._planned[0] != source.size:
+            self._planned = source.size, make_plan(OneFrame(source), self._request).settings
+        picture = self._warper.warp(source, self._planned[1]).planes[0]
+        return picture.reshape(picture.shape[:2] + frame.shape[2:])
+
+
+def _as_frame(picture: NDArray[Any]) -> Frame:
+    if not isinstance(picture, np.ndarray) or picture.dtype not in DTYPES:
+        kind = getattr(picture, "dtype", type(picture).__name__)
+        raise UsageError(f"a frame must be an array of uint8, uint16 or float32, not {kind}")
+    if picture.ndim < 2 or picture.shape[2:] not in CHANNEL_SHAPES or picture.size == 0:
+        raise UsageError(f"a frame must have 1, 3 or 4 channels, not the shape {picture.shape}")
+    frame = Frame.of(
+        np.ascontiguousarray(picture[..., 0] if picture.shape[2:] == (1,) else picture)
+    )
+    if not is_within_limits(frame.size):
+        raise UsageError(f"the frame is {too_large(frame.size)}")
+    return frame

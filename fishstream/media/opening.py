@@ -1,0 +1,30 @@
+"""From a name to the source or the sink that it stands for."""
+
+import os
+from pathlib import Path
+
+from fishstream.media.files import check_file_output, open_file, open_file_sink
+from fishstream.media.sink import Job, Sink
+from fishstream.media.source import Source
+from fishstream.media.webcam import Webcam
+
+Name = str | os.PathLike[str]
+
+
+def open_source(name: Name) -> Source:
+    """A file, or a camera by its index or its device path."""
+    text = os.fspath(name)
+    if text.isdecimal() and not Path(text).is_file():
+        return Webcam(int(text))
+    if text.startswith(("/dev/video", "/dev/v4l/")):
+        return Webcam(text)
+    return open_file(Path(text))
+
+
+def check_target(name: Name, source: Source, overwrite: bool) -> None:
+    """Refuse an output that cannot be written, before any work is done for it."""
+    check_file_output(Path(name), source.info, overwrite)
+
+
+def open_sink(name: Name, job: Job) -> Sink:
+    return open_file_sink(Path(name), job)

@@ -1,0 +1,169 @@
+"""Between PyAV's frames and ours, without a copy wherever the layouts agree."""
+
+import re
+import threading
+from dataclasses import replace
+from fractions import Fraction
+from typing import cast
+
+import av
+import numpy as np
+from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
+
+from fishstream.geometry.space import Array, Size
+from fishstream.render.frame import UNSPECIFIED, Frame, PixelFormat
+
+CHROMA_STEPS = {"420": (2, 2), "422": (2, 1), "440": (1, 2), "444": (1, 1)}
+PACKED_NAMES = {
+    (1, 8): "gray",
+    (1, 16): "gray16le",
+    (3, 8): "bgr24",
+    (3, 16): "bgr48le",
+    (4, 8): "bgra",
+    (4, 16): "bgra64le",
+}
+YUV_DEPTHS = (8, 10, 12, 16)
+# Where in its block a chroma sample lies, from -1 (first pixel) to 1 (last), by FFmpeg's names.
+SITINGS = {
+    "left": (-1, 0),
+    "center": (0, 0),
+    "topleft": (-1, -1),
+    "top": (0, -1),
+    "bottomleft": (-1, 1),
+    "bottom": (0, 1),
+}
+RGB_MATRIX = 0
+CAREFUL = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+
+_per_thread = threading.local()
+
+
+def format_name(pixels: PixelFormat) -> str:
+    """FFmpeg's name for a format."""
+    if not pixels.is_yuv:
+        return PACKED_NAMES[pixels.channels, pixels.depth]
+    chroma = next(name for name, step in CHROMA_STEPS.items() if step == pixels.chroma_step)
+    return yuv_name(chroma, pixels.depth)
+
+
+def yuv_name(chroma: str, depth: int) -> str:
+    return f"yuv{chroma}p" if depth == 8 else f"yuv{chroma}p{depth}le"
+
+
+def working_format(frame: av.VideoFrame, siting: str = "left") -> PixelFormat:
+    """The format in which a decoded frame is warped: its own, or the nearest that loses nothing."""
+    source = frame.format
+    bits = max(component.bits for component in source.components)
+    colour = PixelFormat(primaries=frame.color_primaries, transfer=frame.color_trc)
+    is_grey = not source.has_palette and not any(part.is_chroma for part in source.components)
+    if source.is_rgb or source.has_palette or source.is_bayer or is_grey:
+        channels = 1 if is_grey and not source.is_rgb else 3
+        return replace(colour, channels=channels, depth=8 if bits <= 8 else 16)
+    step_x = 2 if source.chroma_width(4) < 4 else 1
+    step_y = 2 if source.chroma_height(4) < 4 else 1
+    side_x, side_y = SITINGS.get(siting, SITINGS["left"])
+    return replace(
+        colour,
+        is_yuv=True,
+        depth=next((depth for depth in YUV_DEPTHS if depth >= bits), 16),
+        full_range=frame.color_range == ColorRange.JPEG or source.name.startswith("yuvj"),
+        chroma_step=(step_x, step_y),
+        chroma_offset=(side_x * (step_x - 1) / 2, side_y * (step_y - 1) / 2),
+        matrix=frame.colorspace if frame.colorspace != RGB_MATRIX else UNSPECIFIED,
+    )
+
+
+def chroma_siting(frame: av.VideoFrame) -> str:
+    """PyAV has no field for this, but FFmpeg's `showinfo` filter logs it."""
+    graph = av.filter.Graph()
+    entry = graph.add_buffer(
+        width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1)
+    )
+    level = av.logging.get_level()
+    av.logging.set_level(av.logging.INFO)
+    try:
+        with av.logging.Capture(local=False) as logs:
+            graph.link_nodes(entry, graph.add("showinfo", "checksum=0"), graph.add("buffersink"))
+            graph.configure()
+            graph.push(frame)
+            graph.pull()
+    except av.FFmpegError:
+        return "left"
+    finally:
+        av.logging.set_level(level)
+    found = re.search(r" cl:(\w+)", "".join(message for _, _, message in logs))
+    return found[1] if found else "left"
+
+
+def reformat(frame: av.VideoFrame, name: str, **changes: int | None) -> av.VideoFrame:
+    """Convert with a scaler that this thread keeps, since setting one up is slow."""
+    if not hasattr(_per_thread, "scalers"):
+        _per_thread.scalers = {}
+    scaler = _per_thread.scalers.setdefault((frame.format.name, name), VideoReformatter())
+    changes = {"interpolation": CAREFUL, **changes}
+    converted: av.VideoFrame = scaler.reformat(frame, format=name, **changes)
+    return converted
+
+
+def from_av(frame: av.VideoFrame, pixels: PixelFormat) -> Frame:
+    """Views of a frame's planes, converted first if it is not in `pixels`."""
+    name = format_name(pixels)
+    is_narrow_grey = pixels.channels == 1 and frame.color_range == ColorRange.MPEG
+    if frame.format.name.replace("yuvj", "yuv") != name or is_narrow_grey:
+        frame = reformat(frame, name, dst_color_range=_range_of(pixels))
+    channels = 1 if pixels.is_yuv else pixels.channels
+    planes = []
+    for plane in frame.planes:
+        rows = np.frombuffer(cast(bytes, plane), pixels.dtype).reshape(plane.height, -1)
+        rows = rows[:: 1 if plane.line_size > 0 else -1, : plane.width * channels]
+        planes.append(rows if channels == 1 else rows.reshape(plane.height, -1, channels))
+    return Frame(tuple(planes), pixels, owner=frame)
+
+
+def blank(size: Size, pixels: PixelFormat) -> Frame:
+    """An unfilled frame whose memory is FFmpeg's."""
+    frame = av.VideoFrame(*size, format_name(pixels))
+    frame.color_range = _range_of(pixels)
+    frame.colorspace = pixels.matrix
+    frame.color_primaries = pixels.primaries
+    frame.color_trc = pixels.transfer
+    return from_av(frame, pixels)
+
+
+def to_av(frame: Frame) -> av.VideoFrame:
+    if isinstance(frame.owner, av.VideoFrame):
+        return frame.owner
+    copy = blank(frame.size, frame.format)
+    for target, plane in zip(copy.planes, frame.planes, strict=True):
+        target[:] = plane
+    return to_av(copy)
+
+
+def to_picture(frame: Frame) -> Array:
+    """A grey, BGR or BGRA array: 8 bits, or 16 if the frame has more than 8."""
+    if not frame.format.is_yuv:
+        return frame.planes[0]
+    return from_av(to_av(frame), PixelFormat(depth=8 if frame.format.depth == 8 else 16)).planes[0]
+
+
+def to_bgr8(frame: Frame) -> Array:
+    """An 8-bit BGR array, made the quick way, for showing or analysing. It may be a view."""
+    if frame.format.depth == 32:
+        frame = Frame.of(whole_numbers(frame.planes[0], np.uint8))
+    if format_name(frame.format) == "bgr24":
+        return frame.planes[0]
+    quick = reformat(to_av(frame), "bgr24", interpolation=Interpolation.BILINEAR, threads=1)
+    return from_av(quick, PixelFormat()).planes[0]
+
+
+def whole_numbers(picture: Array, dtype: type[np.uint8 | np.uint16]) -> Array:
+    """A picture at another depth. Floating-point pictures run from 0 to 1."""
+    if picture.dtype == dtype:
+        return picture
+    white = 1 if picture.dtype.kind == "f" else np.iinfo(picture.dtype).max
+    scaled = np.nan_to_num(picture * np.float32(np.iinfo(dtype).max / white))
+    return np.asarray(np.clip(scaled + 0.5, 0, np.iinfo(dtype).max).astype(dtype))
+
+
+def _range_of(pixels: PixelFormat) -> ColorRange:
+    return ColorRange.JPEG if pixels.full_range else ColorRange.MPEG

@@ -1,0 +1,57 @@
+"""What every taker of frames offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+from fishstream.geometry.space import Size
+from fishstream.media.source import SourceInfo
+from fishstream.render.frame import Frame, PixelFormat
+from fishstream.settings import Settings
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """None leaves the choice to the container and the codec."""
+
+    codec: str | None = None
+    crf: float | None = None
+    preset: str | None = None
+    pixel_format: str | None = None
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a sink knows of the frames that it will get."""
+
+    source: SourceInfo
+    settings: Settings
+    encoding: Encoding = Encoding()
+    start: Fraction = Fraction(0)
+    end: Fraction | None = None
+
+
+class Sink(ABC):
+    """After the last `write`, exactly one of `finish`, `salvage` and `discard` is called."""
+
+    takes_one_frame = False
+
+    def blank(self, size: Size, pixels: PixelFormat) -> Frame:
+        """A frame to draw in, which `write` takes without a copy. Called on another thread."""
+        return Frame.empty(size, pixels)
+
+    @abstractmethod
+    def write(self, frame: Frame) -> None: ...
+
+    @abstractmethod
+    def finish(self) -> None:
+        """Complete the output and give it its name."""
+
+    @abstractmethod
+    def salvage(self) -> Path | None:
+        """Stop at once, and say where the frames so far were kept."""
+
+    @abstractmethod
+    def discard(self) -> None:
+        """Leave nothing behind."""

@@ -1,0 +1,93 @@
+"""The tags that make players show a video as 360 or VR180: Spherical Video V1 and V2."""
+
+import struct
+from pathlib import Path
+from typing import BinaryIO
+
+from fishstream.media.mp4 import Box, boxes, child, insert, make_box, whole_file
+from fishstream.settings import Settings
+
+SOFTWARE = "fishstream"
+V1_UUID = bytes.fromhex("ffcc8263f8554a938814587a02521fdd")
+V1_XML = (
+    '<?xml version="1.0"?><rdf:SphericalVideo'
+    ' xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"'
+    ' xmlns:GSpherical="http://ns.google.com/videos/1.0/spherical/">{}</rdf:SphericalVideo>'
+)
+VERSION_AND_FLAGS = bytes(4)
+QUARTER = 0x40000000  # as a 0.32 fraction; VR180 leaves that much out on either side
+LEFT_RIGHT, TOP_BOTTOM = 2, 1
+SAMPLE_LIST_HEADER = 8  # bytes in `stsd` before its first entry
+VIDEO_ENTRY_HEADER = 78  # bytes in a video sample entry before its boxes
+AFTER_THE_TAGS = (b"clap", b"pasp")
+
+
+def tag_video(path: Path, muxer: str, settings: Settings) -> None:
+    """Tag a finished file, in place, if its picture is spherical."""
+    if settings.is_spherical and muxer in ("mp4", "mov"):
+        with path.open("r+b") as file:
+            _tag_mp4(file, settings)
+
+
+def _tag_mp4(file: BinaryIO, settings: Settings) -> None:
+    """The index follows the media data and video is its first track, so no offset moves."""
+    movie = child(file, whole_file(file), b"moov")
+    parents = [movie]
+    for kind in (b"trak", b"mdia", b"minf", b"stbl", b"stsd"):
+        parents.append(child(file, parents[-1], kind))
+    track, sample_list = parents[1], parents[-1]
+    entry = next(boxes(file, sample_list.body + SAMPLE_LIST_HEADER, sample_list.end))
+    position = _place_in_entry(file, entry)
+    # The later insertion goes first, so that the earlier position still holds.
+    insert(file, track.end, _v1_box(settings), [movie, track])
+    insert(file, position, _v2_boxes(settings), [*parents, entry])
+
+
+def _place_in_entry(file: BinaryIO, entry: Box) -> int:
+    position = entry.body + VIDEO_ENTRY_HEADER
+    for box in boxes(file, position, entry.end):
+        if box.kind in AFTER_THE_TAGS:
+            break
+        position = box.end
+    return position
+
+
+def _stereo_mode(settings: Settings) -> int:
+    if not settings.is_stereo:
+        return 0
+    return LEFT_RIGHT if settings.grid[0] == 2 else TOP_BOTTOM
+
+
+def _v1_box(settings: Settings) -> bytes:
+    fields: dict[str, object] = {
+        "Spherical": "true",
+        "Stitched": "true",
+        "StitchingSoftware": SOFTWARE,
+        "ProjectionType": "equirectangular",
+    }
+    if settings.is_stereo:
+        fields["StereoMode"] = (
+            "left-right" if _stereo_mode(settings) == LEFT_RIGHT else "top-bottom"
+        )
+    if settings.view.projection == "half-equirect" and settings.size:
+        width, height = settings.size
+        fields |= {
+            "FullPanoWidthPixels": 2 * width,
+            "FullPanoHeightPixels": height,
+            "CroppedAreaImageWidthPixels": width,
+            "CroppedAreaImageHeightPixels": height,
+            "CroppedAreaLeftPixels": width // 2,
+            "CroppedAreaTopPixels": 0,
+        }
+    body = "".join(f"<GSpherical:{key}>{value}</GSpherical:{key}>" for key, value in fields.items())
+    return make_box(b"uuid", V1_UUID, V1_XML.format(body).encode())
+
+
+def _v2_boxes(settings: Settings) -> bytes:
+    side = QUARTER if settings.view.projection == "half-equirect" else 0
+    pose = make_box(b"prhd", VERSION_AND_FLAGS, struct.pack(">3i", 0, 0, 0))
+    bounds = make_box(b"equi", VERSION_AND_FLAGS, struct.pack(">4I", 0, 0, side, side))
+    header = make_box(b"svhd", VERSION_AND_FLAGS, SOFTWARE.encode() + b"\0")
+    stereo = make_box(b"st3d", VERSION_AND_FLAGS, bytes([_stereo_mode(settings)]))
+    spherical = make_box(b"sv3d", header, make_box(b"proj", pose, bounds))
+    return stereo + spherical if settings.is_stereo else spherical

@@ -1,0 +1,92 @@
+"""Source -> render -> sink, each on its own thread, joined by short queues."""
+
+import queue
+import threading
+from collections.abc import Callable, Generator
+from contextlib import closing, suppress
+from typing import TypeVar
+
+from fishstream.errors import FishstreamError
+from fishstream.media.sink import Sink
+from fishstream.media.source import Frames
+from fishstream.render.frame import Frame
+
+Item = TypeVar("Item")
+
+QUEUE_DEPTH = 2
+POLL_SECONDS = 0.05
+STOP_SECONDS = 0.5  # how long a stage that is stuck in a read is waited for
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with a message that says what was kept."""
+
+
+def ahead(items: Generator[Item], depth: int = QUEUE_DEPTH) -> Generator[Item]:
+    """The same items, made on another thread. An error there is raised here."""
+    ready: queue.Queue[tuple[Item] | BaseException | None] = queue.Queue(depth)
+    stopped = threading.Event()
+
+    def offer(message: tuple[Item] | BaseException | None) -> None:
+        while not stopped.is_set():
+            with suppress(queue.Full):
+                return ready.put(message, timeout=POLL_SECONDS)
+        return None
+
+    def produce() -> None:
+        try:
+            with closing(items):
+                for item in items:
+                    offer((item,))
+                    if stopped.is_set():
+                        return
+            offer(None)
+        except BaseException as error:
+            offer(error)
+
+    worker = threading.Thread(target=produce, daemon=True)
+    worker.start()
+    try:
+        while (message := ready.get()) is not None:
+            if isinstance(message, BaseException):
+                raise message
+            yield message[0]
+    finally:
+        stopped.set()
+        worker.join(STOP_SECONDS)
+
+
+def each(work: Callable[[Frame], Frame], frames: Frames) -> Frames:
+    with closing(frames):
+        for frame in frames:
+            yield work(frame)
+
+
+def run(
+    frames: Frames,
+    render: Callable[[Frame], Frame],
+    sink: Sink,
+    on_frame: Callable[[int], None] | None = None,
+) -> int:
+    """Render every frame into the sink and finish it. Returns the number of frames."""
+    count = 0
+    rendered = each(render, frames) if sink.takes_one_frame else ahead(each(render, ahead(frames)))
+    try:
+        with closing(rendered):
+            for frame in rendered:
+                sink.write(frame)
+                count += 1
+                if on_frame:
+                    on_frame(count)
+                if sink.takes_one_frame:
+                    break
+        if count == 0:
+            raise FishstreamError("there are no frames between --start and the end")
+    except KeyboardInterrupt:
+        kept = sink.salvage()
+        raise Interrupted(f"the frames so far are in {kept}" if kept else "") from None
+    except BaseException:
+        sink.discard()
+        raise
+    sink.finish()
+    return count
