@@ -1,0 +1,89 @@
+"""The entry point: finds the commands, and turns every failure into one line and a status."""
+
+import importlib
+import os
+import pkgutil
+import signal
+import sys
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any
+
+import typer
+
+from fishstream import __version__
+from fishstream.cli import commands
+from fishstream.cli.console import say, show_messages
+from fishstream.errors import FishstreamError, reason
+
+SIGNAL_STATUS = 128  # plus the signal's number
+DEBUG_VARIABLE = "FISHSTREAM_DEBUG"
+
+app = typer.Typer(
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+_stop_signal = signal.SIGINT
+
+
+@app.callback(invoke_without_command=True)
+def overview(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Turn fisheye and 360 video into pictures people can watch. Start with: fishstream demo"""
+    if context.invoked_subcommand is None:
+        print(f"fishstream {__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def _reporting_interruption(command: Callable[..., None]) -> Callable[..., None]:
+    """typer would swallow the message that says what was kept."""
+
+    @wraps(command)
+    def run(**arguments: Any) -> None:
+        try:
+            command(**arguments)
+        except KeyboardInterrupt as interruption:
+            say(f"stopped; {interruption}" if str(interruption) else "stopped")
+            raise typer.Exit(SIGNAL_STATUS + _stop_signal) from None
+
+    return run
+
+
+for _module in pkgutil.iter_modules(commands.__path__):
+    _command = importlib.import_module(f"{commands.__name__}.{_module.name}").command
+    app.command(_module.name)(_reporting_interruption(_command))
+
+
+def _interrupt(number: int, _: object) -> None:
+    global _stop_signal
+    _stop_signal = signal.Signals(number)
+    raise KeyboardInterrupt
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command line and return its exit status."""
+    show_messages()
+    try:
+        return int(app(arguments, prog_name="fishstream", standalone_mode=False) or 0)
+    except FishstreamError as error:
+        say(f"error: {error}")
+        return error.exit_status
+    except typer.TyperException as error:
+        say(f"error: {error.format_message()}")
+        return error.exit_code
+    except MemoryError:
+        say("error: there is not enough memory; try a smaller --size")
+    except Exception as error:
+        if os.environ.get(DEBUG_VARIABLE):
+            raise
+        say(f"error: {type(error).__name__}: {reason(error)} (set {DEBUG_VARIABLE}=1 for details)")
+    return 1
+
+
+def main() -> None:
+    signal.signal(signal.SIGINT, _interrupt)
+    signal.signal(signal.SIGTERM, _interrupt)
+    sys.exit(run(sys.argv[1:]))

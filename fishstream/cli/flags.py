@@ -1,0 +1,145 @@
+"""The flags that several commands share. The library checks their text, by its own rules."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+Options = dict[str, Any]
+Command = Callable[..., None]
+
+
+class Flag(NamedTuple):
+    name: str  # the library's keyword
+    value: str | None  # shown in the help; None for a switch
+    help: str
+    spelling: str = ""  # where it does not follow from the name
+    per_lens: bool = False  # may be given twice: front, then back
+
+
+class Group(NamedTuple):
+    title: str
+    flags: list[Flag]
+
+
+LAYOUTS = "auto, fisheye, dual-fisheye, stereo-fisheye, equirect, half-equirect, cubemap, eac"
+PROJECTIONS = (
+    "perspective, equirect, panorama, half-equirect, cubemap, eac, stereographic, little-planet,"
+    " fisheye, dual-fisheye, cylindrical, panini, mercator"
+)
+
+SOURCE = Group(
+    "Source (give a lens flag twice for front, then back)",
+    [
+        Flag("layout", "LAYOUT", f"{LAYOUTS} or perspective.", "--from"),
+        Flag("profile", "NAME_OR_FILE", "A built-in profile or a profile file."),
+        Flag("lens", "MODEL", "equidistant, equisolid, stereographic or orthographic.", "", True),
+        Flag("lens_fov", "DEG", "The full angle across the image circle.", "", True),
+        Flag("center", "X,Y", "The circle's centre, in pixels.", "", True),
+        Flag("radius", "PX", "The circle's radius, or X,Y for an ellipse.", "", True),
+        Flag("lens_rotation", "Y,P,R", "Yaw, pitch and roll of the lens in the camera.", "", True),
+        Flag("mount", "MOUNT", "wall, ceiling or floor."),
+        Flag("stacked", None, "Two circles lie one above the other, the first on top."),
+        Flag(
+            "swap_lenses",
+            None,
+            "Exchange front and back, or the eyes.",
+            "--swap-lenses --swap-eyes",
+        ),
+        Flag("fit", None, "Estimate nothing from the picture.", "--no-fit"),
+    ],
+)
+VIEW = Group(
+    "View",
+    [
+        Flag("to", "PROJECTION", f"{PROJECTIONS}."),
+        Flag("size", "WxH", "The output's size. The default keeps the source's detail."),
+        Flag("fov", "DEG", "The horizontal angle; fit shows no black, all leaves nothing out."),
+        Flag("yaw", "DEG", "Positive looks right."),
+        Flag("pitch", "DEG", "Positive looks up."),
+        Flag("roll", "DEG", "Positive tips the camera clockwise."),
+        Flag("faces", "LAYOUT", "Of a cubemap: 3x2, strip, cross or files."),
+        Flag("interp", "METHOD", "nearest, linear (the default), cubic or lanczos."),
+        Flag("seam", "MODE", "blend (the default), cut, or one lens alone: front, back."),
+    ],
+)
+ENCODING = Group(
+    "Encoding",
+    [
+        Flag("codec", "NAME", "h264, hevc, vp9, av1, prores, ffv1, or any encoder of PyAV."),
+        Flag("crf", "N", "Quality: lower is better and larger."),
+        Flag("preset", "SPEED", "From ultrafast to veryslow; the default is veryfast."),
+        Flag("pixel_format", "NAME", "Such as yuv420p. The default keeps 10 bits."),
+    ],
+)
+SPAN = Group(
+    "Time",
+    [
+        Flag("start", "TIME", "Where to begin: seconds, or HH:MM:SS."),
+        Flag("duration", "TIME", "How much to convert."),
+    ],
+)
+
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an existing output.")]
+Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+
+def _spellings(flag: Flag) -> list[str]:
+    return flag.spelling.split() or ["--" + flag.name.replace("_", "-")]
+
+
+def _parameter(flag: Flag, title: str) -> inspect.Parameter:
+    option = typer.Option(
+        *_spellings(flag),
+        help=flag.help,
+        metavar=flag.value,
+        rich_help_panel=title,
+        show_default=False,
+    )
+    text = list[str] | None if flag.per_lens else str | None
+    kind, default = (bool, False) if flag.value is None else (text, None)
+    return inspect.Parameter(
+        flag.name,
+        inspect.Parameter.KEYWORD_ONLY,
+        default=default,
+        annotation=Annotated[kind, option],
+    )
+
+
+def with_flags(*groups: Group) -> Callable[[Command], Command]:
+    """Add groups of flags to a command. It gets those that were given in its `options` argument."""
+
+    def decorate(command: Command) -> Command:
+        @wraps(command)
+        def run(**arguments: Any) -> None:
+            options = {}
+            for flag in (flag for group in groups for flag in group.flags):
+                value = arguments.pop(flag.name)
+                if value is True:
+                    options[flag.name] = not flag.spelling.startswith("--no-")
+                elif value not in (None, False, []):
+                    options[flag.name] = value
+            command(options=options, **arguments)
+
+        own = inspect.signature(command).parameters.values()
+        kept = [parameter for parameter in own if parameter.name != "options"]
+        added = [_parameter(flag, group.title) for group in groups for flag in group.flags]
+        run.__signature__ = inspect.Signature([*kept, *added])  # type: ignore[attr-defined]
+        run.__annotations__ = {each.name: each.annotation for each in (*kept, *added)}
+        return run
+
+    return decorate
+
+
+def as_arguments(options: Options) -> list[str]:
+    """The flags that give these options."""
+    flags = {flag.name: flag for group in (SOURCE, VIEW, ENCODING, SPAN) for flag in group.flags}
+    arguments = []
+    for name, given in options.items():
+        spelling = _spellings(flags[name])[0]
+        for value in given if isinstance(given, list) else [given]:
+            arguments += [spelling] if flags[name].value is None else [spelling, str(value)]
+    return arguments

@@ -1,0 +1,1 @@
+"""Watching and steering a source while it plays."""

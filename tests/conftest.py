@@ -1,0 +1,70 @@
+import os
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+import cv2  # noqa: F401 (before anything loads PyAV)
+import pytest
+from hypothesis import settings
+from support import need
+
+from fishstream.cli.app import run
+
+FOOTAGE = Path(__file__).parents[2] / "shared" / "footage"
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("quick")
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture(scope="session")
+def footage():
+    if not FOOTAGE.is_dir():
+        pytest.skip("the real footage is not part of the repository")
+    return FOOTAGE
+
+
+@pytest.fixture
+def cli(capfd, monkeypatch, tmp_path):
+    """Runs a command line in this process, in tmp_path, and checks its exit status."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("FISHSTREAM_DEBUG", "1")
+
+    def call(*arguments, status=0):
+        capfd.readouterr()
+        result = Result(run([str(each) for each in arguments]), *capfd.readouterr())
+        assert result.status == status, result.err
+        return result
+
+    return call
+
+
+@pytest.fixture
+def refused(cli, tmp_path):
+    """Runs a command line that must fail with one line and leave no file. Returns the line."""
+
+    def call(*arguments, status):
+        before = set(tmp_path.rglob("*"))
+        lines = cli(*arguments, status=status).err.splitlines()
+        assert len(lines) == 1, lines
+        assert set(tmp_path.rglob("*")) == before
+        return lines[0]
+
+    return call
+
+
+@pytest.fixture
+def display():
+    """The name of a fresh X display."""
+    reading, writing = os.pipe()
+    command = [need("Xvfb"), "-displayfd", str(writing), "-screen", "0", "1400x900x24", "-noreset"]
+    with subprocess.Popen(command, pass_fds=[writing], stderr=subprocess.DEVNULL) as server:
+        os.close(writing)
+        with os.fdopen(reading) as pipe:
+            yield f":{pipe.readline().strip()}"
+        server.terminate()

@@ -1,0 +1,65 @@
+"""Where lenses meet, and where a panorama's edges do."""
+
+import numpy as np
+import pytest
+from support import lettered_globe
+
+from fishstream import Dewarper
+
+FRONT, BACK = 200, 100
+
+
+def horizon(seam, lens_fov=200, **options):
+    """The level of each degree of longitude, from a bright front lens and a dim back one."""
+    frame = np.hstack([np.full((200, 200), level, np.uint8) for level in (BACK, FRONT)])
+    dewarp = Dewarper(fit=False, lens_fov=lens_fov, seam=seam, size=(720, 360), **options)
+    return dewarp(frame)[180, 360::2].astype(int)
+
+
+def test_blend_fades_across_the_seam_and_nowhere_else():
+    levels = horizon("blend")
+    assert (levels[:85] == FRONT).all()
+    assert (levels[95:] == BACK).all()
+    assert (np.diff(levels) <= 0).all()
+    assert np.abs(np.diff(levels)).max() < 25
+    assert abs(levels[90] - (FRONT + BACK) / 2) < 8
+
+
+def test_cut_switches_at_the_seam():
+    assert horizon("cut").tolist() == [FRONT] * 90 + [BACK] * 90
+
+
+def test_one_lens_shows_as_far_as_it_reaches():
+    assert horizon("front").tolist() == [FRONT] * 100 + [0] * 80
+    assert horizon("back").tolist() == [0] * 80 + [BACK] * 100
+
+
+def test_lenses_that_only_touch_leave_no_crack_and_short_ones_a_gap():
+    assert horizon("blend", 180).min() == BACK
+    assert np.flatnonzero(horizon("blend", 170) == 0).tolist() == list(range(85, 95))
+
+
+def test_swapped_lenses():
+    assert horizon("cut", swap_lenses=True).tolist() == [BACK] * 90 + [FRONT] * 90
+
+
+@pytest.mark.parametrize("interp", ["nearest", "linear", "cubic", "lanczos"])
+def test_longitude_wraps(interp):
+    globe = lettered_globe()
+    turned = Dewarper(layout="equirect", to="equirect", yaw=180, interp=interp)(globe)
+    assert np.abs(turned.astype(int) - np.roll(globe, 512, axis=1)).max() <= 1
+
+
+def test_the_wrap_is_interpolated_like_any_other_column():
+    globe = lettered_globe()
+    across_the_edge = Dewarper(layout="equirect", yaw=180, fov=20, size=(400, 200))(globe)
+    in_the_middle = Dewarper(layout="equirect", fov=20, size=(400, 200))(np.roll(globe, 512, 1))
+    assert np.abs(across_the_edge.astype(int) - in_the_middle).max() <= 2
+
+
+@pytest.mark.parametrize("interp", ["linear", "cubic"])
+def test_no_sky_in_the_floor(interp):
+    globe = np.full((64, 128), 50, np.uint8)
+    globe[:32] = 250
+    floor = Dewarper(layout="equirect", pitch=-90, fov=30, size=(200, 200), interp=interp)(globe)
+    assert (floor == 50).all()
