@@ -21,6 +21,7 @@ CHANNEL_SHAPES = ((), (1,), (3,), (4,))
 
 
 class ConvertOptions(PictureOptions, total=False):
+    back: str | os.PathLike[str]
     codec: str
     crf: float
     preset: str
@@ -40,7 +41,7 @@ def convert(
     Raises `FishstreamError` if it cannot, and then leaves no output.
     """
     order = Order.read(options)
-    with open_source(source) as opened:
+    with open_source(source, order.request.access) as opened:
         convert_source(opened, output, order)
 
 

@@ -24,6 +24,7 @@ OUTPUT_OPTIONS = {
     "crf": values.between(0, 63),
     "preset": str,
     "pixel_format": values.text,
+    "roll_over": values.between(0.001, 10**5),
     "start": values.seconds,
     "duration": values.positive_seconds,
     "overwrite": values.boolean,
@@ -87,7 +88,7 @@ def convert_source(
     expected = 1 if sink.takes_one_frame else expected_frames(job)
 
     def render(frame: Frame) -> Frame:
-        return warper.warp(frame, job.settings)
+        return warper.warp(frame, job.settings.at(float(frame.time)))
 
     def report(done: int) -> None:
         if progress:

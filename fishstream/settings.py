@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 from fishstream.errors import UsageError
 from fishstream.geometry.camera import Camera
+from fishstream.geometry.keyframes import Keyframe, view_at
 from fishstream.geometry.space import Size
 from fishstream.geometry.view import View
 
 INTERPOLATIONS = ("nearest", "linear", "cubic", "lanczos")
+SAMPLERS = ("auto", "opencv", "numba")
 MAX_SIDE = 32766  # cv2.remap counts in 16 bits
 MAX_PIXELS = 2**28  # twice a 16K panorama
 # The frame's own width is kept if it is no more than this much above what the detail needs.
@@ -34,6 +36,10 @@ class Settings:
     columns: int | None = None  # of the grid
     interp: str = "linear"
     seam: str = "blend"
+    match_exposure: bool = False  # between two lenses
+    parallax: bool = False
+    keyframes: tuple[Keyframe, ...] = ()  # in order of time; they steer the first view
+    sampler: str = "opencv"  # or "numba"; the same picture to within two levels
 
     @property
     def view(self) -> View:
@@ -93,6 +99,12 @@ class Settings:
             size = lefts[column + 1] - lefts[column], tops[row + 1] - tops[row]
             panes.append(Pane(lefts[column], tops[row], size, camera, view))
         return panes
+
+    def at(self, time: float) -> "Settings":
+        """The fixed settings of one moment."""
+        if not self.keyframes:
+            return self
+        return replace(self, keyframes=()).with_view(view_at(self.view, self.keyframes, time))
 
     def with_view(self, view: View, index: int = 0) -> "Settings":
         return replace(self, views=(*self.views[:index], view, *self.views[index + 1 :]))

@@ -27,14 +27,16 @@ class Group(NamedTuple):
 LAYOUTS = "auto, fisheye, dual-fisheye, stereo-fisheye, equirect, half-equirect, cubemap, eac"
 PROJECTIONS = (
     "perspective, equirect, panorama, half-equirect, cubemap, eac, stereographic, little-planet,"
-    " fisheye, dual-fisheye, cylindrical, panini, mercator"
+    " fisheye, dual-fisheye, cylindrical, panini, mercator, double-panorama, quad"
 )
 
 SOURCE = Group(
     "Source (give a lens flag twice for front, then back)",
     [
         Flag("layout", "LAYOUT", f"{LAYOUTS} or perspective.", "--from"),
-        Flag("profile", "NAME_OR_FILE", "A built-in profile or a profile file."),
+        Flag("back", "FILE", "The back lens, where each lens has its own file."),
+        Flag("profile", "NAME_OR_FILE", "A built-in profile, a profile file or a calibration."),
+        Flag("camera", "NAME", "Which camera of a calibration file that holds several."),
         Flag("lens", "MODEL", "equidistant, equisolid, stereographic or orthographic.", "", True),
         Flag("lens_fov", "DEG", "The full angle across the image circle.", "", True),
         Flag("center", "X,Y", "The circle's centre, in pixels.", "", True),
@@ -63,6 +65,19 @@ VIEW = Group(
         Flag("faces", "LAYOUT", "Of a cubemap: 3x2, strip, cross or files."),
         Flag("interp", "METHOD", "nearest, linear (the default), cubic or lanczos."),
         Flag("seam", "MODE", "blend (the default), cut, or one lens alone: front, back."),
+        Flag("parallax", None, "Bend both lenses so that near objects meet at the seam."),
+        Flag("match_exposure", None, "Leave the lenses' brightness alone.", "--no-match-exposure"),
+        Flag("sampler", "NAME", "auto, opencv or numba."),
+    ],
+)
+CAPTURE = Group(
+    "Cameras and streams",
+    [
+        Flag("capture_size", "WxH", "The size to ask a camera for."),
+        Flag("capture_rate", "FPS", "The frame rate to ask a camera for."),
+        Flag("capture_format", "FOURCC", "The pixel format to ask for, such as MJPG or YUYV."),
+        Flag("transport", "NAME", "Of RTSP: tcp (the default) or udp."),
+        Flag("timeout", "SECONDS", "How long to wait for a stream; the default is 10."),
     ],
 )
 ENCODING = Group(
@@ -72,6 +87,7 @@ ENCODING = Group(
         Flag("crf", "N", "Quality: lower is better and larger."),
         Flag("preset", "SPEED", "From ultrafast to veryslow; the default is veryfast."),
         Flag("pixel_format", "NAME", "Such as yuv420p. The default keeps 10 bits."),
+        Flag("roll_over", "MINUTES", "Recording a live source: start a new file this often."),
     ],
 )
 SPAN = Group(
@@ -136,7 +152,9 @@ def with_flags(*groups: Group) -> Callable[[Command], Command]:
 
 def as_arguments(options: Options) -> list[str]:
     """The flags that give these options."""
-    flags = {flag.name: flag for group in (SOURCE, VIEW, ENCODING, SPAN) for flag in group.flags}
+    flags = {
+        flag.name: flag for group in (SOURCE, VIEW, CAPTURE, ENCODING, SPAN) for flag in group.flags
+    }
     arguments = []
     for name, given in options.items():
         spelling = _spellings(flags[name])[0]

@@ -28,7 +28,9 @@ class Tracer:
         self.mixes = True  # whether the `other` maps are filled
         self._kernel: Callable[[Array, Array, Array, np.float32, Maps], None]
         if camera.lenses:
-            used = {"front": [0], "back": [len(camera.lenses) - 1]}.get(seam, range(len(camera.lenses)))
+            used = {"front": [0], "back": [len(camera.lenses) - 1]}.get(
+                seam, range(len(camera.lenses))
+            )
             self.mixes = len(used) == 2
             self._kernel = trace_lenses
             self._parts = pack_lenses(_to_corners(camera, plane.size), used, turn, plane)

@@ -14,7 +14,7 @@ from fishstream.outputs import check_output
 HEAD_BYTES = 16
 
 
-def open_file(path: Path) -> Source:
+def open_file(path: Path, back: Path | None = None) -> Source:
     try:
         if path.exists() and not path.is_file():
             raise FishstreamError(f"{path} is {'a folder' if path.is_dir() else 'not a file'}")

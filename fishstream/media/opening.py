@@ -7,18 +7,20 @@ from fishstream.media.files import check_file_output, open_file, open_file_sink
 from fishstream.media.sink import Job, Sink
 from fishstream.media.source import Source
 from fishstream.media.webcam import Webcam
+from fishstream.profiles.access import Access
 
 Name = str | os.PathLike[str]
 
 
-def open_source(name: Name) -> Source:
+def open_source(name: Name, access: Access | None = None) -> Source:
     """A file, or a camera by its index or its device path."""
+    access = access or Access()
     text = os.fspath(name)
     if text.isdecimal() and not Path(text).is_file():
         return Webcam(int(text))
     if text.startswith(("/dev/video", "/dev/v4l/")):
         return Webcam(text)
-    return open_file(Path(text))
+    return open_file(Path(text), access.back)
 
 
 def check_target(name: Name, source: Source, overwrite: bool) -> None:

@@ -19,6 +19,7 @@ class Encoding:
     crf: float | None = None
     preset: str | None = None
     pixel_format: str | None = None
+    roll_over: float | None = None  # minutes to a file, for a live source
 
 
 @dataclass(frozen=True)

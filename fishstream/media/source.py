@@ -35,6 +35,9 @@ class SourceInfo:
 
 class Source(ABC):
     info: SourceInfo
+    # Of a live source, for any thread to read:
+    is_lost = False  # no signal just now; `frames` keeps trying to get it back
+    dropped = 0  # frames that gave way to a newer one
 
     @abstractmethod
     def frames(self, start: Fraction = Fraction(0), end: Fraction | None = None) -> Frames:

@@ -25,7 +25,8 @@ def built_in_profiles() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
-def load_profile(name_or_path: str | os.PathLike[str]) -> Profile:
+def load_profile(name_or_path: str | os.PathLike[str], camera: str | None = None) -> Profile:
+    """`camera` picks one from a calibration file that holds several."""
     path = _find(os.fspath(name_or_path))
     try:
         with path.open("rb") as file:
@@ -79,6 +80,7 @@ def format_profile(profile: Profile) -> str:
     for name, tables in ("lens", profile.lenses), ("view", profile.views):
         header = f"[{name}]" if len(tables) == 1 else f"[[{name}]]"
         parts += [f"{header}\n{_format_table(table)}" for table in tables]
+    parts += [f"[[keyframe]]\n{_format_table(table)}" for table in profile.keyframes]
     return "\n".join(parts)
 
 

@@ -9,10 +9,11 @@ from fishstream.errors import UsageError, nearest
 from fishstream.geometry.camera import LAYOUTS, default_lenses
 from fishstream.geometry.lens import center_fraction, fraction
 from fishstream.geometry.space import Pair, Size
+from fishstream.profiles.access import ACCESS_OPTIONS, Access
 from fishstream.profiles.files import load_profile
 from fishstream.profiles.schema import LENS_KEYS, TOP_KEYS, VIEW_KEYS, Profile, Table, angle
-from fishstream.profiles.values import Parser, between, boolean, numbers, parsed
-from fishstream.settings import MAX_SIDE
+from fishstream.profiles.values import Parser, between, boolean, numbers, one_of, parsed
+from fishstream.settings import MAX_SIDE, SAMPLERS
 
 
 class PictureOptions(TypedDict, total=False):
@@ -23,6 +24,7 @@ class PictureOptions(TypedDict, total=False):
 
     layout: str
     profile: str | os.PathLike[str]
+    camera: str | int
     lens: str | list[str]
     lens_fov: float | list[float]
     center: Pair | list[Pair]
@@ -41,6 +43,9 @@ class PictureOptions(TypedDict, total=False):
     faces: str
     interp: str
     seam: str
+    match_exposure: bool
+    parallax: bool
+    sampler: str
 
 
 def _radius(value: object) -> Pair:
@@ -60,6 +65,7 @@ LENS_OPTIONS: dict[str, Parser] = {
     "lens_rotation": numbers(angle, 3, 3, "YAW,PITCH,ROLL"),
 }
 VIEW_OPTIONS = {"to": "projection"} | {key: key for key in ("fov", "yaw", "pitch", "roll", "faces")}
+PLAIN_OPTIONS = {"fit": boolean, "sampler": one_of(SAMPLERS)}
 
 
 def flag(option: str) -> str:
@@ -74,6 +80,8 @@ class Request:
     lens_flags: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # lengths in pixels
     profile: Profile = field(default_factory=Profile)
     fit: bool = True
+    sampler: str = "auto"
+    access: Access = field(default_factory=Access)
 
     def flags_for(self, layout: str, size: Size, stacked: bool) -> Profile:
         """All flags as a profile, for frames of a known layout and size."""
@@ -109,12 +117,12 @@ class Request:
 
 
 def read_options(options: Mapping[str, Any]) -> Request:
-    """Check `PictureOptions`, given as values or as typed text. None counts as not given."""
-    top, view, lens_flags = {}, {}, {}
+    """Check options that are given as values or as typed text. None counts as not given."""
+    known = [*PictureOptions.__annotations__, *ACCESS_OPTIONS]
+    top, view, lens_flags, access, plain = {}, {}, {}, {}, {}
     for name, value in options.items():
-        if name not in PictureOptions.__annotations__:
-            guess = nearest(name, PictureOptions.__annotations__)
-            raise UsageError(f"unknown option {name!r}; did you mean {guess}?")
+        if name not in known:
+            raise UsageError(f"unknown option {name!r}; did you mean {nearest(name, known)}?")
         if value is None or (name == "layout" and str(value).lower() == "auto"):
             continue
         if name in LENS_OPTIONS:
@@ -124,9 +132,23 @@ def read_options(options: Mapping[str, Any]) -> Request:
             view[VIEW_OPTIONS[name]] = parsed(flag(name), VIEW_KEYS[VIEW_OPTIONS[name]], value)
         elif name in TOP_KEYS:
             top[name] = parsed(flag(name), TOP_KEYS[name], value)
-    profile = Profile() if options.get("profile") is None else load_profile(options["profile"])
-    fit = options.get("fit") is None or parsed("fit", boolean, options["fit"])
-    return Request(Profile(top, views=(view,) if view else ()), lens_flags, profile, fit)
+        elif name in ACCESS_OPTIONS:
+            access[name] = parsed(flag(name), ACCESS_OPTIONS[name], value)
+        elif name in PLAIN_OPTIONS:
+            plain[name] = parsed(flag(name), PLAIN_OPTIONS[name], value)
+    flags = Profile(top, views=(view,) if view else ())
+    return Request(flags, lens_flags, _named_profile(options), access=Access(**access), **plain)
+
+
+def _named_profile(options: Mapping[str, Any]) -> Profile:
+    name, camera = options.get("profile"), options.get("camera")
+    if name is None and camera is not None:
+        raise UsageError(
+            "--camera picks a camera from a calibration file; give that with --profile"
+        )
+    if name is None:
+        return Profile()
+    return load_profile(name, None if camera is None else str(camera))
 
 
 def _per_lens(name: str, value: Any) -> list[Any]:

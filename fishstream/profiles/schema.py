@@ -1,12 +1,13 @@
 """What a profile may say, and how one profile is laid over another."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any
 
 from fishstream.errors import UsageError, nearest
 from fishstream.geometry.camera import LAYOUTS, MOUNT_PITCHES, SEAMS
+from fishstream.geometry.grids import GRIDS
 from fishstream.geometry.lens_models import MODELS, MOST_TERMS
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.view import FACE_LAYOUTS
@@ -18,6 +19,7 @@ Table = Mapping[str, Any]
 
 VERSION = 1
 MOST_VIEWS = 64
+MOST_KEYFRAMES = 100_000
 AUTOMATIC_FOVS = ("fit", "all")
 
 angle = between(-3600, 3600)
@@ -35,6 +37,9 @@ TOP_KEYS: dict[str, Parser] = {
     "mount": one_of(MOUNT_PITCHES),
     "stacked": values.boolean,
     "swap_lenses": values.boolean,
+    "refine": values.boolean,
+    "match_exposure": values.boolean,
+    "parallax": values.boolean,
     "size": values.size,
     "columns": values.whole(1, MOST_VIEWS),
     "interp": one_of(INTERPOLATIONS),
@@ -54,15 +59,26 @@ LENS_KEYS: dict[str, Parser] = {
 }
 VIEW_KEYS: dict[str, Parser] = {
     "name": values.text,
-    "projection": one_of(PROJECTIONS),
+    "projection": one_of([*PROJECTIONS, *GRIDS]),
     "fov": view_fov,
     "yaw": angle,
     "pitch": angle,
     "roll": angle,
     "faces": one_of(FACE_LAYOUTS),
 }
+KEYFRAME_KEYS: dict[str, Parser] = {
+    "time": values.seconds,
+    "yaw": angle,
+    "pitch": angle,
+    "roll": angle,
+    "fov": field_of_view,
+}
 # The sections of a file: their keys, and how many of each there may be.
-SECTIONS = {"lens": (LENS_KEYS, 2), "view": (VIEW_KEYS, MOST_VIEWS)}
+SECTIONS = {
+    "lens": (LENS_KEYS, 2),
+    "view": (VIEW_KEYS, MOST_VIEWS),
+    "keyframe": (KEYFRAME_KEYS, MOST_KEYFRAMES),
+}
 CALIBRATION_KEYS = ("coefficients", "calibrated_fov", "skew")
 SHARED_LENS_KEYS = ("model", "fov", "radius", *CALIBRATION_KEYS)
 
@@ -74,6 +90,7 @@ class Profile:
     top: Table = field(default_factory=dict)
     lenses: tuple[Table, ...] = ()
     views: tuple[Table, ...] = ()
+    keyframes: tuple[Table, ...] = ()
 
     def lens(self, index: int) -> Table:
         """What is said of one lens. A lone table also gives the second lens its optics."""
@@ -93,7 +110,14 @@ class Profile:
             views = views[: len(self.views)]
             if "size" not in self.top:
                 top.pop("size", None)
-        return Profile(top, lenses, tuple(views))
+        # What is said of the view here holds throughout, whatever the keyframes below say.
+        held = self.views[0] if self.views else {}
+        steered = tuple(_without(keyframe, held) for keyframe in below.keyframes)
+        return Profile(top, lenses, tuple(views), self.keyframes or steered)
+
+
+def _without(table: Table, keys: Container[str]) -> Table:
+    return {key: value for key, value in table.items() if key not in keys}
 
 
 def _changes(key: str, upper: Table, lower: Table) -> bool:
@@ -102,7 +126,7 @@ def _changes(key: str, upper: Table, lower: Table) -> bool:
 
 def _lens_over(upper: Table, lower: Table) -> Table:
     if "coefficients" in upper or _changes("model", upper, lower):
-        lower = {key: value for key, value in lower.items() if key not in CALIBRATION_KEYS}
+        lower = _without(lower, CALIBRATION_KEYS)
     elif lower.get("coefficients") and _changes("fov", upper, lower):
         lower = {"calibrated_fov": lower["fov"], **lower}
     return {**lower, **upper}
@@ -110,7 +134,7 @@ def _lens_over(upper: Table, lower: Table) -> Table:
 
 def _view_over(upper: Table, lower: Table) -> Table:
     if _changes("projection", upper, lower):  # a FOV means something else in each projection
-        lower = {key: value for key, value in lower.items() if key != "fov"}
+        lower = _without(lower, ["fov"])
     return {**lower, **upper}
 
 
@@ -119,7 +143,7 @@ def read_profile(document: Table) -> Profile:
     top = _with_normal_keys(document)
     _check_version(top.pop("version", None))
     sections = {name: _read_section(name, top.pop(name, [])) for name in SECTIONS}
-    return Profile(_read_table(top, TOP_KEYS, ""), sections["lens"], sections["view"])
+    return Profile(_read_table(top, TOP_KEYS, ""), *sections.values())
 
 
 def _check_version(version: object) -> None:

@@ -1,21 +1,23 @@
 """From a profile to settings, filling what it leaves out with defaults, and back again."""
 
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from fishstream.errors import UsageError
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.framing import automatic_fov
+from fishstream.geometry.grids import GRIDS
+from fishstream.geometry.keyframes import Keyframe
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.lens_models import MODELS
 from fishstream.geometry.projections import PROJECTIONS
-from fishstream.geometry.space import Size
+from fishstream.geometry.space import Size, wrap_degrees
 from fishstream.geometry.view import View
 from fishstream.profiles.schema import AUTOMATIC_FOVS, Profile, Table
 from fishstream.settings import Settings
 
 # Keys at the top of a profile that Settings holds under the same name.
-PLAIN_KEYS = tuple(f.name for f in fields(Settings) if f.name not in ("camera", "views"))
+PLAIN_KEYS = ("size", "columns", "interp", "seam", "match_exposure", "parallax")
 LEAST_REACH = 1e-3  # radians
 
 
@@ -60,30 +62,60 @@ def default_projection(camera: Camera) -> str:
 def settle(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Settings:
     """Settings for frames of this size."""
     camera = settle_camera(profile, size, pixel_aspect)
+    plain = {key: profile.top[key] for key in PLAIN_KEYS if key in profile.top}
     tables = profile.views or ({},)
+    if _asked_projection(profile) in GRIDS and len(tables) == 1:
+        make_views, columns = GRIDS[_asked_projection(profile)]
+        tables = tuple(_in_grid(view, tables[0]) for view in make_views(camera))
+        plain.setdefault("columns", columns)
     views = tuple(_view(table, camera, index, len(tables)) for index, table in enumerate(tables))
     if len({view.name for view in views}) < len(views):
         raise UsageError("two views have the same name")
-    plain = {key: profile.top[key] for key in PLAIN_KEYS if key in profile.top}
     settings = Settings(camera, views, **plain)
     for index, table in enumerate(tables):
         if table.get("fov") in AUTOMATIC_FOVS:
             settings = _with_automatic_fov(settings, index, table["fov"], size)
-    return settings
+    return replace(settings, keyframes=_keyframes(profile.keyframes, settings.view))
+
+
+def _in_grid(view: View, asked: Table) -> Table:
+    """One view of a built-in grid. A yaw turns the whole grid; other values go to every view."""
+    own = {"projection": view.projection, "yaw": wrap_degrees(view.yaw + asked.get("yaw", 0))}
+    shared = {key: asked[key] for key in ("fov", "pitch", "roll") if key in asked}
+    return {"fov": view.fov, "pitch": view.pitch, **shared, **own}
+
+
+def _keyframes(tables: tuple[Table, ...], view: View) -> tuple[Keyframe, ...]:
+    """In order of time. What one leaves out stays as it was."""
+    if any("time" not in table for table in tables):
+        raise UsageError("every keyframe needs a time")
+    keyframes = [Keyframe(-1, view.yaw, view.pitch, view.roll, view.fov)]
+    for table in sorted(tables, key=lambda table: table["time"]):
+        if table["time"] == keyframes[-1].time:
+            raise UsageError(f"two keyframes have the time {table['time']:g}")
+        _check_fov(view, table.get("fov", view.fov))
+        keyframes.append(keyframes[-1]._replace(**table))
+    return tuple(keyframes[1:])
+
+
+def _check_fov(view: View, fov: float) -> None:
+    widest = PROJECTIONS[view.projection].max_fov
+    if widest is None and fov != view.fov:
+        raise UsageError(f"{view.projection} has a fixed FOV; leave --fov out")
+    if widest is not None and fov > widest:
+        raise UsageError(f"--fov is at most {widest:g} for {view.projection}, not {fov:g}")
 
 
 def _view(table: Table, camera: Camera, index: int, count: int) -> View:
+    if table.get("projection") in GRIDS:
+        raise UsageError(f"{table['projection']} is a grid, so it cannot be one view of several")
     view = View.default(table.get("projection") or default_projection(camera), camera)
     if count > 1:
         view = replace(view, name=f"view{index + 1}")
     given = {
         key: value for key, value in table.items() if key != "fov" or value not in AUTOMATIC_FOVS
     }
-    widest = PROJECTIONS[view.projection].max_fov
-    if widest is None and given.get("fov", view.fov) != view.fov:
-        raise UsageError(f"{view.projection} has a fixed FOV; leave --fov out")
-    if widest is not None and given.get("fov", 0) > widest:
-        raise UsageError(f"--fov is at most {widest:g} for {view.projection}, not {given['fov']:g}")
+    _check_fov(view, given.get("fov", view.fov))
     return replace(view, **given)
 
 
@@ -100,7 +132,7 @@ def _with_automatic_fov(settings: Settings, index: int, mode: str, size: Size) -
 
 def camera_profile(camera: Camera) -> Profile:
     """A profile that settles to exactly this camera."""
-    top = {"layout": camera.layout, "mount": camera.mount}
+    top = {"layout": camera.layout, "mount": camera.mount, "refine": False}
     return Profile(top, tuple(lens_table(lens) for lens in camera.lenses))
 
 
@@ -114,7 +146,8 @@ def profile_of(settings: Settings) -> Profile:
     plain = {key: getattr(settings, key) for key in PLAIN_KEYS}
     top = {**camera.top, **{key: value for key, value in plain.items() if value is not None}}
     views = tuple(_table(view, ("faces", "name")) for view in settings.views)
-    return Profile(top, camera.lenses, views)
+    keyframes = tuple(keyframe._asdict() for keyframe in settings.keyframes)
+    return Profile(top, camera.lenses, views, keyframes)
 
 
 def _table(value: Any, rarely_used: tuple[str, ...]) -> Table:

@@ -7,7 +7,7 @@ from fishstream.cli import flags
 from fishstream.cli.console import progress_bar, show_messages
 
 
-@flags.with_flags(flags.SOURCE, flags.VIEW, flags.ENCODING, flags.SPAN)
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.CAPTURE, flags.ENCODING, flags.SPAN)
 def command(
     options: flags.Options,
     source: Annotated[str, typer.Argument(metavar="INPUT", help="A video or a still.")],
@@ -21,5 +21,8 @@ def command(
 
     show_messages(quiet)
     order = Order.read({**options, "overwrite": overwrite})
-    with open_source(source) as opened, progress_bar(Path(output).name) as progress:
+    with (
+        open_source(source, order.request.access) as opened,
+        progress_bar(Path(output).name) as progress,
+    ):
         convert_source(opened, output, order, progress)

@@ -8,7 +8,7 @@ from fishstream.cli import flags
 from fishstream.errors import FishstreamError
 
 
-@flags.with_flags(flags.SOURCE, flags.VIEW)
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.CAPTURE)
 def command(
     options: flags.Options,
     source: Annotated[str, typer.Argument(help="A camera's index, a video or a still.")] = "0",
@@ -26,7 +26,7 @@ def command(
     from fishstream.profiles.options import read_options
 
     request = read_options(options)
-    with open_source(source) as opened:
+    with open_source(source, request.access) as opened:
         if problem := display_problem():
             instead = shlex.join(["fishstream", "convert", source, "-o", "out.mp4"])
             raise FishstreamError(f"{problem}; write a file instead: {instead}")

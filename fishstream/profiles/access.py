@@ -1,0 +1,34 @@
+"""Options that say how a source is opened, and so have no place in a profile."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from fishstream.geometry.space import Size
+from fishstream.profiles import values
+
+
+@dataclass(frozen=True)
+class Access:
+    back: Path | None = None  # the other lens's file
+    capture_size: Size | None = None
+    capture_rate: float | None = None
+    capture_format: str | None = None
+    transport: str = "tcp"  # of RTSP
+    timeout: float = 10.0  # seconds, for opening and reading a live source
+
+
+def _path(value: object) -> Path:
+    if not isinstance(value, str | os.PathLike):
+        raise ValueError(f"must be a file name, not {values.quoted(value)}")
+    return Path(value)
+
+
+ACCESS_OPTIONS: dict[str, values.Parser] = {
+    "back": _path,
+    "capture_size": values.size,
+    "capture_rate": values.between(0.1, 1000),
+    "capture_format": values.text,
+    "transport": values.one_of(("tcp", "udp")),
+    "timeout": values.positive_seconds,
+}
