@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError, reason
+from fishstream.media.cameras.pairs import BACK, half_of
 from fishstream.media.encoders import MUXERS
 from fishstream.media.sink import Job, Sink
 from fishstream.media.source import Source, SourceInfo
@@ -12,6 +13,26 @@ from fishstream.media.video_out import VideoFileSink
 from fishstream.outputs import check_output
 
 HEAD_BYTES = 16
+MEDIA_SUFFIXES = {
+    *MUXERS,
+    *STILL_SUFFIXES,
+    *(".insv", ".insp", ".osv", ".360"),
+    *(".avi", ".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".flv", ".wmv", ".mxf", ".3gp", ".ogv"),
+    *(".y4m", ".h264", ".h265", ".hevc", ".mjpeg", ".webp", ".bmp"),
+}
+
+
+def lead_file(path: Path) -> Path | None:
+    """The file to open for the job that `path` belongs to, judged by names alone.
+
+    That is the front file for the back half of a pair, and None for proxies, sidecars, hidden
+    files and whatever else is not a recording.
+    """
+    is_proxy = path.name.upper().startswith(("LRV_", "PRO_LRV_"))
+    if is_proxy or path.name.startswith(".") or path.suffix.lower() not in MEDIA_SUFFIXES:
+        return None
+    half = half_of(path)
+    return half.partner if half and half.side == BACK and half.partner.is_file() else path
 
 
 def open_file(path: Path, back: Path | None = None) -> Source:
