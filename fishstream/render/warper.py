@@ -9,6 +9,9 @@ from fishstream.settings import Settings
 
 Allocator = Callable[[Size, PixelFormat], Frame]
 
+# A warped frame depends on no frame that is older than this.
+HISTORY_SECONDS = 1.25
+
 
 class Warper:
     """Warps a run of frames. Maps are rebuilt only for new settings or a new shape of frame."""
@@ -17,6 +20,9 @@ class Warper:
         self._blank = blank
         self._built_for: tuple[Settings, Size, PixelFormat] | None = None
         self._renderer: Renderer | None = None
+
+    def observe(self, frame: Frame, settings: Settings) -> None:
+        """Take in a frame that comes before the first one to be warped."""
 
     def warp(self, frame: Frame, settings: Settings) -> Frame:
         wanted = (settings, frame.size, frame.format)

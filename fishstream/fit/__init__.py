@@ -1,0 +1,1 @@
+"""Estimating lenses from footage."""

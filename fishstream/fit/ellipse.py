@@ -1,0 +1,91 @@
+"""The outline of a lens's picture, and fitting one to points."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Mask = NDArray[np.bool_]
+
+FIT_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Circle:
+    """An image circle in pixels. The radii differ when the frame has been squeezed.
+
+    The centre of the top-left pixel is (0, 0), so a circle inscribed in an N x N frame has
+    centre (N - 1) / 2 and radius N / 2.
+    """
+
+    center: tuple[float, float]
+    radius: tuple[float, float]
+
+
+def mean_radius(circle: Circle) -> float:
+    return (circle.radius[0] + circle.radius[1]) / 2
+
+
+def outline(circle: Circle, count: int) -> tuple[Floats, Floats]:
+    """Points all round the rim and the outward unit normal at each, as rows of (x, y)."""
+    angles = (np.arange(count) + 0.5) * (2 * np.pi / count)
+    directions = np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    normals = directions / circle.radius
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    return directions * circle.radius + circle.center, normals
+
+
+def rim_distances(circle: Circle, points: Floats) -> tuple[Floats, Floats]:
+    """How far each point lies outside the rim, and the rim's outward normal beside it."""
+    unit_x = (points[:, 0] - circle.center[0]) / circle.radius[0]
+    unit_y = (points[:, 1] - circle.center[1]) / circle.radius[1]
+    reach = np.sqrt(unit_x * unit_x + unit_y * unit_y)
+    out_x = unit_x / circle.radius[0]
+    out_y = unit_y / circle.radius[1]
+    length = np.sqrt(out_x * out_x + out_y * out_y) + 1e-12
+    # Right at the centre there is no direction, but the rim is still far away.
+    local_radius = np.maximum(reach / length, min(circle.radius))
+    return (reach - 1) * local_radius, np.array([out_x / length, out_y / length]).T
+
+
+def closeness(distances: Floats, tolerance: float) -> Floats:
+    """Tukey's weight: 1 on the rim, falling smoothly to 0 at the tolerance."""
+    return np.asarray(np.maximum(1 - (distances / tolerance) ** 2, 0) ** 2)
+
+
+def fit_to_points(
+    start: Circle,
+    points: Floats,
+    weights: Floats,
+    tolerance: float,
+    *,
+    free_aspect: bool = False,
+    free_size: bool = True,
+) -> Circle:
+    """Move `start` onto the points within `tolerance` of it, ignoring the others."""
+    circle = start
+    for _ in range(FIT_STEPS):
+        distances, normals = rim_distances(circle, points)
+        # How far the rim moves outwards at each point when a radius doubles.
+        stretch = normals * (points - circle.center)
+        columns = [normals[:, 0], normals[:, 1]]
+        growths = []
+        if free_size:
+            growths.append((1.0, 1.0))
+        if free_aspect:
+            growths.append((1.0, -1.0))
+        columns += [stretch @ growth / mean_radius(circle) for growth in growths]
+        jacobian = np.stack(columns, axis=1)
+        weighted = jacobian.T * (weights * closeness(distances, tolerance))
+        # The damping holds still whatever a short arc cannot determine.
+        damping = 1e-3 * np.eye(len(columns))
+        step = np.linalg.solve(weighted @ jacobian + damping, weighted @ distances)
+        growth = step[2:] @ np.reshape(growths, (-1, 2)) / mean_radius(circle)
+        center = circle.center + step[:2]
+        radius = circle.radius * np.exp(np.clip(growth, -0.5, 0.5))
+        circle = Circle((float(center[0]), float(center[1])), (float(radius[0]), float(radius[1])))
+        if np.abs(step).max() < 0.02 * tolerance:
+            break
+    return circle
