@@ -11,7 +11,7 @@ from pathlib import Path
 from fishstream import pipeline
 from fishstream.errors import FishstreamError
 from fishstream.media.opening import open_sink
-from fishstream.media.sink import Job
+from fishstream.media.sink import Encoding, Job
 from fishstream.media.source import CLOCK, Frames, SourceInfo
 from fishstream.render.frame import Frame
 from fishstream.render.warper import Warper
@@ -21,14 +21,18 @@ BACKLOG = 8  # frames; more are dropped
 
 
 class Recorder:
-    def __init__(self, path: Path, source: SourceInfo, settings: Settings) -> None:
+    def __init__(
+        self, path: Path, source: SourceInfo, settings: Settings, roll_over: float | None = None
+    ) -> None:
         self.path = path
         self.error: FishstreamError | None = None
         self._settings = settings
         self._size = settings.output_size(source.size)
         as_live = replace(source, kind="live", time_base=CLOCK)
         # The view may be steered or changed while recording, which keeps the first size and tag.
-        self._sink = open_sink(path, Job(as_live, replace(settings, size=self._size)))
+        self._sink = open_sink(
+            path, Job(as_live, replace(settings, size=self._size), Encoding(roll_over=roll_over))
+        )
         self._waiting: queue.Queue[Frame] = queue.Queue(BACKLOG)
         self._is_stopped = False
         self._thread = threading.Thread(target=self._run)

@@ -1,0 +1,1 @@
+"""Cameras and streams coming in; recordings, pipes and streams going out."""
