@@ -1,6 +1,7 @@
 """The library: convert a file in one call, or dewarp frames inside your own loop."""
 
 import os
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -13,6 +14,7 @@ from fishstream.media.source import OneFrame
 from fishstream.plan import make_plan
 from fishstream.profiles.options import PictureOptions, read_options
 from fishstream.render.frame import Frame
+from fishstream.render.samplers import sampler_for
 from fishstream.render.warper import Warper
 from fishstream.settings import Settings, is_within_limits, too_large
 
@@ -60,7 +62,9 @@ class Dewarper:
         """A new array, with the type (uint8, uint16, float32) and channels (1, 3, 4) of `frame`."""
         source = _as_frame(frame)
         if self._planned is None or self._planned[0] != source.size:
-            self._planned = source.size, make_plan(OneFrame(source), self._request).settings
+            settings = make_plan(OneFrame(source), self._request).settings
+            sampler = sampler_for(self._request.sampler, frames=1)  # the count is not known
+            self._planned = source.size, replace(settings, sampler=sampler)
         picture = self._warper.warp(source, self._planned[1]).planes[0]
         return picture.reshape(picture.shape[:2] + frame.shape[2:])
 

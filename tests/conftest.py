@@ -6,11 +6,13 @@ from typing import NamedTuple
 import cv2  # noqa: F401 (before anything loads PyAV)
 import pytest
 from hypothesis import settings
-from support import need
+from support import ROOT, need
 
 from fishstream.cli.app import run
 
 FOOTAGE = Path(__file__).parents[2] / "shared" / "footage"
+
+os.environ["PYTHONPATH"] = str(ROOT)  # child processes run this checkout too
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")

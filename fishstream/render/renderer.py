@@ -24,10 +24,12 @@ class Renderer:
         self.format = output_format(pixels)
         panes = settings.panes(frame_size)
         self._has_gaps = len(panes) < settings.grid[0] * settings.grid[1]
+        has_byte_planes = pixels.depth == 8 and (pixels.is_yuv or pixels.channels == 1)
+        engine = settings.sampler if has_byte_planes else "opencv"
 
         def patches(index: int) -> list[Patch]:
             source = pixels.planes(frame_size)[index]
-            sampling = Sampling(source.shape, pixels.black[index], settings.interp)
+            sampling = Sampling(source.shape, pixels.black[index], settings.interp, engine)
             return [
                 patch
                 for pane in panes

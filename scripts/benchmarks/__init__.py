@@ -1,0 +1,1 @@
+"""One module for each topic, with `measure(folder, runs) -> list[Row]`."""

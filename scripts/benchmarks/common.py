@@ -1,0 +1,148 @@
+"""What the topics share: rows, interleaved timing, and test clips."""
+
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple, TypeVar
+
+import cv2
+import imageio_ffmpeg
+import numpy as np
+
+Result = TypeVar("Result")
+
+FISHSTREAM = [sys.executable, "-m", "fishstream"]
+FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-nostdin", "-y"]
+RATE = 30
+LENS_FOV = 190
+LAP_SECONDS = 2  # longer clips repeat one lap
+
+
+class Row(NamedTuple):
+    measure: str
+    result: str
+    target: str = ""
+    met: bool | None = None
+    detail: str = ""
+
+
+class Usage(NamedTuple):
+    seconds: float
+    cpu_seconds: float  # with the children that it waited for
+    megabytes: float  # at its peak
+
+
+def run(*command: object, environment: dict[str, str] | None = None) -> Usage:
+    """Run a command to its end. It must succeed."""
+    words = [str(word) for word in command]
+    began = time.perf_counter()
+    process = subprocess.Popen(
+        words, stdout=subprocess.DEVNULL, env=os.environ | (environment or {})
+    )
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, words)
+    seconds = time.perf_counter() - began
+    return Usage(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+
+
+def seconds_of(work: Callable[[], object], repeats: int = 1) -> float:
+    """The median time of one call."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return median(times)
+
+
+def interleaved(runs: int, *contenders: Callable[[], Result]) -> list[list[Result]]:
+    """Each contender's results. They take turns, so that a noisy minute hits them alike."""
+    rounds = [[contender() for contender in contenders] for _ in range(runs)]
+    return [list(results) for results in zip(*rounds, strict=True)]
+
+
+def ratio_row(
+    measure: str,
+    above: Sequence[float],
+    below: Sequence[float],
+    *,
+    at_least: float | None = None,
+    at_most: float | None = None,
+    unit: str = "s",
+) -> Row:
+    """The median of `above / below` over the rounds, with its spread."""
+    ratios = [first / second for first, second in zip(above, below, strict=True)]
+    middle = median(ratios)
+    result = f"{middle:.2f}× ({min(ratios):.2f} to {max(ratios):.2f})"
+    detail = f"{median(above):.4g} {unit} over {median(below):.4g} {unit}"
+    if at_least is not None:
+        return Row(measure, result, f"at least {at_least:g}×", middle >= at_least, detail)
+    if at_most is not None:
+        return Row(measure, result, f"at most {at_most:g}×", middle <= at_most, detail)
+    return Row(measure, result, detail=detail)
+
+
+def clip(
+    folder: Path,
+    seconds: int,
+    size: tuple[int, int] = (3840, 1920),
+    layout: str = "dual-fisheye",
+    pixel_format: str = "yuv420p",
+) -> Path:
+    """A textured, moving H.264 clip through ideal lenses of LENS_FOV degrees. Made once."""
+    stem = f"{layout}-{size[0]}x{size[1]}-{pixel_format}"
+    lap, path = folder / f"{stem}-lap.mp4", folder / f"{stem}-{seconds}s.mp4"
+    if not lap.exists():
+        _film_lap(lap, size, layout, pixel_format)
+    if not path.exists():
+        frames = ["-frames:v", seconds * RATE]
+        run(*FFMPEG, "-stream_loop", -1, "-i", lap, *frames, "-c", "copy", path)
+    return path
+
+
+def _film_lap(path: Path, size: tuple[int, int], layout: str, pixel_format: str) -> None:
+    """A camera that turns and nods inside a globe of many-scaled noise."""
+    from fishstream import Dewarper
+
+    globe = _textured_globe(size[1])
+    raw = ["-f", "rawvideo", "-pix_fmt", "bgr24", "-s", f"{size[0]}x{size[1]}", "-r", str(RATE)]
+    # As cameras record: a keyframe every second, and no B-frames.
+    encoding = [
+        "-pix_fmt",
+        pixel_format,
+        "-preset",
+        "superfast",
+        "-crf",
+        "23",
+        "-g",
+        "30",
+        "-bf",
+        "0",
+    ]
+    unfinished = path.with_suffix(".part.mp4")
+    command = [*FFMPEG, *raw, "-i", "-", *encoding, str(unfinished)]
+    with subprocess.Popen(command, stdin=subprocess.PIPE) as encoder:
+        for phase in np.linspace(0, 2 * np.pi, LAP_SECONDS * RATE, endpoint=False):
+            aim = {"yaw": 6 * np.sin(phase), "pitch": 3 * np.cos(phase)}
+            film = Dewarper(layout="equirect", to=layout, fov=LENS_FOV, size=size, **aim)
+            encoder.stdin.write(film(globe).data)
+    unfinished.rename(path)
+
+
+def _textured_globe(height: int) -> np.ndarray:
+    random = np.random.default_rng(1)
+    globe = np.full((height, 2 * height, 3), 128, np.float32)
+    for rows, strength in ((6, 30), (24, 24), (96, 18), (384, 10)):
+        noise = random.normal(0, strength, (rows, 2 * rows, 1)) + random.normal(
+            0, strength / 3, (rows, 2 * rows, 3)
+        )
+        globe += cv2.resize(
+            noise.astype(np.float32), (2 * height, height), interpolation=cv2.INTER_CUBIC
+        )
+    return globe.clip(0, 255).astype(np.uint8)
