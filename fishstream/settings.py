@@ -68,7 +68,7 @@ class Settings:
     def _sights(self) -> list[tuple[Camera, View]]:
         cameras = [self.camera]
         if self.is_stereo:
-            cameras = [replace(self.camera, lenses=(eye,)) for eye in self.camera.lenses]
+            cameras = [replace(self.camera, eye=eye) for eye in (0, 1)]
         return [(camera, view) for view in self.views for camera in cameras]
 
     def output_size(self, frame_size: Size) -> Size:

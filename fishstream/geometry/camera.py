@@ -34,6 +34,7 @@ class Camera:
     layout: str = "fisheye"
     lenses: tuple[Lens, ...] = (Lens(),)  # front then back, or left eye then right eye
     mount: str = "wall"
+    eye: int | None = None  # the one lens to look through, of a stereo pair
 
     @property
     def pose(self) -> Array:

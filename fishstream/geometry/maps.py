@@ -28,9 +28,7 @@ class Tracer:
         self.mixes = True  # whether the `other` maps are filled
         self._kernel: Callable[[Array, Array, Array, np.float32, Maps], None]
         if camera.lenses:
-            used = {"front": [0], "back": [len(camera.lenses) - 1]}.get(
-                seam, range(len(camera.lenses))
-            )
+            used = _lenses_in_use(camera, seam)
             self.mixes = len(used) == 2
             self._kernel = trace_lenses
             self._parts = pack_lenses(_to_corners(camera, plane.size), used, turn, plane)
@@ -58,6 +56,13 @@ class Tracer:
 
     def trace(self, rays: Rays) -> Maps:
         return self.fill(rays, self.empty_maps(rays.shape))
+
+
+def _lenses_in_use(camera: Camera, seam: str) -> list[int]:
+    every = list(range(len(camera.lenses)))
+    if camera.eye is not None:
+        return [camera.eye]
+    return {"front": every[:1], "back": every[-1:]}.get(seam, every)
 
 
 def _to_corners(camera: Camera, size: Size) -> Camera:
