@@ -43,7 +43,7 @@ class Tracer:
             self._setting = float(seam == "blend")
 
     def empty_maps(self, shape: tuple[int, int]) -> Maps:
-        return self.maps_around(np.empty(shape, np.float32), np.empty(shape, np.float32))
+        return self.maps_around(*np.empty((2, *shape), np.float32))
 
     def maps_around(self, x: Array, y: Array) -> Maps:
         """Maps that hold `x` and `y`, with new room for the rest."""

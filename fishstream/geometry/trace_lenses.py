@@ -1,4 +1,8 @@
-"""The map kernel for fisheye lenses. Each model reaches it as a table from angle to radius."""
+"""The map kernel for fisheye lenses.
+
+A model reaches it as a table from angle to radius, so no model needs code here. Looking up a table
+is the one step that vectors do badly, so a polynomial stands in wherever it fits the table exactly.
+"""
 
 from collections.abc import Sequence
 
@@ -23,6 +27,12 @@ from fishstream.geometry.lens import TABLE_STEPS
 from fishstream.geometry.space import Array, Plane
 
 RIM_TOLERANCE = np.float32(1e-5)  # radians; closes the crack between two 180 degree lenses
+TABLE_FRACTIONS = np.minimum(np.arange(TABLE_STEPS + 2) / TABLE_STEPS, 1)
+SERIES_TERMS = 10
+SERIES_TOLERANCE = 1e-6  # of the circle's radius
+SERIES_NODES = slice(None, None, 32)  # the entries of the table that it is fitted to
+SERIES_POWERS = np.vander(2 * TABLE_FRACTIONS[SERIES_NODES] - 1, SERIES_TERMS)
+SERIES_FIT = np.linalg.pinv(SERIES_POWERS)
 
 # Positions are in samples of the plane being read; rectangles are two corners.
 LENS = np.dtype(
@@ -35,9 +45,12 @@ LENS = np.dtype(
         ("radians_per_sample", "f4", 2),
         ("region", "f4", (2, 2)),
         ("samples", "f4", (2, 2)),
+        ("has_series", "?"),
+        ("series", "f4", SERIES_TERMS),  # from -1 on the axis to 1 at the rim; highest power first
         ("radius_table", "f4", TABLE_STEPS + 2),
         ("tangential_table", "f4", TABLE_STEPS + 2),
-    ]
+    ],
+    align=True,
 )
 
 
@@ -47,10 +60,11 @@ def pack_lenses(camera: Camera, used: Sequence[int], turn: Array, plane: Plane) 
     for record, index in zip(records, used, strict=True):
         lens = camera.lenses[index]
         radius = plane.scale * lens.radius
-        angles = np.minimum(np.arange(TABLE_STEPS + 2) / TABLE_STEPS, 1) * lens.reach
-        record["radius_table"], record["tangential_table"], record["tangential"] = lens.curve(
-            angles
-        )
+        radii, weights, record["tangential"] = lens.curve(TABLE_FRACTIONS * lens.reach)
+        record["radius_table"], record["tangential_table"] = radii, weights
+        record["series"] = series = SERIES_FIT @ radii[SERIES_NODES]
+        misfit = np.abs(SERIES_POWERS @ series - radii[SERIES_NODES]).max()
+        record["has_series"] = misfit < SERIES_TOLERANCE
         record["turn"] = lens.pose.T @ turn
         record["center"] = plane.locate(lens.center)
         record["to_samples"] = radius[:, None] * lens.shear
@@ -82,13 +96,27 @@ def look_up(table: Array, per_radian: np.float32, angle: Array, out: Array) -> N
 
 
 @kernel
+def sum_series(series: Array, reach: np.float32, angle: Array, out: Array) -> None:
+    scale = TWO / reach
+    for i in range(len(out)):
+        x = min(angle[i] * scale - ONE, ONE)
+        total = ZERO
+        for term in range(SERIES_TERMS):
+            total = total * x + series[term]
+        out[i] = total
+
+
+@kernel
 def lens_row(lens: np.void, rays: Array, u: Array, v: Array, margin: Array) -> None:
     """Where one lens sees a row of rays, and how many radians inside its edge. Spoils `rays`."""
     cos, sin, angle = rays[0], rays[1], rays[2]
     to_polar(cos, sin, angle)
     reach = lens["reach"]
     per_radian = np.float32(TABLE_STEPS) / reach
-    look_up(lens["radius_table"], per_radian, angle, margin)
+    if lens["has_series"]:
+        sum_series(lens["series"], reach, angle, margin)
+    else:
+        look_up(lens["radius_table"], per_radian, angle, margin)
     for i in range(len(u)):
         u[i] = margin[i] * cos[i]
         v[i] = margin[i] * sin[i]

@@ -6,6 +6,7 @@ The band is cut into small tiles, which are packed side by side into one pair of
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 from fishstream.geometry.kernels import HALF, UNSEEN, ZERO, Maps, kernel
 from fishstream.geometry.space import Array
@@ -14,6 +15,7 @@ from fishstream.render.samplers import Sampling
 TILE = 16
 TILES_ACROSS = 256  # in the packed maps
 FULL_WEIGHT = 255
+TOP, LEFT, PACKED_TOP, PACKED_LEFT, WIDTH = range(5)  # the fields of a run of tiles
 
 
 class Tiles(NamedTuple):
@@ -69,39 +71,70 @@ class Band:
 
     def __init__(self, strips: list[Tiles], sampling: Sampling) -> None:
         tiles = Tiles(*map(np.concatenate, zip(*strips, strict=True)))
-        self._corners = tiles.corners
-        self._weight = tiles.weight
-        packed_x, packed_y = _pack(tiles.x), _pack(tiles.y)
-        self._shape = packed_x.shape
-        self._sample = sampling.sampler(packed_x, packed_y)
+        self._runs = _runs(tiles.corners)
+        self._weight = _pack(tiles.weight, 0)
+        self._sample = sampling.sampler(_pack(tiles.x, UNSEEN), _pack(tiles.y, UNSEEN))
+        self._shape = self._weight.shape
+        self._packed: Array | None = None
 
     def mix(self, source: Array, out: Array) -> None:
-        packed = np.empty(self._shape + source.shape[2:], source.dtype)
-        self._sample(source, packed)
         channels = source.shape[2] if source.ndim == 3 else 1
+        if self._packed is None:
+            self._packed = np.empty(self._shape + source.shape[2:], source.dtype)
+            self._weight = self._weight.repeat(channels, axis=1)
+            self._runs[:, [LEFT, PACKED_LEFT, WIDTH]] *= channels
+        self._sample(source, self._packed)
         rounding = ZERO if source.dtype.kind == "f" else HALF
-        rows = out.reshape(len(out), -1)  # a view: only whole rows are apart in memory
-        _mix(packed.reshape(len(packed), -1), self._weight, self._corners, channels, rounding, rows)
+        _mix(
+            self._packed.reshape(self._weight.shape),
+            self._weight,
+            self._runs,
+            rounding,
+            *_flat(out),
+        )
 
 
-def _pack(tiles: Array) -> Array:
+def _pack(tiles: Array, filler: float | np.float32) -> Array:
     across = min(len(tiles), TILES_ACROSS)
-    padded = np.pad(tiles, ((0, -len(tiles) % across), (0, 0), (0, 0)), constant_values=UNSEEN)
-    return padded.reshape(-1, across, TILE, TILE).swapaxes(1, 2).reshape(-1, across * TILE)
+    spare = np.full((-len(tiles) % across, TILE, TILE), filler, tiles.dtype)
+    rows = np.concatenate([tiles, spare]).reshape(-1, across, TILE, TILE)
+    return rows.swapaxes(1, 2).reshape(-1, across * TILE)
+
+
+def _runs(corners: Array) -> Array:
+    """Tiles that are neighbours both in the output and when packed are mixed in one go."""
+    packed_corners = np.stack(np.divmod(np.arange(len(corners)), TILES_ACROSS), axis=1) * TILE
+    places = np.hstack([corners, packed_corners])
+    continues = (np.diff(places, axis=0) == (0, TILE, 0, TILE)).all(axis=1)
+    firsts = np.flatnonzero(np.append(True, ~continues))
+    return np.column_stack([places[firsts], np.diff(firsts, append=len(corners)) * TILE])
+
+
+def _flat(plane: Array) -> tuple[Array, int, int]:
+    """A plane's memory as one row, its stride and its width. Only such loops are vectorised."""
+    stride, width = plane.strides[0] // plane.itemsize, plane[0].size
+    length = (len(plane) - 1) * stride + width
+    return as_strided(plane, (length,), (plane.itemsize,)), stride, width
 
 
 @kernel
 def _mix(
-    packed: Array, weight: Array, corners: Array, channels: int, rounding: np.float32, out: Array
+    packed: Array,
+    weight: Array,
+    runs: Array,
+    rounding: np.float32,
+    out: Array,
+    stride: int,
+    width: int,
 ) -> None:
-    for tile in range(len(corners)):
-        top, left = corners[tile, 0], corners[tile, 1] * channels
-        packed_top = tile // TILES_ACROSS * TILE
-        packed_left = tile % TILES_ACROSS * TILE * channels
-        for down in range(min(TILE, out.shape[0] - top)):
-            own = out[top + down, left : left + TILE * channels]
-            other = packed[packed_top + down, packed_left:]
+    for run in runs:
+        count = min(run[WIDTH], width - run[LEFT])
+        for down in range(TILE):
+            start = (run[TOP] + down) * stride + run[LEFT]
+            own = out[start : start + count]  # empty below the last row
+            other = packed[run[PACKED_TOP] + down][run[PACKED_LEFT] :]
+            shares = weight[run[PACKED_TOP] + down][run[PACKED_LEFT] :]
             for i in range(len(own)):
-                share = weight[tile, down, i // channels] * np.float32(1 / FULL_WEIGHT)
+                share = np.float32(shares[i]) * np.float32(1 / FULL_WEIGHT)
                 before = np.float32(own[i])
                 own[i] = before + share * (np.float32(other[i]) - before) + rounding

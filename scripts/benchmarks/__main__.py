@@ -39,7 +39,7 @@ def main() -> None:
     if unknown := set(arguments.topics) - set(topics):
         parser.error(f"there is no topic called {', '.join(unknown)}")
 
-    print(machine())
+    print(machine(), flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         folder = (arguments.folder or Path(scratch)).absolute()
         folder.mkdir(parents=True, exist_ok=True)
