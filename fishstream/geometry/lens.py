@@ -10,6 +10,7 @@ from fishstream.geometry.space import Array, Pair, Size, rotation
 
 TABLE_STEPS = 2048
 UNDISTORT_ROUNDS = 20
+CORNER_MARGIN = 1.005  # for skew and rounding, so that no corner is black
 
 
 @dataclass(frozen=True)
@@ -40,12 +41,11 @@ class Lens:
     ) -> "Lens":
         """From intrinsics in pixels. Without `fov` it reaches the frame's corners or its fold."""
         coefficients = tuple(float(value) for value in coefficients)
-        angles = np.linspace(0, fold_angle(model, coefficients), TABLE_STEPS + 1)
-        radii = MODELS[model].radius(angles, *coefficients)
         if fov is None:
             corner = np.maximum(np.add(center, 0.5), np.subtract(size, center) - 0.5)
-            fov = 2 * np.degrees(np.interp(np.hypot(*(corner / focal)), radii, angles))
-        fov = float(min(fov, 2 * np.degrees(angles[-1])))
+            radius = CORNER_MARGIN * float(np.hypot(*(corner / focal)))
+            fov = 2 * np.degrees(_angle_that_covers(model, coefficients, radius))
+        fov = float(min(fov, 2 * np.degrees(fold_angle(model, coefficients))))
         rim = float(MODELS[model].radius(np.radians(fov / 2), *coefficients))
         lens = cls(model, fov, coefficients=coefficients)
         return lens.with_circle(size, center, (focal[0] * rim, focal[1] * rim))
@@ -129,6 +129,19 @@ class Lens:
 
     def _to_pixels(self, size: Size) -> Array:
         return np.asarray(np.diag(self.radius_pixels(size)) @ self.shear)
+
+
+def _angle_that_covers(name: str, coefficients: Coefficients, radius: float) -> float:
+    """The angle that is at least `radius` from the centre all round, or else the first fold."""
+    model = MODELS[name]
+    angles = np.linspace(0, fold_angle(name, coefficients), TABLE_STEPS + 1)
+    radii = model.radius(angles, *coefficients)
+    if model.tangential:
+        # These terms pull inwards by at most this much, so they bring the fold nearer too.
+        ideal, p1, p2 = model.tangential(angles, *coefficients)
+        radii = radii - 3 * np.hypot(p1, p2) * ideal**2
+    growing = 1 + int(np.argmin(np.append(np.diff(radii) > 0, False)))
+    return float(np.interp(radius, radii[:growing], angles[:growing]))
 
 
 def _tangential(around: Array, terms: Pair) -> Array:

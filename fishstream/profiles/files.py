@@ -34,7 +34,7 @@ def load_profile(name_or_path: str | os.PathLike[str], camera: str | None = None
     except OSError as error:
         raise FishstreamError(f"cannot read the profile {path}: {reason(error)}") from None
     try:
-        return parse_profile(content)
+        return parse_profile(content, camera)
     except UsageError as error:
         raise UsageError(f"{path}: {error}") from None
 
@@ -52,9 +52,16 @@ def _find(name: str) -> Path:
     raise UsageError(f"no profile or file is called {name!r}; did you mean {guess}?")
 
 
-def parse_profile(content: bytes) -> Profile:
+def parse_profile(content: bytes, camera: str | None = None) -> Profile:
+    """From TOML, or from the calibration file of another tool."""
+    from fishstream.profiles.importers.recognise import import_calibration
+
     if len(content) > MAX_PROFILE_BYTES:
         raise UsageError(f"over {MAX_PROFILE_BYTES // 2**20} MiB is too large for a profile")
+    if imported := import_calibration(content, camera):
+        return imported
+    if camera is not None:
+        raise UsageError("--camera picks from a calibration file, and this is a profile")
     text = decode_text(content)
     try:
         document = tomllib.loads(text)

@@ -1,5 +1,6 @@
 """What a calibration file says, in pixels, whichever tool wrote it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -43,6 +44,7 @@ class Intrinsics:
 @dataclass(frozen=True)
 class Calibration:
     tool: str  # for messages
-    cameras: dict[str, Intrinsics]  # by the names that --camera takes
+    # By the names that --camera takes. A model that is not supported matters only if it is picked.
+    cameras: Mapping[str, Intrinsics | UsageError]
     is_pair: bool = False  # two lenses of one camera, used together unless one is picked
     note: str = ""  # what had to be assumed

@@ -1,0 +1,57 @@
+"""Kalibr's camera chains. A fisheye is labelled `pinhole` there, with `equidistant` distortion."""
+
+import numpy as np
+
+from fishstream.errors import UsageError
+from fishstream.geometry.space import Array
+from fishstream.profiles.importers.fields import Fields, plain, unsupported
+from fishstream.profiles.importers.intrinsics import Calibration, Intrinsics
+
+# By camera model and distortion model: our model, and how many numbers precede the focal lengths.
+MODELS = {
+    ("pinhole", "equidistant"): ("kannala-brandt", 0),
+    ("pinhole", "equi"): ("kannala-brandt", 0),
+    ("pinhole", "radtan"): ("pinhole", 0),
+    ("pinhole", "none"): ("pinhole", 0),
+    ("omni", "radtan"): ("unified", 1),
+    ("omni", "none"): ("unified", 1),
+    ("eucm", "none"): ("extended-unified", 2),
+    ("ds", "none"): ("double-sphere", 2),
+}
+DISTORTION_TERMS = 4
+
+
+def read_kalibr(fields: Fields) -> Calibration | None:
+    tables = dict(fields.tables()) if not _is_camera(fields) else {"cam0": fields}
+    cameras: dict[str, Intrinsics | UsageError] = {}
+    pose: Array | None = None
+    for name, table in tables.items():
+        if _is_camera(table):
+            pose = _pose(table, pose) if cameras or table.has("T_cam_imu") else np.eye(3)
+            cameras[name] = _camera(table, pose)
+    return Calibration("Kalibr", cameras) if cameras else None
+
+
+def _is_camera(table: Fields) -> bool:
+    return table.has("intrinsics") and table.has("camera_model")
+
+
+def _camera(table: Fields, pose: Array | None) -> Intrinsics | UsageError:
+    projection, distortion = table.word("camera_model"), table.get("distortion_model")
+    key = plain(projection), plain(distortion)
+    if key not in MODELS:
+        return unsupported("Kalibr's model", f"{projection}-{distortion}")
+    model, leading = MODELS[key]
+    *terms, fx, fy, cx, cy = table.numbers("intrinsics", count=leading + 4)
+    if key[1] != "none":
+        keys = "distortion_coeffs", "distortion_coefficients"
+        terms += table.numbers(*keys, count=DISTORTION_TERMS)
+    size = table.size("resolution")
+    return Intrinsics(model, tuple(terms), (fx, fy), (cx, cy), size, pose=pose)
+
+
+def _pose(table: Fields, previous: Array | None) -> Array | None:
+    """Both transforms take points into this camera: from the last one, and from the IMU."""
+    if table.has("T_cn_cnm1") and previous is not None:
+        return np.asarray(previous @ table.matrix(4, "T_cn_cnm1")[:3, :3].T)
+    return table.matrix(4, "T_cam_imu")[:3, :3].T if table.has("T_cam_imu") else None
