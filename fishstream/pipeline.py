@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from typing import TypeVar
 
 from fishstream.errors import FishstreamError
-from fishstream.media.sink import Sink
+from fishstream.media.sink import OutputClosedError, Sink
 from fishstream.media.source import Frames
 from fishstream.render.frame import Frame
 
@@ -70,7 +70,9 @@ def run(
 ) -> int:
     """Render every frame into the sink and finish it. Returns the number of frames."""
     count = 0
-    rendered = each(render, frames) if sink.takes_one_frame else ahead(each(render, ahead(frames)))
+    # A live source has its own thread, and a frame that waits in a queue only grows old.
+    is_direct = sink.takes_one_frame or sink.is_live
+    rendered = each(render, frames) if is_direct else ahead(each(render, ahead(frames)))
     try:
         with closing(rendered):
             for frame in rendered:
@@ -85,6 +87,9 @@ def run(
     except KeyboardInterrupt:
         kept = sink.salvage()
         raise Interrupted(f"the frames so far are in {kept}" if kept else "") from None
+    except OutputClosedError:
+        sink.discard()
+        return count
     except BaseException:
         sink.discard()
         raise

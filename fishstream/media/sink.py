@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fishstream.geometry.space import Size
 from fishstream.media.source import SourceInfo
+from fishstream.profiles.access import Access
 from fishstream.render.frame import Frame, PixelFormat
 from fishstream.settings import Settings
 
@@ -31,12 +32,19 @@ class Job:
     encoding: Encoding = Encoding()
     start: Fraction = Fraction(0)
     end: Fraction | None = None
+    timeout: float = Access.timeout  # seconds to wait for a server that is published to
+
+
+class OutputClosedError(Exception):
+    """Whoever read the output has had enough. It ends a run, and is no failure."""
 
 
 class Sink(ABC):
     """After the last `write`, exactly one of `finish`, `salvage` and `discard` is called."""
 
     takes_one_frame = False
+    is_live = False  # its source is live, so frames must not queue on their way here
+    is_real_time = False  # someone is watching: a fresh frame matters more than every frame
 
     def blank(self, size: Size, pixels: PixelFormat) -> Frame:
         """A frame to draw in, which `write` takes without a copy. Called on another thread."""
@@ -55,4 +63,4 @@ class Sink(ABC):
 
     @abstractmethod
     def discard(self) -> None:
-        """Leave nothing behind."""
+        """Leave nothing behind, unless it is a live recording, which cannot be made again."""

@@ -38,6 +38,7 @@ class Source(ABC):
     # Of a live source, for any thread to read:
     is_lost = False  # no signal just now; `frames` keeps trying to get it back
     dropped = 0  # frames that gave way to a newer one
+    began = 0.0  # on the clock of `time.monotonic`: when a frame with time 0 was captured
 
     @abstractmethod
     def frames(self, start: Fraction = Fraction(0), end: Fraction | None = None) -> Frames:
@@ -50,6 +51,9 @@ class Source(ABC):
             return [next(frames)]
         finally:
             frames.close()
+
+    def keep_every_frame(self) -> None:  # noqa: B027 (only a pipe has the choice)
+        """Make whatever sends the frames wait for their taker, if it can be made to."""
 
     def close(self) -> None:  # noqa: B027 (most sources hold nothing between calls)
         """Release a device or a connection."""
