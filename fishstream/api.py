@@ -31,6 +31,12 @@ class ConvertOptions(PictureOptions, total=False):
     start: float | str
     duration: float | str
     overwrite: bool
+    roll_over: float
+    capture_size: tuple[int, int] | str
+    capture_rate: float
+    capture_format: str
+    transport: str
+    timeout: float
 
 
 def convert(

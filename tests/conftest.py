@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 from pathlib import Path
 from typing import NamedTuple
@@ -39,7 +40,10 @@ def cli(capfd, monkeypatch, tmp_path):
 
     def call(*arguments, status=0):
         capfd.readouterr()
-        result = Result(run([str(each) for each in arguments]), *capfd.readouterr())
+        returned = run([str(each) for each in arguments])
+        out, err = capfd.readouterr()
+        # Whichever test happens to run first is told of the compiling.
+        result = Result(returned, out, re.sub(r"compiling for this CPU.*\n", "", err))
         assert result.status == status, result.err
         return result
 

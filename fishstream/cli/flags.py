@@ -36,7 +36,7 @@ SOURCE = Group(
         Flag("layout", "LAYOUT", f"{LAYOUTS} or perspective.", "--from"),
         Flag("back", "FILE", "The back lens, where each lens has its own file."),
         Flag("profile", "NAME_OR_FILE", "A built-in profile, a profile file or a calibration."),
-        Flag("camera", "NAME", "Which camera of a calibration file that holds several."),
+        Flag("camera", "NAME", "Which camera of a calibration file, or two: cam0,cam1."),
         Flag("lens", "MODEL", "equidistant, equisolid, stereographic or orthographic.", "", True),
         Flag("lens_fov", "DEG", "The full angle across the image circle.", "", True),
         Flag("center", "X,Y", "The circle's centre, in pixels.", "", True),

@@ -1,20 +1,19 @@
 """What the numba routines that fill the maps have in common.
 
 All is float32, and each row is worked in short passes without branches, so that the compiler
-turns them into vector instructions. A kernel is compiled on first use and cached on disk.
+turns them into vector instructions.
 """
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
-import numba
 import numpy as np
+from numba.extending import register_jitable
 
+from fishstream.geometry.compiling import Function, compiled
 from fishstream.geometry.space import Array
 
-Function = TypeVar("Function", bound=Callable[..., object])
-
+OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
 UNSEEN = np.float32(-16384)  # the coordinate of a ray that no lens sees
 ZERO, HALF, ONE, TWO = (np.float32(value) for value in (0, 0.5, 1, 2))
 PI, HALF_PI, QUARTER_PI = (np.float32(math.pi / part) for part in (1, 2, 4))
@@ -37,15 +36,16 @@ class Maps(NamedTuple):
 
 
 def kernel(function: Function) -> Function:
-    """Compile for the CPU, without the GIL, and keep the result on disk where there is room."""
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # neither the package's folder nor the user's cache is writable
-        return cast(Function, numba.njit(**options)(function))
+    """A routine that Python calls."""
+    return compiled(function, **OPTIONS)
 
 
-@kernel
+def part(function: Function) -> Function:
+    """A routine that only kernels call, which compiles faster."""
+    return cast(Function, register_jitable(no_cfunc_wrapper=True, **OPTIONS)(function))
+
+
+@part
 def arctan2(y: np.float32, x: np.float32) -> np.float32:
     ratio = min(abs(x), abs(y)) / max(abs(x), abs(y), TINY)
     series = ZERO
@@ -57,12 +57,12 @@ def arctan2(y: np.float32, x: np.float32) -> np.float32:
     return -angle if y < 0 else angle
 
 
-@kernel
+@part
 def clamp(value: np.float32, low: np.float32, high: np.float32) -> np.float32:
     return min(max(value, low), high)
 
 
-@kernel
+@part
 def turn_row(across: Array, down: Array, row: int, turn: Array, out: Array, axis: int) -> None:
     """One coordinate of a row's rays, after the rotation."""
     line = min(row, across.shape[1] - 1)

@@ -21,6 +21,7 @@ from fishstream.geometry.kernels import (
     arctan2,
     clamp,
     kernel,
+    part,
     turn_row,
 )
 from fishstream.geometry.space import Array, Plane
@@ -93,7 +94,7 @@ def trace_globe(across: Array, down: Array, faces: Array, span: np.float32, maps
             u[i], v[i], other_v[i] = inside_u, inside_v, inside_v
 
 
-@kernel
+@part
 def on_face(face: np.void, rays: Array, i: int) -> tuple[np.float32, np.float32, np.float32]:
     """Where a face shows a ray, as if no columns were repeated, and how far from its edge."""
     right, down, outward = rays[0, i], rays[1, i], max(rays[2, i], TINY)
@@ -106,7 +107,7 @@ def on_face(face: np.void, rays: Array, i: int) -> tuple[np.float32, np.float32,
     return x * half_width, y * half_height, margin
 
 
-@kernel
+@part
 def in_cell(
     face: np.void, x: np.float32, y: np.float32, side: np.float32
 ) -> tuple[np.float32, np.float32]:
@@ -117,7 +118,7 @@ def in_cell(
     return clamp(u, samples[0, 0], samples[1, 0]), clamp(v, samples[0, 1], samples[1, 1])
 
 
-@kernel
+@part
 def two_nearest(rays: Array, i: int) -> tuple[int, int]:
     """The face that a ray goes through, and the one that it comes closest to."""
     nearest = 0

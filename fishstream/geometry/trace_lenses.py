@@ -21,6 +21,7 @@ from fishstream.geometry.kernels import (
     arctan2,
     clamp,
     kernel,
+    part,
     turn_row,
 )
 from fishstream.geometry.lens import TABLE_STEPS
@@ -75,7 +76,7 @@ def pack_lenses(camera: Camera, used: Sequence[int], turn: Array, plane: Plane) 
     return records
 
 
-@kernel
+@part
 def to_polar(x: Array, y: Array, z: Array) -> None:
     """In place: the cosine and sine around the axis, and the angle off it."""
     for i in range(len(x)):
@@ -87,7 +88,7 @@ def to_polar(x: Array, y: Array, z: Array) -> None:
         z[i] = angle if off_axis + abs(z[i]) > 0 else TWO * PI
 
 
-@kernel
+@part
 def look_up(table: Array, per_radian: np.float32, angle: Array, out: Array) -> None:
     for i in range(len(out)):
         position = min(angle[i] * per_radian, np.float32(TABLE_STEPS))
@@ -95,7 +96,7 @@ def look_up(table: Array, per_radian: np.float32, angle: Array, out: Array) -> N
         out[i] = table[step] + (position - np.float32(step)) * (table[step + 1] - table[step])
 
 
-@kernel
+@part
 def sum_series(series: Array, reach: np.float32, angle: Array, out: Array) -> None:
     scale = TWO / reach
     for i in range(len(out)):
@@ -106,7 +107,7 @@ def sum_series(series: Array, reach: np.float32, angle: Array, out: Array) -> No
         out[i] = total
 
 
-@kernel
+@part
 def lens_row(lens: np.void, rays: Array, u: Array, v: Array, margin: Array) -> None:
     """Where one lens sees a row of rays, and how many radians inside its edge. Spoils `rays`."""
     cos, sin, angle = rays[0], rays[1], rays[2]
@@ -145,7 +146,7 @@ def lens_row(lens: np.void, rays: Array, u: Array, v: Array, margin: Array) -> N
         v[i] = clamp(y, first_y, last_y) if margin[i] >= 0 else UNSEEN
 
 
-@kernel
+@part
 def keep_deeper(own: Array, other: Array, lead: Array) -> None:
     """Swap the two lenses' coordinates where the other one sees the ray further from its edge."""
     for i in range(len(own)):
@@ -154,7 +155,7 @@ def keep_deeper(own: Array, other: Array, lead: Array) -> None:
         other[i] = second if lead[i] >= 0 else first
 
 
-@kernel
+@part
 def weigh_seam(front: Array, back: Array, blend: np.float32, weight: Array) -> None:
     """From both lenses' margins, the weight of the lesser one. Leaves the front's lead in it."""
     for i in range(len(weight)):

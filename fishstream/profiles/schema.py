@@ -38,6 +38,7 @@ TOP_KEYS: dict[str, Parser] = {
     "stacked": values.boolean,
     "swap_lenses": values.boolean,
     "refine": values.boolean,
+    "calibrated_size": values.size,
     "match_exposure": values.boolean,
     "parallax": values.boolean,
     "size": values.size,

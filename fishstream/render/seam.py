@@ -27,28 +27,15 @@ class Tiles(NamedTuple):
 
 def cut_tiles(maps: Maps, top: int) -> Tiles:
     """The tiles of a strip of maps, starting at row `top`, in which anything is mixed."""
-    corners = _mixed_corners(maps.other_weight)
+    is_mixed = maps.other_weight > 0
+    rows = np.array(
+        [is_mixed[row : row + TILE].any(axis=0) for row in range(0, len(is_mixed), TILE)]
+    )
+    tiles = np.logical_or.reduceat(rows, np.arange(0, rows.shape[1], TILE), axis=1)
+    corners = np.ascontiguousarray(np.argwhere(tiles) * TILE)
     x, y, weight = np.empty((3, len(corners), TILE, TILE), np.float32)
     _copy_tiles(maps.other_x, maps.other_y, maps.other_weight, corners, x, y, weight)
     return Tiles(corners + np.array([top, 0]), x, y, np.rint(weight * FULL_WEIGHT).astype(np.uint8))
-
-
-@kernel
-def _mixed_corners(weight: Array) -> Array:
-    height, width = weight.shape
-    corners = np.empty(((height // TILE + 1) * (width // TILE + 1), 2), np.int64)
-    mixed = np.empty(width, np.bool_)
-    count = 0
-    for top in range(0, height, TILE):
-        mixed[:] = False
-        for row in range(top, min(top + TILE, height)):
-            for column in range(width):
-                mixed[column] |= weight[row, column] > 0
-        for left in range(0, width, TILE):
-            if mixed[left : left + TILE].any():
-                corners[count, 0], corners[count, 1] = top, left
-                count += 1
-    return corners[:count]
 
 
 @kernel

@@ -4,21 +4,19 @@ Its kernels allocate nothing, so they go without numba's runtime (`_nrt`), which
 references to arrays in every block. They must not use `fastmath`: maps may hold NaN.
 """
 
-from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, cast
 
-from numba import njit
 from numba.extending import register_jitable
 
-Function = TypeVar("Function", bound=Callable[..., object])
+from fishstream.geometry.compiling import Function, compiled
 
 
 def compile_for(signature: tuple[object, ...], function: Function) -> Function:
     """Compiles now, for these argument types only, so that no later call stops to compile."""
-    try:
-        return cast(Function, njit(signature, nogil=True, _nrt=False, cache=True)(function))
-    except RuntimeError:  # Neither the package's folder nor the user's cache is writable.
-        return cast(Function, njit(signature, nogil=True, _nrt=False)(function))
+    dispatcher: Any = compiled(function, _nrt=False)
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:
