@@ -110,7 +110,7 @@ def _film_lap(path: Path, size: tuple[int, int], layout: str, pixel_format: str)
     """A camera that turns and nods inside a globe of many-scaled noise."""
     from fishstream import Dewarper
 
-    globe = _textured_globe(size[1])
+    globe = textured_globe(size[1])
     raw = ["-f", "rawvideo", "-pix_fmt", "bgr24", "-s", f"{size[0]}x{size[1]}", "-r", str(RATE)]
     # As cameras record: a keyframe every second, and no B-frames.
     encoding = [
@@ -135,7 +135,7 @@ def _film_lap(path: Path, size: tuple[int, int], layout: str, pixel_format: str)
     unfinished.rename(path)
 
 
-def _textured_globe(height: int) -> np.ndarray:
+def textured_globe(height: int) -> np.ndarray:
     random = np.random.default_rng(1)
     globe = np.full((height, 2 * height, 3), 128, np.float32)
     for rows, strength in ((6, 30), (24, 24), (96, 18), (384, 10)):

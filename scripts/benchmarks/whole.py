@@ -42,13 +42,12 @@ class Contest(NamedTuple):
     filter: str  # ffmpeg's
     preset: str = "ultrafast"
 
-    def ours(self, *more: object) -> Usage:
+    def ours(self, *more: object, environment: dict[str, str] | None = None) -> Usage:
         lens = ["--no-fit", "--lens-fov", LENS_FOV]
         encoding = ["--preset", self.preset, "--crf", CRF, "--overwrite", "--quiet"]
         output = self.source.with_name("ours.mp4")
-        return run(
-            *FISHSTREAM, "convert", self.source, "-o", output, *lens, *self.flags, *encoding, *more
-        )
+        command = [*FISHSTREAM, "convert", self.source, "-o", output, *lens, *self.flags, *encoding]
+        return run(*command, *more, environment=environment)
 
     def ffmpeg(self, *more: object, name: str = "theirs.mp4") -> Usage:
         encoding = ["-c:v", "libx264", "-preset", self.preset, "-crf", CRF]
