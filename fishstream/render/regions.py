@@ -17,6 +17,7 @@ CELL = 128  # output pixels; the density is judged once for each square of this 
 # Bilinear sampling copes with steps this much over one source pixel.
 TOLERATED_EXCESS = 0.35
 MOST_SAMPLES = 16  # along each side of a pixel
+SPOTS = np.array([0.02, 0.5, 0.98])  # across a square, which may be partly black
 PROBE = 1e-4  # a small step, where -1 to 1 spans the picture
 
 
@@ -34,12 +35,13 @@ class Region(NamedTuple):
 def regions_of(view: View, size: Size, camera: Camera, frame_size: Size) -> tuple[Region, ...]:
     """Rectangles that cover a pane. Where nothing shrinks, that is one, sampled once."""
     lefts, tops = ([*range(0, length, CELL), length] for length in size)
-    x, y = _middles(lefts), _middles(tops)
+    x, y = _probes(lefts), _probes(tops)
     middle = view.rays(x, y, size, camera).vectors()
     beside = view.rays(x + PROBE, y, size, camera).vectors()
     below = view.rays(x, y + PROBE, size, camera).vectors()
     radians = np.stack([_step(middle, beside), _step(middle, below)], axis=-1) * 2 / size
-    needed = np.ceil(radians * camera.detail(frame_size) - TOLERATED_EXCESS)
+    coarsest = radians.reshape(len(tops) - 1, len(SPOTS), -1, len(SPOTS), 2).max(axis=(1, 3))
+    needed = np.ceil(coarsest * camera.detail(frame_size) - TOLERATED_EXCESS)
     samples = np.clip(needed, 1, np.minimum(MOST_SAMPLES, MAX_SIDE // np.array(size)))
 
     regions = []
@@ -50,8 +52,9 @@ def regions_of(view: View, size: Size, camera: Camera, frame_size: Size) -> tupl
     return tuple(regions)
 
 
-def _middles(edges: list[int]) -> Array:
-    return np.asarray(np.add(edges[:-1], edges[1:]) / edges[-1] - 1)
+def _probes(edges: list[int]) -> Array:
+    pixels = np.array(edges[:-1])[:, None] + np.diff(edges)[:, None] * SPOTS
+    return np.asarray(2 * pixels.ravel() / edges[-1] - 1)
 
 
 def _step(rays: Array, moved: Array) -> Array:
