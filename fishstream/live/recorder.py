@@ -13,6 +13,7 @@ from fishstream.errors import FishstreamError
 from fishstream.media.opening import open_sink
 from fishstream.media.sink import Encoding, Job
 from fishstream.media.source import CLOCK, Frames, SourceInfo
+from fishstream.outputs import cannot_write
 from fishstream.render.frame import Frame
 from fishstream.render.warper import Warper
 from fishstream.settings import Settings
@@ -26,31 +27,42 @@ class Recorder:
     ) -> None:
         self.path = path
         self.error: FishstreamError | None = None
-        self._settings = settings
+        self.dropped = 0  # frames that the encoder had no time for
+        self._is_live = source.kind == "live"
         self._size = settings.output_size(source.size)
         as_live = replace(source, kind="live", time_base=CLOCK)
         # The view may be steered or changed while recording, which keeps the first size and tag.
-        self._sink = open_sink(
-            path, Job(as_live, replace(settings, size=self._size), Encoding(roll_over=roll_over))
-        )
-        self._waiting: queue.Queue[Frame] = queue.Queue(BACKLOG)
+        job = Job(as_live, replace(settings, size=self._size), Encoding(roll_over=roll_over))
+        self._sink = open_sink(path, job)
+        self._settings = job.settings
+        self._waiting: queue.Queue[tuple[Frame, Settings]] = queue.Queue(BACKLOG)
         self._is_stopped = False
         self._thread = threading.Thread(target=self._run)
         self._thread.start()
 
-    def add(self, frame: Frame, settings: Settings) -> None:
-        self._settings = settings
-        with suppress(queue.Full):
-            self._waiting.put_nowait(replace(frame, time=Fraction(time.monotonic())))
+    @property
+    def is_done(self) -> bool:
+        """Whether the file is closed, after `stop` or an error."""
+        return not self._thread.is_alive()
 
-    def stop(self) -> None:
+    def add(self, frame: Frame, settings: Settings) -> None:
+        """Never waits. A camera's frame keeps its capture time; a file's is timed as shown."""
+        at = frame.time if self._is_live else Fraction(time.monotonic())
+        try:
+            self._waiting.put_nowait((replace(frame, time=at, duration=Fraction(0)), settings))
+        except queue.Full:
+            self.dropped += 1
+
+    def stop(self, wait: bool = True) -> None:
         self._is_stopped = True
-        self._thread.join()
+        if wait:
+            self._thread.join()
 
     def _frames(self) -> Frames:
         while not (self._is_stopped and self._waiting.empty()):
             with suppress(queue.Empty):
-                yield self._waiting.get(timeout=pipeline.POLL_SECONDS)
+                frame, self._settings = self._waiting.get(timeout=pipeline.POLL_SECONDS)
+                yield frame
 
     def _run(self) -> None:
         warper = Warper(self._sink.blank)
@@ -62,3 +74,5 @@ class Recorder:
             pipeline.run(self._frames(), render, self._sink)
         except FishstreamError as error:
             self.error = error
+        except Exception as error:  # the window must not go on saying that it records
+            self.error = cannot_write(self.path, error)

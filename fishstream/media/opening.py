@@ -3,11 +3,19 @@
 import os
 from pathlib import Path
 
+from fishstream.errors import UsageError
+from fishstream.media.encoders import MUXERS
 from fishstream.media.files import check_file_output, open_file, open_file_sink
-from fishstream.media.live.names import DEVICE_PREFIXES, PIPE, scheme_of
+from fishstream.media.live import devices
+from fishstream.media.live.names import BARE_LOGIN, DEVICE_PREFIXES, PIPE, check_scheme, scheme_of
+from fishstream.media.live.network import open_stream
+from fishstream.media.live.one_pass import open_standard_input
+from fishstream.media.live.recording import RecordingSink
+from fishstream.media.live.sending import MUXER_BY_SCHEME, STANDARD_OUTPUT, PipeSink, Publisher
+from fishstream.media.live.virtual_webcam import VirtualWebcam, check_virtual_webcam
 from fishstream.media.sink import Job, Sink
 from fishstream.media.source import Source
-from fishstream.media.webcam import Webcam
+from fishstream.media.webcam import open_camera
 from fishstream.passwords import without_password
 from fishstream.profiles.access import Access
 
@@ -17,7 +25,7 @@ Name = str | os.PathLike[str]
 def display_name(name: Name) -> str:
     """A source's or an output's name as it may be shown or saved: with no password in it."""
     text = os.fspath(name)
-    return without_password(text) if scheme_of(text) else text
+    return without_password(text) if scheme_of(text) or _lacks_its_scheme(text) else text
 
 
 def is_file_output(name: Name) -> bool:
@@ -29,24 +37,53 @@ def is_file_output(name: Name) -> bool:
 def is_file_name(name: Name) -> bool:
     """Whether a source is a path, and not `-`, a URL or a camera. The file need not exist."""
     text = os.fspath(name)
-    return is_file_output(text) and (Path(text).exists() or not text.isdecimal())
+    if not is_file_output(text) or _lacks_its_scheme(text):
+        return False
+    return os.path.lexists(text) or not (text.isdecimal() or devices.named(text))
 
 
 def open_source(name: Name, access: Access | None = None) -> Source:
-    """A file, or a camera by its index or its device path."""
+    """A file, a URL, `-`, or a camera by its index, its path or part of its name."""
     access = access or Access()
     text = os.fspath(name)
-    if text.isdecimal() and not Path(text).is_file():
-        return Webcam(int(text))
-    if text.startswith(("/dev/video", "/dev/v4l/")):
-        return Webcam(text)
-    return open_file(Path(text), access.back)
+    if is_file_name(text):
+        return open_file(Path(text), access.back)
+    if access.back:
+        raise UsageError(f"--back is for files, and {display_name(text)} is not one")
+    if text == PIPE:
+        return open_standard_input(access.timeout)
+    if scheme_of(text) or _lacks_its_scheme(text):
+        return open_stream(text, access)
+    return open_camera(text, access)
 
 
 def check_target(name: Name, source: Source, overwrite: bool) -> None:
     """Refuse an output that cannot be written, before any work is done for it."""
-    check_file_output(Path(name), source.info, overwrite)
+    text = os.fspath(name)
+    if is_file_output(text):
+        check_file_output(Path(text), source.info, overwrite)
+    elif scheme_of(text):
+        check_scheme(text, MUXER_BY_SCHEME, "publish to")
+    elif text != PIPE:
+        check_virtual_webcam(Path(text))
+    elif os.isatty(STANDARD_OUTPUT):
+        raise UsageError("-o - would write video to the terminal; pipe it on, as in: | mpv -")
 
 
 def open_sink(name: Name, job: Job) -> Sink:
-    return open_file_sink(Path(name), job)
+    text = os.fspath(name)
+    is_video_file = is_file_output(text) and Path(text).suffix.lower() in MUXERS
+    if is_video_file and job.source.kind == "live":
+        return RecordingSink(Path(text), job)
+    if job.encoding.roll_over:
+        raise UsageError("--roll-over is for recording a camera or a live stream to a video file")
+    if is_file_output(text):
+        return open_file_sink(Path(text), job)
+    if text == PIPE:
+        return PipeSink(job)
+    return Publisher(text, job) if scheme_of(text) else VirtualWebcam(Path(text), job)
+
+
+def _lacks_its_scheme(text: str) -> bool:
+    """As in admin:secret@camera/stream, which must not be echoed as the name of a missing file."""
+    return bool(BARE_LOGIN.match(text)) and not os.path.lexists(text)
