@@ -1,23 +1,29 @@
 """Keeping the passwords in URLs out of everything that is shown or saved."""
 
 import re
+from itertools import groupby
+from operator import itemgetter
 
 HIDDEN = "***"
+SCHEME = re.compile(r"\s*[a-z][a-z0-9+.-]+:/+", re.I)
 # People type passwords unescaped, so all up to the last @ may be one.
-LOGIN = re.compile(r"^((?:\s*[a-z][\w+.-]*:/+)?[^:/]*:)(?!/+[^:]*$).*@", re.I | re.S)
+LOGIN = re.compile(r"[^:/]*:(.*)@", re.S)
 # Cameras also take a password as a parameter, in the query or in the path.
-PARAMETER = re.compile(
-    r"((?:pass(?:word|wd|phrase)?|pwd|pas|token|secret|key|auth|streamid)=)[^&]+", re.I
-)
-STREAM_KEY = re.compile(r"^(\s*rtmps?:/+[^/]+/[^?]+/)[^/?]+", re.I)
+PARAMETER = re.compile(r"(?:pass(?:word|wd|phrase)?|pwd|pas|token|secret|key|auth)=([^&]+)", re.I)
+STREAM_KEY = re.compile(r"\s*rtmps?:/+[^/]+/[^?]+/([^/?]+)", re.I)
 URL_IN_TEXT = re.compile(r"\b[a-z][a-z0-9+.-]+:/\S+", re.I)
 
 
 def without_password(url: str) -> str:
     """The URL with its password, token or RTMP stream key replaced by stars."""
-    for secret, ending in ((PARAMETER, ""), (LOGIN, "@"), (STREAM_KEY, "")):
-        url = secret.sub(rf"\g<1>{HIDDEN}{ending}", url)
-    return url
+    scheme = SCHEME.match(url)
+    login = LOGIN.match(url, scheme.end() if scheme else 0)
+    is_secret = [False] * len(url)
+    for found in (login, STREAM_KEY.match(url), *PARAMETER.finditer(url)):
+        if found:
+            is_secret[found.start(1) : found.end(1)] = [True] * len(found[1])
+    runs = groupby(zip(is_secret, url, strict=True), key=itemgetter(0))
+    return "".join(HIDDEN if secret else "".join(map(itemgetter(1), run)) for secret, run in runs)
 
 
 def hide_passwords(text: str) -> str:

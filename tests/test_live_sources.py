@@ -179,10 +179,10 @@ def test_bad_standard_input(piped, refused, tmp_path):
         ("rtsp:/admin:hunter2@cam/1", "rtsp:/admin:***@cam/1"),
         ("rtsp://:hunter2@cam/1", "rtsp://:***@cam/1"),
         ("rtsp://me@example.com:hunter2@cam/1", "rtsp://me@example.com:***@cam/1"),
-        ("rtsp://admin:key=hunter2@cam/1", "rtsp://admin:***@cam/1"),
+        ("rtsp://admin:key=hunter2@cam/1", "rtsp://admin:***"),
         ("admin:hunter2@cam.example.com/1", "admin:***@cam.example.com/1"),
         ("http://cam/v.cgi?user=a&pwd=hunter2&n=1", "http://cam/v.cgi?user=a&pwd=***&n=1"),
-        ("http://cam:81/v.cgi?pwd=hun@ter2", "http://cam:81/v.cgi?pwd=***"),
+        ("http://cam:81/v.cgi?pwd=hun@ter2", "http://cam:***"),
         ("rtsp://cam/user=a&password=hunter2&n=1", "rtsp://cam/user=a&password=***&n=1"),
         ("rtmp://example.com/live/hunter2", "rtmp://example.com/live/***"),
         ("rtsp://admin@cam:554/1", "rtsp://admin@cam:554/1"),
@@ -206,6 +206,8 @@ def test_a_password_stays_out_of_any_message(refused):
 def test_urls_as_they_are_typed():
     assert ffmpeg_url(" RTSP://a:b/c#d@cam/1\n") == "rtsp://a:b%2Fc%23d@cam/1"
     assert ffmpeg_url("rtsp://a:b%2Fc@cam/1") == "rtsp://a:b%2Fc@cam/1"
+    assert ffmpeg_url("rtsp://a:b@c/d@cam/1") == "rtsp://a:b%40c%2Fd@cam/1"
+    assert ffmpeg_url("rtsp://a:b@cam.example.com/c@d") == "rtsp://a:b@cam.example.com/c@d"
     assert ffmpeg_url("http://cam:81/a@b") == "http://cam:81/a@b"
 
 

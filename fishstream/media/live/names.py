@@ -11,7 +11,10 @@ PIPE = "-"
 DEVICE_PREFIXES = ("/dev/video", "/dev/v4l/")
 # A URL that went through `pathlib` has lost one of its slashes.
 URL = re.compile(r"\s*(?:([a-z][a-z0-9+.-]+)://|(rtsps?|rtmps?|https?|udp):/)", re.I)
-AUTHORITY = re.compile(r"([^/?#]*@)?([\w.-]+|\[[^]]+\])(:\d+)?([/?]|$)")
+# A start that plainly names a host: it has a dot or a port, or there is no password before it.
+AUTHORITY = re.compile(
+    r"(([^/?#]*@)?([\w-]+(\.[\w-]+)+(:\d+)?|[\w-]+:\d+|\[[^]]+\](:\d+)?)|[\w@-]+)([/?]|$)"
+)
 BARE_LOGIN = re.compile(r"[\w.-]{2,}:[^/\\].*@[\w.-]+(:\d+)?(/|$)")
 
 

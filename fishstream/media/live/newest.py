@@ -71,7 +71,7 @@ class LiveSource(Source):
         return self
 
     def frames(self, start: Fraction = Fraction(0), end: Fraction | None = None) -> Frames:
-        self.began = time.monotonic()
+        self.began = max(self._captured, time.monotonic() - LONGEST_DELAY_SECONDS)
         self.dropped = 0
         seen = self._arrivals - 1
         previous = -CLOCK
@@ -88,7 +88,7 @@ class LiveSource(Source):
                 yield replace(frame, time=at, duration=Fraction(0))
             if is_first:
                 # The first frame is when maps are built. That is no part of a recording.
-                self.began = max(self.began, time.monotonic() - 1 / self.info.rate)
+                self.began = max(self.began, self._captured - 1 / self.info.rate)
                 seen = max(seen, self._arrivals - 1)
 
     def samples(self, count: int) -> list[Frame]:
