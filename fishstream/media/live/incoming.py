@@ -1,5 +1,6 @@
 """A stream that FFmpeg reads once, from a URL or a pipe."""
 
+import errno
 import time
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
@@ -86,6 +87,7 @@ class Incoming:
             for packet in self.container.demux(self._stream):
                 if packet.size:
                     yield Arrival(packet, time.monotonic())
+                    self._waiting_since = time.monotonic()
 
     def decode(self, arrivals: Iterable[Arrival], by_arrival: bool) -> Frames:
         """Frames timed by their own timestamps, or by when they came."""
@@ -120,19 +122,27 @@ class Incoming:
     @contextmanager
     def _reporting(self, verb: str) -> Iterator[None]:
         """FFmpeg's errors hold the whole URL, so none is kept, even as a cause."""
+        self._waiting_since = time.monotonic()
         try:
             yield
         except (av.FFmpegError, OSError) as error:
-            cause = explain(error, self._timeout)
+            cause = explain(error, self._waiting_since, self._timeout)
             raise FishstreamError(f"cannot {verb} {self.name}: {cause}") from None
 
 
-def explain(error: Exception, timeout: float | None) -> str:
+def silence(timeout: float) -> str:
+    return f"nothing came for {timeout:g} s (see --timeout)"
+
+
+def explain(error: Exception, waiting_since: float, timeout: float | None) -> str:
     """Why a stream failed, in words that hold no password."""
-    if isinstance(error, av.ExitError | TimeoutError) and timeout:
-        return f"nothing came for {timeout:g} s (see --timeout)"
+    # Each protocol has its own code for a timeout, and RTSP's is "invalid data".
+    if timeout and time.monotonic() - waiting_since >= timeout:
+        return silence(timeout)
     if isinstance(error, av.HTTPUnauthorizedError):
         return "the user name or password is missing or wrong (401 Unauthorized)"
     if isinstance(error, av.InvalidDataError | EOFError):
-        return "it gives no video stream"
+        return "there is no video stream there"
+    if isinstance(error, OSError) and error.errno == errno.EIO:
+        return "the host is unknown, or it broke off"
     return hide_passwords(reason(error))

@@ -11,7 +11,7 @@ from fractions import Fraction
 from itertools import chain, islice
 
 from fishstream.errors import FishstreamError, UsageError
-from fishstream.media.live.incoming import Arrival, Incoming
+from fishstream.media.live.incoming import Arrival, Incoming, silence
 from fishstream.media.live.newest import MOST_SAMPLES, LiveSource
 from fishstream.media.live.waiting import in_background
 from fishstream.media.source import CLOCK, Frames, Source
@@ -161,7 +161,7 @@ class LivePipe(LiveSource):
 
 
 def silent(name: str, timeout: float) -> FishstreamError:
-    return FishstreamError(f"cannot read {name}: nothing came for {timeout:g} s (see --timeout)")
+    return FishstreamError(f"cannot read {name}: {silence(timeout)}")
 
 
 def open_standard_input(timeout: float) -> Source:

@@ -166,13 +166,14 @@ class Publisher(Sender):
         )
         super().__init__(job, encoder, container)
         self._pace = Pace()
+        self._waiting_since = time.monotonic()
 
     def write(self, frame: Frame) -> None:
         if not self.is_live:
             self._pace.wait(frame.time)
+        self._waiting_since = time.monotonic()
         super().write(frame)
 
     def _failure(self, error: Exception) -> Exception:
-        return FishstreamError(
-            f"cannot publish to {self._name}: {explain(error, self._job.timeout)}"
-        )
+        cause = explain(error, self._waiting_since, self._job.timeout)
+        return FishstreamError(f"cannot publish to {self._name}: {cause}")
