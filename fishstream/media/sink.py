@@ -33,6 +33,7 @@ class Job:
     start: Fraction = Fraction(0)
     end: Fraction | None = None
     timeout: float = Access.timeout  # seconds to wait for a server that is published to
+    overwrite: bool = False  # for a sink that writes more names than `check_target` knows
 
 
 class OutputClosedError(Exception):
