@@ -1,20 +1,23 @@
 """One source converted to one output."""
 
 from collections.abc import Callable, Mapping
+from contextlib import closing
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any
 
 from fishstream import pipeline
-from fishstream.errors import UsageError
+from fishstream.errors import FishstreamError, UsageError
 from fishstream.media.opening import Name, check_target, open_sink
-from fishstream.media.sink import Encoding, Job
-from fishstream.media.source import Source
+from fishstream.media.sink import Encoding, Job, Sink
+from fishstream.media.source import Frames, Source
 from fishstream.plan import make_plan
 from fishstream.profiles import values
 from fishstream.profiles.options import Request, flag, read_options
 from fishstream.render.frame import Frame
-from fishstream.render.warper import Warper
+from fishstream.render.samplers import sampler_for
+from fishstream.render.warper import HISTORY_SECONDS, Warper
+from fishstream.settings import Settings
 
 # Called with the frames done, and the frames expected where that is known.
 Progress = Callable[[int, int | None], None]
@@ -29,6 +32,13 @@ OUTPUT_OPTIONS = {
     "duration": values.positive_seconds,
     "overwrite": values.boolean,
 }
+
+
+class NoFramesError(FishstreamError):
+    """A span of time holds no frame."""
+
+    def __str__(self) -> str:
+        return "there are no frames between --start and the end"
 
 
 @dataclass(frozen=True)
@@ -57,17 +67,19 @@ class Order:
         return cls(read_options(picture), Encoding(**output), start, end, overwrite)
 
 
-def plan_job(source: Source, order: Order) -> Job:
-    """Decide the settings. The size is pinned, since a source may change its own midway."""
+def plan_job(source: Source, order: Order, settings: Settings | None = None) -> Job:
+    """Decide all that the frames of a job have in common. `settings` stand in for a new fit."""
     info = source.info
     if info.duration is not None and order.start >= info.duration:
         length = f"{float(info.duration):.2f} s"
         raise UsageError(
             f"--start {float(order.start):g} is past the end of {info.name} ({length})"
         )
-    settings = make_plan(source, order.request).settings
-    settings = replace(settings, size=settings.output_size(info.size))
-    return Job(info, settings, order.encoding, order.start, order.end)
+    settings = settings or make_plan(source, order.request).settings
+    job = Job(info, settings, order.encoding, order.start, order.end)
+    size = settings.output_size(info.size)  # pinned, since a source may change its own midway
+    sampler = sampler_for(order.request.sampler, expected_frames(job))
+    return replace(job, settings=replace(settings, size=size, sampler=sampler))
 
 
 def expected_frames(job: Job) -> int | None:
@@ -77,21 +89,54 @@ def expected_frames(job: Job) -> int | None:
     return max(round((min(ends) - job.start) * job.source.rate), 1) if ends else None
 
 
+def lead_in(settings: Settings) -> Fraction:
+    """The seconds before a frame that have a say in its picture."""
+    is_smoothed = settings.match_exposure or settings.parallax
+    has_seam = settings.camera.layout == "dual-fisheye"
+    return Fraction(str(HISTORY_SECONDS)) if is_smoothed and has_seam else Fraction(0)
+
+
 def convert_source(
     source: Source, output: Name, order: Order, progress: Progress | None = None
 ) -> int:
     """Returns the number of frames written."""
     check_target(output, source, order.overwrite)
     job = plan_job(source, order)
-    sink = open_sink(output, job)
-    warper = Warper(sink.blank)
-    expected = 1 if sink.takes_one_frame else expected_frames(job)
+    return Converter().run(source, job, open_sink(output, job), progress)
 
-    def render(frame: Frame) -> Frame:
-        return warper.warp(frame, job.settings.at(float(frame.time)))
 
-    def report(done: int) -> None:
-        if progress:
-            progress(done, expected)
+class Converter:
+    """Runs jobs one after another. The maps stay for as long as the settings do."""
 
-    return pipeline.run(source.frames(job.start, job.end), render, sink, report)
+    def __init__(self) -> None:
+        self._sink: Sink
+        self._warper = Warper(lambda size, pixels: self._sink.blank(size, pixels))
+
+    def run(self, source: Source, job: Job, sink: Sink, progress: Progress | None = None) -> int:
+        """Returns the number of frames written."""
+        self._sink = sink
+        self._warper.forget()
+        expected = 1 if sink.takes_one_frame else expected_frames(job)
+
+        def render(frame: Frame) -> Frame:
+            return self._warper.warp(frame, job.settings.at(float(frame.time)))
+
+        def report(done: int) -> None:
+            if progress:
+                progress(done, expected)
+
+        return pipeline.run(self._frames(source, job), render, sink, report)
+
+    def _frames(self, source: Source, job: Job) -> Frames:
+        """The job's frames. The warper sees those just before, as in a run from the beginning."""
+        lead = lead_in(job.settings) if job.source.kind == "video" else 0
+        is_empty = True
+        with closing(source.frames(max(job.start - lead, Fraction(0)), job.end)) as frames:
+            for frame in frames:
+                if lead and frame.time < job.start:
+                    self._warper.observe(frame, job.settings.at(float(frame.time)))
+                else:
+                    is_empty = False
+                    yield frame
+        if is_empty:
+            raise NoFramesError

@@ -1,28 +1,124 @@
+import json
+import os
+from collections import Counter
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from fishstream.cli import flags
-from fishstream.cli.console import progress_bar, show_messages
+from fishstream.cli.console import batch_bar, logger, printable, progress_bar, say, show_messages
+from fishstream.errors import UsageError
+
+if TYPE_CHECKING:
+    from fishstream.batch.report import Outcome
+    from fishstream.conversion import Order
+
+FORMAT_HELP = "Of the files in an output folder, such as mkv or png; give one of each for both."
+SEGMENT_HELP = "Convert a video in pieces of about this length, so that it can be resumed."
+
+
+def _option(*names: str, help: str, value: str | None = None) -> Any:
+    panel = "Batches, pieces and clusters"
+    return typer.Option(*names, help=help, metavar=value, rich_help_panel=panel, show_default=False)
 
 
 @flags.with_flags(flags.SOURCE, flags.VIEW, flags.CAPTURE, flags.ENCODING, flags.SPAN)
 def command(
     options: flags.Options,
-    source: Annotated[str, typer.Argument(metavar="INPUT", help="A video or a still.")],
-    output: Annotated[str, typer.Option("--output", "-o", help="The file to write.")],
+    inputs: Annotated[
+        list[str],
+        typer.Argument(metavar="INPUT...", help="Videos, stills and folders, or one live source."),
+    ],
+    output: Annotated[
+        str, typer.Option("--output", "-o", help="The file, folder or stream to write.")
+    ],
+    recursive: Annotated[bool, _option("--recursive", "-r", help="Look in subfolders.")] = False,
+    formats: Annotated[list[str] | None, _option("--format", value="EXT", help=FORMAT_HELP)] = None,
+    jobs: Annotated[
+        str | None, _option("--jobs", "-j", value="N", help="Files or pieces to convert at once.")
+    ] = None,
+    segment: Annotated[str | None, _option("--segment", value="SECONDS", help=SEGMENT_HELP)] = None,
+    scheduler: Annotated[
+        str | None, _option("--scheduler", value="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    dry_run: Annotated[bool, _option("--dry-run", help="Show the plan and write nothing.")] = False,
+    as_json: flags.Json = False,
     overwrite: flags.Overwrite = False,
     quiet: flags.Quiet = False,
 ) -> None:
-    """Convert a video or a still."""
-    from fishstream.conversion import Order, convert_source
-    from fishstream.media.opening import open_source
+    """Convert videos, stills, folders or a stream."""
+    from fishstream.conversion import Order
+    from fishstream.media.opening import display_name, is_file_name, is_file_output
 
     show_messages(quiet)
     order = Order.read({**options, "overwrite": overwrite})
+    wants_batch = dry_run or as_json or (jobs, segment, scheduler) != (None, None, None)
+    streams = [name for name in inputs if not is_file_name(name)]
+    streams += [] if is_file_output(output) else [output]
+    if streams and (wants_batch or formats or len(inputs) > 1):
+        raise UsageError(
+            f"{display_name(streams[0])} is not a file, and only files go with several inputs,"
+            " --format, --jobs, --segment, --scheduler, --dry-run and --json"
+        )
+    is_to_folder = not streams and _is_to_folder(inputs, output)
+    if formats and not is_to_folder:
+        raise UsageError(f"--format is for an output folder; the name {output} says its own")
+    if not is_to_folder and not wants_batch:
+        _convert_one(inputs[0], output, order)
+        return
+
+    from fishstream.batch.listing import Naming
+    from fishstream.batch.request import into_file, into_folder, read_spread
+
+    show_messages(quiet, once=True)
+    spread = read_spread(jobs, segment, scheduler)
+    if is_to_folder:
+        naming = Naming.read(formats or [], order.encoding.codec)
+        batch = into_folder(inputs, output, order, spread, naming, recursive)
+    else:
+        batch = into_file(inputs[0], output, order, spread)
+    try:
+        if not dry_run:
+            with batch_bar(len(batch.outcomes)) as progress:
+                batch.run(progress)
+    finally:
+        _report(batch.outcomes, dry_run, as_json, is_to_folder)
+    errors = [outcome.error for outcome in batch.outcomes if outcome.error]
+    if errors:
+        raise typer.Exit(1) if is_to_folder else errors[0]
+
+
+def _is_to_folder(inputs: list[str], output: str) -> bool:
+    is_many = len(inputs) > 1 or os.path.isdir(inputs[0])  # noqa: PTH112
+    return is_many or output.endswith(("/", os.sep)) or os.path.isdir(output)  # noqa: PTH112
+
+
+def _convert_one(source: str, output: str, order: "Order") -> None:
+    from fishstream.conversion import convert_source
+    from fishstream.media.opening import display_name, open_source
+
     with (
         open_source(source, order.request.access) as opened,
-        progress_bar(Path(output).name) as progress,
+        progress_bar(Path(display_name(output)).name) as progress,
     ):
         convert_source(opened, output, order, progress)
+
+
+def _report(outcomes: "list[Outcome]", dry_run: bool, as_json: bool, is_to_folder: bool) -> None:
+    if as_json:
+        print(json.dumps({"files": [outcome.as_json() for outcome in outcomes]}, indent=2))
+    elif dry_run:
+        for outcome in outcomes:
+            verb = {"planned": "convert", "skipped": "skip", "failed": "fail"}[outcome.status]
+            read = " + ".join(map(str, (outcome.item.source, *outcome.item.partners)))
+            print(printable(f"{verb:8}{read} -> {outcome.item.output}"))
+    if not is_to_folder:
+        return
+    for outcome in outcomes:
+        if outcome.error:
+            source, cause = str(outcome.item.source), str(outcome.error)
+            say(f"error: {cause}" if source in cause else f"error: {source}: {cause}")
+    counts = Counter(outcome.status for outcome in outcomes)
+    words = {"planned": "to convert", "skipped": "skipped as finished"}
+    logger.info(", ".join(f"{count} {words.get(word, word)}" for word, count in counts.items()))
