@@ -115,7 +115,6 @@ class Converter:
     def run(self, source: Source, job: Job, sink: Sink, progress: Progress | None = None) -> int:
         """Returns the number of frames written."""
         self._sink = sink
-        self._warper.forget()
         expected = 1 if sink.takes_one_frame else expected_frames(job)
 
         def render(frame: Frame) -> Frame:

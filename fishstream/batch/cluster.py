@@ -7,7 +7,7 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 from fishstream import __version__
 from fishstream.batch.runners import Forwarder, Runner, as_failure, package_log
@@ -16,6 +16,8 @@ from fishstream.conversion import Progress
 from fishstream.errors import FishstreamError, UsageError, reason
 
 log = logging.getLogger(__name__)
+
+Messages = list[tuple[int, str]]  # each with its level
 
 RETRIES = 2  # for errors, such as a share that is away for a moment
 CLOSE_SECONDS = 1
@@ -75,8 +77,7 @@ class Cluster(Runner):
             raise FishstreamError(f"every worker that took up {task.source} died") from None
         except ImportError as error:
             raise FishstreamError(str(error)) from None
-        made: Made
-        made, messages = pickle.loads(answer)
+        made, messages = cast("tuple[Made, Messages]", pickle.loads(answer))
         for level, text in messages:
             package_log.log(level, "%s", text)
         return made
@@ -147,7 +148,7 @@ def work(payload: bytes) -> bytes:
         if state.state == "cancelled":  # Dask cannot stop a running task
             raise FishstreamError("stopped")
 
-    messages: list[tuple[int, str]] = []
+    messages: Messages = []
     forwarder = Forwarder(lambda level, text: messages.append((level, text)))
     try:
         return pickle.dumps((task.run(_kept.tools, stop_if_unwanted), messages))

@@ -78,7 +78,9 @@ def list_items(inputs: Sequence[Path], output: Path, naming: Naming, recursive: 
             continue
         key = os.path.realpath(lead)
         if key not in items:
-            items[key] = Item(lead, folder, problem=problem) if problem else naming.item(lead, folder)
+            items[key] = (
+                Item(lead, folder, problem=problem) if problem else naming.item(lead, folder)
+            )
         if lead != path:
             items[key] = replace(items[key], partners=(path,))
     if not items:

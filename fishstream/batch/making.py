@@ -86,7 +86,9 @@ class MakingInPieces(Making):
         spans = split.spans(order)
         self.count, self.reused = len(spans), len(whole)
         if whole:
-            log.info("%s: %d of %d pieces are done already", self.item.source, len(whole), len(spans))
+            log.info(
+                "%s: %d of %d pieces are done already", self.item.source, len(whole), len(spans)
+            )
         common = stored.digest(split), split.settings, split.origin
         return [
             (

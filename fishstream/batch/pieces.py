@@ -15,7 +15,6 @@ from fishstream.media.cutting import cut_times
 from fishstream.media.joining import LIBRARY_VERSION, Timing
 from fishstream.media.sink import Job
 from fishstream.media.source import Source, SourceInfo
-
 from fishstream.settings import Settings
 
 log = logging.getLogger(__name__)

@@ -40,7 +40,12 @@ def into_file(source: str, output: str, order: Order, spread: Spread) -> Batch:
 
 
 def into_folder(
-    inputs: Sequence[str], output: str, order: Order, spread: Spread, naming: Naming, recursive: bool
+    inputs: Sequence[str],
+    output: str,
+    order: Order,
+    spread: Spread,
+    naming: Naming,
+    recursive: bool,
 ) -> Batch:
     folder = _path(output, spread)
     paths = [_path(name, spread) for name in inputs]

@@ -82,8 +82,10 @@ def command(
         if not dry_run:
             with batch_bar(len(batch.outcomes)) as progress:
                 batch.run(progress)
-    finally:
+    except KeyboardInterrupt:
         _report(batch.outcomes, dry_run, as_json, is_to_folder)
+        raise
+    _report(batch.outcomes, dry_run, as_json, is_to_folder)
     errors = [outcome.error for outcome in batch.outcomes if outcome.error]
     if errors:
         raise typer.Exit(1) if is_to_folder else errors[0]
