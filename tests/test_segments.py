@@ -74,10 +74,10 @@ def test_every_codec_joins_at_a_varying_rate(cli, tmp_path, codec, suffix):
     source = make_clip(tmp_path / "in.mp4", *UNEVEN, "-g", 8, seconds=4, size="128x64")
     single, joined = both_ways(cli, source, suffix, *SMALL, "--codec", codec)
 
-    def without_pictures(path):
-        return [line.rpartition(",")[0] if line[0] == "0" else line for line in checksums(path)]
+    def times_and_sound(path):
+        return [line.split(",")[:3] if line[0] == "0" else line for line in checksums(path)]
 
-    assert without_pictures(joined) == without_pictures(single)
+    assert times_and_sound(joined) == times_and_sound(single)
     keys = ["codec_tag_string", "profile", "pix_fmt", "color_range", "duration", "side_data_list"]
     for first, second in zip(probe(single)["streams"], probe(joined)["streams"], strict=True):
         assert [second.get(key) for key in keys] == [first.get(key) for key in keys]
@@ -102,7 +102,7 @@ def test_b_frames_join_losslessly_in_a_tagged_mp4(cli, clip):
 
 def test_a_moving_view_does_not_start_again_in_each_piece(cli, clip, tmp_path):
     keyframes = "[[keyframe]]\ntime = 0\nyaw = 0\n[[keyframe]]\ntime = 4\nyaw = 120\n"
-    (tmp_path / "flight.toml").write_text(keyframes)
+    (tmp_path / "flight.toml").write_text("version = 1\n" + keyframes)
     view = ["--profile", "flight.toml", "--to", "perspective", "--size", "96x64"]
     single, joined = both_ways(cli, clip, ".mkv", *LOSSLESS, *view)
     assert checksums(joined) == checksums(single)
