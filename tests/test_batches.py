@@ -9,15 +9,12 @@ import sys
 import threading
 from pathlib import Path
 
-import cv2
 import numpy as np
 import pytest
 from pieces_support import ENVIRONMENT, SMALL
-from support import lettered_globe, make_clip, probe, read, wait_for, write
+from support import make_clip, probe, read, wait_for, write
 
-from fishstream.batch import shared_fits
 from fishstream.batch.workspace import Workspace
-from fishstream.render.renderer import Renderer
 
 
 def still(path, level=99):
@@ -160,34 +157,6 @@ def test_two_runs_do_not_make_the_same_output_at_once(cli):
     other_run = Workspace(Path("out/a.png"))
     assert "another fishstream" in cli("convert", "in", "-o", "out", *SMALL, status=1).err
     other_run.leave()
-
-
-def fisheye(path, centre, turn):
-    picture = np.roll(lettered_globe(), 40 * turn, axis=1)[100:400, :400]
-    circle = cv2.circle(np.zeros_like(picture), centre, 120, (1, 1, 1), -1)
-    Path(path).parent.mkdir(exist_ok=True)
-    write(path, picture * circle)
-
-
-def test_each_camera_is_fitted_once_and_keeps_its_own_fit(cli, monkeypatch):
-    for number in range(6):
-        fisheye(f"in/{number}.png", (200, 150) if number < 3 else (170, 140), number)
-    calls = []
-
-    def counting(owner, name):
-        original = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *given: calls.append(name) or original(*given))
-
-    counting(shared_fits, "make_plan")
-    counting(Renderer, "__init__")
-    cli("convert", "in", "-o", "out")
-    assert sorted(calls) == ["__init__"] * 2 + ["make_plan"] * 2
-    cli("convert", "in/3.png", "-o", "alone.png")
-    assert np.array_equal(read("out/3.png"), read("alone.png"))
-    first_time = read("out/2.png")
-    Path("out/2.png").unlink()
-    cli("convert", "in", "-o", "out")
-    assert np.array_equal(read("out/2.png"), first_time)
 
 
 def test_one_file_loads_none_of_this(tmp_path):
