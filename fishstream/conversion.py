@@ -10,7 +10,7 @@ from fishstream import pipeline
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.media.opening import Name, check_target, open_sink
 from fishstream.media.sink import Encoding, Job, Sink
-from fishstream.media.source import Frames, Source
+from fishstream.media.source import Frames, Source, SourceInfo
 from fishstream.plan import make_plan
 from fishstream.profiles import values
 from fishstream.profiles.options import Request, flag, read_options
@@ -66,6 +66,10 @@ class Order:
         overwrite = output.pop("overwrite", False)
         return cls(read_options(picture), Encoding(**output), start, end, overwrite)
 
+    def job(self, source: SourceInfo, settings: Settings) -> Job:
+        timeout = self.request.access.timeout
+        return Job(source, settings, self.encoding, self.start, self.end, timeout, self.overwrite)
+
 
 def plan_job(source: Source, order: Order, settings: Settings | None = None) -> Job:
     """Decide all that the frames of a job have in common. `settings` stand in for a new fit."""
@@ -76,7 +80,7 @@ def plan_job(source: Source, order: Order, settings: Settings | None = None) -> 
             f"--start {float(order.start):g} is past the end of {info.name} ({length})"
         )
     settings = settings or make_plan(source, order.request).settings
-    job = Job(info, settings, order.encoding, order.start, order.end)
+    job = order.job(info, settings)
     size = settings.output_size(info.size)  # pinned, since a source may change its own midway
     sampler = sampler_for(order.request.sampler, expected_frames(job))
     return replace(job, settings=replace(settings, size=size, sampler=sampler))
@@ -115,6 +119,8 @@ class Converter:
     def run(self, source: Source, job: Job, sink: Sink, progress: Progress | None = None) -> int:
         """Returns the number of frames written."""
         self._sink = sink
+        if not sink.is_real_time:
+            source.keep_every_frame()
         expected = 1 if sink.takes_one_frame else expected_frames(job)
 
         def render(frame: Frame) -> Frame:
@@ -132,10 +138,10 @@ class Converter:
         is_empty = True
         with closing(source.frames(max(job.start - lead, Fraction(0)), job.end)) as frames:
             for frame in frames:
-                if lead and frame.time < job.start:
-                    self._warper.observe(frame, job.settings.at(float(frame.time)))
-                else:
+                if not lead or frame.time >= job.start:
                     is_empty = False
                     yield frame
+                elif is_empty:  # the render stage is not using the warper yet
+                    self._warper.observe(frame, job.settings.at(float(frame.time)))
         if is_empty:
             raise NoFramesError

@@ -95,7 +95,8 @@ def test_a_bad_file_does_not_stop_the_rest(cli, card):
     assert "card/bad.mp4" in lines[-3]
     assert "gone.mp4" in lines[-2]
     assert lines[-1] == "2 converted, 2 failed"
-    assert sorted(os.listdir("out")) == [".fishstream-finished.jsonl", "a.JPG", "clip.mp4"]
+    left = sorted(path.name for path in Path("out").iterdir())
+    assert left == [".fishstream-finished.jsonl", "a.JPG", "clip.mp4"]
 
 
 def test_a_worker_that_dies_fails_only_its_own_file(batch, tmp_path, monkeypatch):

@@ -77,7 +77,7 @@ class MakingInPieces(Making):
         folder, order = self._workspace.folder, self._order
         with open_source(self.item.source, order.request.access) as source:
             split = pieces.load_or_plan(folder, source, order, self._length)
-        self._job = Job(source.info, split.settings, order.encoding, order.start, order.end)
+        self._job = order.job(source.info, split.settings)
         whole = pieces.whole_pieces(folder, split)
         self._workspace.clear(keep=pieces.files_of(folder, whole))
         self._split = split

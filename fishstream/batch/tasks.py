@@ -16,7 +16,6 @@ from fishstream.conversion import Converter, NoFramesError, Order, Progress, pla
 from fishstream.errors import FishstreamError
 from fishstream.media.joining import PieceSink, Timing
 from fishstream.media.opening import check_target, open_sink, open_source
-from fishstream.media.sink import Job
 from fishstream.settings import Settings
 
 
@@ -86,7 +85,7 @@ class PieceTask(Task):
             naming_the_output(self.workspace, self.output),
             open_source(self.source, order.request.access) as source,
         ):
-            job = Job(source.info, self.settings, order.encoding, order.start, order.end)
+            job = order.job(source.info, self.settings)
             sink = PieceSink(path, job, self.origin)
             try:
                 tools.converter.run(source, job, sink, progress)

@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from fishstream.passwords import hide_passwords
+
 logger = logging.getLogger("fishstream")
 
 
 def say(message: str) -> None:
     """Print one line. Control characters, as in a strange file name, are shown and not obeyed."""
-    print(printable(message), file=sys.stderr, flush=True)
+    print(printable(hide_passwords(message)), file=sys.stderr, flush=True)
 
 
 def printable(text: str) -> str:
