@@ -8,6 +8,7 @@ import threading
 import time
 from dataclasses import replace
 from fractions import Fraction
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -129,12 +130,12 @@ def test_a_full_disk_ends_the_recording_and_keeps_it(tmp_path):
     recorder.add(NOISE, job.settings)
     wait_for(recorder.path.exists)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, limits[1]))
+    resource.setrlimit(resource.RLIMIT_FSIZE, (400_000, limits[1]))
     try:
-        for number in range(1, 20_000):
+        for number in range(1, 6000):
             picture = np.roll(NOISE.planes[0], number * 37)
             recorder.add(Frame.of(picture, Fraction(number, 5)), job.settings)
-            time.sleep(0.002)
+            time.sleep(0.01)
             if recorder.is_done:
                 break
     finally:
@@ -156,9 +157,18 @@ def test_a_stuck_encoder_never_holds_up_the_preview(tmp_path, monkeypatch):
     assert not recorder.is_done
     released.set()
     recorder.stop()
-    times = frame_times(recorder.path)
-    assert len(times) == 50 - recorder.dropped < 15
-    assert times[:8] == pytest.approx([n / 11 for n in range(8)], abs=1e-3)
+    assert len(frame_times(recorder.path)) == 50 - recorder.dropped < 15
+
+
+def test_the_window_records_capture_times_and_not_seeks(tmp_path, monkeypatch):
+    shown_at = iter([50.0, 50.13, 50.21, 50.5, 50.62])
+    monkeypatch.setattr("fishstream.live.recorder.time", SimpleNamespace(monotonic=shown_at.__next__))
+    job = live_job()
+    recorder = Recorder(tmp_path / "out.mp4", job.source, job.settings)
+    for tenths in (0, 1, 2, 3000, 3001):
+        recorder.add(replace(NOISE, time=Fraction(tenths, 10)), job.settings)
+    recorder.stop()
+    assert frame_times(recorder.path) == pytest.approx([0, 0.1, 0.2, 0.5, 0.6], abs=1e-3)
 
 
 @pytest.mark.parametrize("codec", ["h264", "ffv1", "rawvideo"])

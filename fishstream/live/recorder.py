@@ -10,6 +10,7 @@ from pathlib import Path
 
 from fishstream import pipeline
 from fishstream.errors import FishstreamError
+from fishstream.media.live.newest import CaptureClock
 from fishstream.media.opening import open_sink
 from fishstream.media.sink import Encoding, Job
 from fishstream.media.source import CLOCK, Frames, SourceInfo
@@ -28,7 +29,7 @@ class Recorder:
         self.path = path
         self.error: FishstreamError | None = None
         self.dropped = 0  # frames that the encoder had no time for
-        self._is_live = source.kind == "live"
+        self._clock = CaptureClock()
         self._size = settings.output_size(source.size)
         as_live = replace(source, kind="live", time_base=CLOCK)
         # The view may be steered or changed while recording, which keeps the first size and tag.
@@ -46,8 +47,8 @@ class Recorder:
         return not self._thread.is_alive()
 
     def add(self, frame: Frame, settings: Settings) -> None:
-        """Never waits. A camera's frame keeps its capture time; a file's is timed as shown."""
-        at = frame.time if self._is_live else Fraction(time.monotonic())
+        """Never waits. Frames keep their spacing, but a pause or a seek takes the time it took."""
+        at = Fraction(self._clock.captured(float(frame.time), time.monotonic()))
         try:
             self._waiting.put_nowait((replace(frame, time=at, duration=Fraction(0)), settings))
         except queue.Full:

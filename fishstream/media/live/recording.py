@@ -115,13 +115,15 @@ class RecordingSink(Sink):
         return GrowingFile(self._path, self._job, self._encoder, first)
 
     def finish(self) -> None:
-        try:
-            if self._file:
-                self._file.finish()
-        except (av.FFmpegError, OSError) as error:
-            raise self._failure(error) from None
-        self._file = None
+        file, self._file = self._file, None  # so that Ctrl-C cannot have it finished twice
+        if file is None:
+            return
         self._has_a_whole_file = True
+        try:
+            file.finish()
+        except (av.FFmpegError, OSError) as error:
+            self._file = file
+            raise self._failure(error) from None
 
     def salvage(self) -> Path | None:
         """Ctrl-C is how a recording usually ends, so the file is finished as usual."""
