@@ -10,21 +10,26 @@ Recordings, logs and screenshots are left in FOLDER.
 """
 
 import json
+import multiprocessing
 import os
 import signal
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import pairwise
+from multiprocessing.process import BaseProcess
 from pathlib import Path
 
-FISHSTREAM = [sys.executable, "-m", "fishstream"]
+import fishstream.conversion
+import fishstream.live.preview  # noqa: F401 (loaded once for all commands)
+from fishstream.cli.app import main
+
 CAMERA, LOOPBACK = "/dev/video0", "/dev/video10"
 DISPLAY = ":71"
 SMALL = ["--capture-size", "320x180", "--no-fit", "--from", "fisheye"]
-PATIENCE_SECONDS = 240
+PATIENCE_SECONDS = 400
 NOBODY = 65534
 
 
@@ -47,13 +52,37 @@ def output_of(*command: str) -> str:
 
 
 @contextmanager
-def started(log: Path, *command: str) -> Iterator[subprocess.Popen[bytes]]:
-    with log.open("w") as file, subprocess.Popen(command, stdout=file, stderr=file) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
-            print(log.read_text(), end="")
+def started(log: Path, *arguments: str, user: int = 0) -> Iterator[BaseProcess]:
+    """A fishstream command. It is forked, since imports take minutes on an emulated machine."""
+
+    def run() -> None:
+        for stream in (sys.stdout, sys.stderr):
+            os.dup2(file.fileno(), stream.fileno())
+        os.seteuid(user)
+        sys.argv[1:] = arguments
+        main()
+
+    with log.open("w") as file:
+        process = multiprocessing.get_context("fork").Process(target=run)
+        process.start()
+    try:
+        yield process
+    finally:
+        process.kill()
+        process.join()
+        print(log.read_text(), end="", flush=True)
+
+
+def status_of(process: BaseProcess) -> int | None:
+    process.join(PATIENCE_SECONDS)
+    return process.exitcode
+
+
+def said_by(*arguments: str, user: int = 0) -> str:
+    log = Path("command.log")
+    with started(log, *arguments, user=user) as process:
+        status_of(process)
+    return log.read_text()
 
 
 @contextmanager
@@ -79,36 +108,29 @@ def screenshot(name: str) -> None:
 
 
 def modes() -> None:
-    listing = output_of(*FISHSTREAM, "cameras")
-    print(listing, end="")
+    listing = said_by("cameras")
     expect("vivid" in listing and "YUYV" in listing and "640x360" in listing, "vivid is listed")
     asked = ["--capture-size", "640x360", "--capture-format", "NV12", "--capture-rate", "11"]
-    said = output_of(*FISHSTREAM, "convert", "VIV", "-o", "mode.png", "--no-fit", "-q", *asked)
-    print(said, end="")
+    said = said_by("convert", "VIV", "-o", "mode.png", "--no-fit", "-q", *asked)
     expect("not the 11 fps asked for" in said, "a rate that was not granted is told")
     driver = output_of("v4l2-ctl", "-d", CAMERA, "--get-fmt-video")
     expect("640/360" in driver and "NV12" in driver, "the driver is in the mode that was asked for")
-    as_nobody = (
-        "import os; from fishstream.media.opening import open_source\n"
-        f"os.seteuid({NOBODY})\n"
-        "try: open_source('0')\n"
-        "except Exception as error: print(error)"
-    )
-    expect("no permission" in output_of(sys.executable, "-c", as_nobody), "a forbidden camera")
+    expect("no permission" in said_by("preview", "0", user=NOBODY), "a forbidden camera")
+    expect("no camera at" in said_by("preview", "7"), "a missing camera")
 
 
 def record() -> None:
     log = Path("record.log")
     command = ["convert", "0", "-o", "record.mp4", "--capture-rate", "5", *SMALL]
-    with started(log, *FISHSTREAM, *command) as recorder:
+    with started(log, *command) as recorder:
         wait_for(Path("record.mp4").exists, "the recording starts")
-        said = output_of(*FISHSTREAM, "convert", CAMERA, "-o", "second.mp4")
+        said = said_by("convert", CAMERA, "-o", "second.mp4")
         expect("is busy" in said, "a busy camera")
         with unplugged(log):
             before = len(packet_times("record.mp4"))
         wait_for(lambda: len(packet_times("record.mp4")) > before + 10, "the recording goes on")
-        recorder.send_signal(signal.SIGINT)
-        expect(recorder.wait() == 130, "Ctrl-C ends it")
+        os.kill(recorder.pid, signal.SIGINT)
+        expect(status_of(recorder) == 130, "Ctrl-C ends it")
     times = packet_times("record.mp4")
     gaps = sorted(later - earlier for earlier, later in pairwise(times))
     expect(abs(gaps[len(gaps) // 2] - 0.2) < 0.01, "frames are 0.2 s apart, as they were captured")
@@ -120,9 +142,10 @@ def window() -> None:
     log = Path("window.log")
     screen = ["Xvfb", DISPLAY, "-nolock", "-noreset", "-screen", "0", "800x500x24"]
     command = ["preview", "vivid", "--size", "640x360", "--capture-rate", "2", *SMALL]
-    with started(Path("xvfb.log"), *screen):
+    with subprocess.Popen(screen) as server, ExitStack() as ending:
+        ending.callback(server.terminate)
         wait_for(lambda: "800" in output_of("xdotool", "getdisplaygeometry"), "there is a display")
-        with started(log, *FISHSTREAM, *command) as preview:
+        with started(log, *command) as preview:
             search = ["xdotool", "search", "--onlyvisible", "--name", "fishstream"]
             wait_for(lambda: output_of(*search).strip().isdecimal(), "the window opens")
             output_of("xdotool", "mousemove", "200", "150", "sleep", "3", "key", "p")
@@ -134,18 +157,18 @@ def window() -> None:
             time.sleep(3)
             screenshot("window-3-back.png")
             output_of("xdotool", "key", "q")
-            expect(preview.wait(PATIENCE_SECONDS) == 0, "the window stayed up until Q")
+            expect(status_of(preview) == 0, "the window stayed up until Q")
     expect("--yaw 0 " not in log.read_text() and "--yaw" in log.read_text(), "keys work while lost")
 
 
 def virtual() -> None:
     log = Path("virtual.log")
     command = ["convert", "vivid", "-o", LOOPBACK, "--size", "480x270", "--capture-rate", "5"]
-    with started(log, *FISHSTREAM, *command, *SMALL):
+    with started(log, *command, *SMALL):
         state = ["v4l2-ctl", "-d", LOOPBACK, "--get-fmt-video"]
         wait_for(lambda: "480/270" in output_of(*state), "the virtual webcam has our size")
         grab = ["-f", "v4l2", "-i", LOOPBACK, "-frames:v", "5", "-update", "1", "virtual.png"]
-        print(output_of("ffmpeg", "-v", "error", "-nostdin", "-y", *grab), end="")
+        subprocess.run(["ffmpeg", "-v", "error", "-nostdin", "-y", *grab], check=True)
         expect(Path("virtual.png").exists(), "ffmpeg reads it as a camera")
 
 

@@ -162,7 +162,9 @@ def test_a_stuck_encoder_never_holds_up_the_preview(tmp_path, monkeypatch):
 
 def test_the_window_records_capture_times_and_not_seeks(tmp_path, monkeypatch):
     shown_at = iter([50.0, 50.13, 50.21, 50.5, 50.62])
-    monkeypatch.setattr("fishstream.live.recorder.time", SimpleNamespace(monotonic=shown_at.__next__))
+    monkeypatch.setattr(
+        "fishstream.live.recorder.time", SimpleNamespace(monotonic=shown_at.__next__)
+    )
     job = live_job()
     recorder = Recorder(tmp_path / "out.mp4", job.source, job.settings)
     for tenths in (0, 1, 2, 3000, 3001):

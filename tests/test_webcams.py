@@ -156,6 +156,7 @@ def test_each_problem_has_its_own_message(refused, plugged):
     assert "only H264" in problem(4)
     assert "no camera at /dev/video5" in problem(5)
     assert "0 (USB Fisheye), 2 (Other Fisheye)" in problem("fisheye", status=2)
+    assert "no file or camera called Brio" in problem("Brio")
     assert "choose from" in problem(0, "--capture-format", "PNG", status=2)
 
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from fishstream.errors import UsageError
+from fishstream.errors import FishstreamError, UsageError
 from fishstream.media.encoders import MUXERS
 from fishstream.media.files import check_file_output, open_file, open_file_sink
 from fishstream.media.live import devices
@@ -46,6 +46,8 @@ def open_source(name: Name, access: Access | None = None) -> Source:
     """A file, a URL, `-`, or a camera by its index, its path or part of its name."""
     access = access or Access()
     text = os.fspath(name)
+    if text.replace(" ", "").isalnum() and is_file_name(text) and not os.path.lexists(text):
+        raise FishstreamError(f"there is no file or camera called {text}; see: fishstream cameras")
     if is_file_name(text):
         return open_file(Path(text), access.back)
     if access.back:

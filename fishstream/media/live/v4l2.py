@@ -79,7 +79,7 @@ def modes(path: Path) -> list[Mode]:
     """Of a range of sizes or rates, only the ends are given."""
     with opened(path) as descriptor:
         return [
-            Mode(_text(code), size, rate)
+            Mode(_fourcc(code), size, rate)
             for _, code in _list(descriptor, LIST_FORMATS, CAPTURE, b"")
             for size in _sizes(descriptor, code)
             for rate in _rates(descriptor, code, size) or [0.0]
@@ -101,7 +101,7 @@ def set_output_format(descriptor: int, size: Size) -> tuple[Size, str]:
     length = size[0] * size[1] * 3 // 2
     asked = (OUTPUT, *size, b"YU12", PROGRESSIVE, size[0], length, BT601)
     _, width, height, code, *_ = _call(descriptor, SET_FORMAT, *asked)
-    return (width, height), _text(code)
+    return (width, height), _fourcc(code)
 
 
 def _sizes(descriptor: int, code: bytes) -> Iterator[Size]:
@@ -132,6 +132,12 @@ def _call(descriptor: int, call: Call, *fields: object) -> tuple[Any, ...]:
     import fcntl  # not on Windows
 
     return call.layout.unpack(fcntl.ioctl(descriptor, call.request, call.layout.pack(*fields)))
+
+
+def _fourcc(code: bytes) -> str:
+    """The top bit marks the big-endian form of a format."""
+    name = _text(code[:3] + bytes([code[3] & 0x7F]))
+    return f"{name}-BE" if code[3] & 0x80 else name
 
 
 def _text(field: bytes) -> str:
