@@ -30,6 +30,7 @@ class Screen:
 
     def picture(self, width, height):
         """The top-left corner of the screen, where the window is."""
+        assert self.process.poll() is None, self.process.stderr.read()
         grab = ["-f", "x11grab", "-draw_mouse", "0", "-video_size", f"{width}x{height}"]
         out = ["-frames:v", "1", "-c:v", "bmp", "-f", "image2pipe", "-"]
         command = [need("ffmpeg"), "-v", "error", *grab, "-i", self._environment["DISPLAY"], *out]

@@ -6,7 +6,7 @@ import tomllib
 from screen import window
 from support import first_frame, frame_times, lettered_globe, make_clip, psnr, read, wait_for, write
 
-CLEAR_OF_TEXT = slice(50, -50)
+CLEAR_OF_TEXT = slice(70, -70)
 
 
 def test_the_profile_and_the_command_give_the_picture_on_screen(cli, display, tmp_path):

@@ -1,18 +1,18 @@
-"""From keys, drags and the wheel to new settings. Knows no window."""
+"""From keys, clicks, drags and the wheel to new settings. Knows no window."""
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
 
-from fishstream.geometry.camera import MOUNT_PITCHES, Camera
+from fishstream.geometry.keyframes import Keyframe
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.lens_models import MODELS
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Size, wrap_degrees
 from fishstream.geometry.view import View
+from fishstream.live import arrangements
+from fishstream.live.arrangements import after
+from fishstream.live.sightlines import aimed_at
 from fishstream.settings import Settings
-
-Item = TypeVar("Item")
 
 FOV_STEP = 5.0
 LENS_FOV_STEP = 1.0
@@ -21,6 +21,7 @@ ROLL_STEP = 2.0
 CIRCLE_STEP = 1 / 1000  # of the frame's height, and at least a pixel
 NARROWEST_FOV = 5.0
 SMALLEST_RADIUS = 8.0  # pixels
+SAME_MOMENT = 0.002  # seconds; keyframes are saved to the millisecond
 LENS_NAMES = ("front lens", "back lens")
 
 PAN_KEYS = {"left": (-1, 0), "right": (1, 0), "up": (0, 1), "down": (0, -1)}
@@ -30,18 +31,28 @@ ZOOM_KEYS = {"+": 1, "=": 1, "-": -1, "_": -1}
 LENS_FOV_KEYS = {"]": 1, "[": -1}
 ROLL_KEYS = {"x": 1, "z": -1}
 RADIUS_KEYS = {".": 1, ",": -1}
+VIEW_KEYS = tuple("123456789")
 
 
 class Controls:
     def __init__(self, settings: Settings, frame_size: Size) -> None:
         self.settings = self.initial = settings
         self.frame_size = frame_size
+        self.time = 0.0  # of the frame on show
         self.steered = 0  # which view the keys move
         self.tuned: int | None = None  # which lens the keys tune; None for all
+        self.is_off_path = False  # steered away from where the keyframes lead
+
+    @property
+    def shown(self) -> Settings:
+        """The fixed settings of this moment."""
+        if self.is_off_path:
+            return replace(self.settings, keyframes=())
+        return self.settings.at(self.time)
 
     @property
     def view(self) -> View:
-        return self.settings.views[self.steered]
+        return self.shown.views[self.steered]
 
     @property
     def tuned_name(self) -> str:
@@ -67,12 +78,16 @@ class Controls:
             self._tune(lambda lens: self._grown(lens, RADIUS_KEYS[key]))
         elif key == "v":
             self._next_projection()
+        elif key == "g":
+            self._rearrange(arrangements.next_grid(self.settings, self.initial))
         elif key == "m":
-            self._next_mount()
+            self._rearrange(arrangements.next_mount(self.settings, self.initial))
         elif key == "b" and len(self.settings.camera.lenses) == 2:
-            self.tuned = _after(self.tuned, [None, 0, 1])
+            self.tuned = after(self.tuned, [None, 0, 1])
+        elif key in VIEW_KEYS[: len(self.settings.views)]:
+            self.steered = VIEW_KEYS.index(key)
         elif key == "0":
-            self.settings = self.initial
+            self._rearrange(replace(self.initial, keyframes=self.settings.keyframes))
 
     def turn(self, right: float, up: float) -> None:
         """By degrees."""
@@ -92,20 +107,66 @@ class Controls:
             fov = _within(self.view.fov - steps * FOV_STEP, NARROWEST_FOV, widest)
             self._show(replace(self.view, fov=round(fov, 2)))
 
+    def pick(self, x: float, y: float) -> None:
+        """Steer the view at this point, given in fractions of the picture."""
+        columns, rows = self.settings.grid
+        pane = min(int(y * rows), rows - 1) * columns + min(int(x * columns), columns - 1)
+        index = pane // 2 if self.settings.is_stereo else pane
+        if 0 <= index < len(self.settings.views):
+            self.steered = index
+
+    def aim(self, x: float, y: float) -> None:
+        """Look at this point, given in fractions of the source."""
+        self._show(aimed_at(self.view, self.settings.camera, self.frame_size, (x, y)))
+
+    def mark(self) -> Keyframe:
+        """Make what the first view shows the keyframe of this moment."""
+        view = self.shown.view
+        aim = (round(angle, 2) for angle in (view.yaw, view.pitch, view.roll, view.fov))
+        marked = Keyframe(round(self.time, 3), *aim)
+        others = [each for each in self.settings.keyframes if not self._is_now(each)]
+        self.settings = replace(self.settings, keyframes=tuple(sorted([*others, marked])))
+        self.is_off_path = False
+        return marked
+
+    def unmark(self) -> Keyframe | None:
+        """Remove the keyframe of this moment, or else the one before, or else the first."""
+        keyframes = self.settings.keyframes
+        if not keyframes:
+            return None
+        passed = [each for each in keyframes if each.time < self.time + SAME_MOMENT]
+        removed = passed[-1] if passed else keyframes[0]
+        kept = tuple(each for each in keyframes if each is not removed)
+        self.settings = replace(self.shown, keyframes=kept)
+        self.is_off_path = False
+        return removed
+
+    def _is_now(self, keyframe: Keyframe) -> bool:
+        return abs(keyframe.time - self.time) < SAME_MOMENT
+
     def _show(self, view: View) -> None:
-        self.settings = self.settings.with_view(view, self.steered)
+        settings = self.settings
+        is_reshaped = (view.projection, view.fov) != (self.view.projection, self.view.fov)
+        if self.steered == 0 and is_reshaped and len(settings.views) > 1:
+            # A grid takes its size from its first view, and the others must not change with it.
+            settings = replace(settings, size=settings.output_size(self.frame_size))
+        self.settings = settings.with_view(view, self.steered)
+        self.is_off_path |= self.steered == 0 and bool(settings.keyframes)
 
     def _next_projection(self) -> None:
-        view = View.default(_after(self.view.projection, list(PROJECTIONS)), self.settings.camera)
+        keyframes = self.settings.keyframes if self.steered == 0 else ()
+        projection = arrangements.next_projection(self.view.projection, keyframes)
+        view = View.default(projection, self.settings.camera)
+        was_off_path = self.is_off_path
         self._show(replace(view, yaw=self.view.yaw, name=self.view.name))
+        self.is_off_path = was_off_path
         if len(self.settings.views) == 1:
             self.settings = replace(self.settings, size=None)  # each projection has its own shape
 
-    def _next_mount(self) -> None:
-        before = self.settings.camera
-        camera = replace(before, mount=_after(before.mount, list(MOUNT_PITCHES)))
-        views = tuple(_remounted(view, before, camera) for view in self.settings.views)
-        self.settings = replace(self.settings, camera=camera, views=views)
+    def _rearrange(self, settings: Settings) -> None:
+        self.settings = arrangements.with_possible_keyframes(settings)
+        self.steered = min(self.steered, len(settings.views) - 1)
+        self.is_off_path = False
 
     def _tune(self, change: Callable[[Lens], Lens]) -> None:
         camera = self.settings.camera
@@ -134,16 +195,6 @@ class Controls:
 def _widened(lens: Lens, degrees: float) -> Lens:
     widest = 360 if lens.coefficients else MODELS[lens.model].max_fov
     return lens.with_fov(_within(lens.fov + degrees, NARROWEST_FOV, widest))
-
-
-def _remounted(view: View, before: Camera, after: Camera) -> View:
-    """The view starts out as it would on the new mount, but keeps a FOV that the user chose."""
-    was, fresh = View.default(view.projection, before), View.default(view.projection, after)
-    return replace(view, pitch=fresh.pitch, fov=fresh.fov if view.fov == was.fov else view.fov)
-
-
-def _after(current: Item, cycle: list[Item]) -> Item:
-    return cycle[(cycle.index(current) + 1) % len(cycle)]
 
 
 def _within(value: float, low: float, high: float) -> float:

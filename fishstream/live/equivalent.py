@@ -1,36 +1,87 @@
 """The `convert` options that give the picture on screen."""
 
+import math
+from contextlib import suppress
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
+from fishstream.errors import FishstreamError
 from fishstream.geometry.camera import default_lenses
 from fishstream.geometry.space import Size
+from fishstream.live.controls import Controls
+from fishstream.live.keeper import DEFAULT_PROFILE
+from fishstream.media.source import Source
 from fishstream.outputs import unused_name
+from fishstream.plan import make_plan
+from fishstream.profiles.access import ACCESS_OPTIONS
 from fishstream.profiles.files import save_profile
+from fishstream.profiles.options import VIEW_OPTIONS, read_options
 from fishstream.profiles.settle import profile_of
 from fishstream.settings import Settings
 
-SPARE_PROFILE = Path("fishstream-profile.toml")
+Options = dict[str, Any]
+
+DECIMALS = 3  # of degrees and pixels in flags
+TOLERANCE = 10**-DECIMALS
 
 
-def equivalent_options(settings: Settings, size: Size, saved: Path | None) -> dict[str, Any]:
-    """Flags where they can say it all. Otherwise a profile: `saved`, or one written now."""
-    if _fits_in_flags(settings):
-        return _lens_options(settings, size) | _view_options(settings)
+def equivalent_options(
+    source: Source, given: Options, controls: Controls, saved: Path | None
+) -> Options:
+    """Flags where they can say it all. Otherwise a profile: `saved`, or one written now.
+
+    `given` are the options that the preview began with.
+    """
+    settings, initial = controls.settings, controls.initial
+    access = {name: value for name, value in given.items() if name in ACCESS_OPTIONS}
+    # A file is fitted the same way each time, but a camera sees something else the next time.
+    is_repeatable = bool(source.info.files)
+    if is_repeatable and settings == initial:
+        return given
+    if len(settings.views) == 1 and not settings.keyframes:
+        view = _view_options(settings)
+        if is_repeatable and settings.camera == initial.camera and _has_plain_view(initial, view):
+            kept = {name: value for name, value in given.items() if name not in VIEW_OPTIONS}
+            return kept | {"mount": settings.camera.mount} | view
+        flags = {"fit": False, **_lens_options(settings, source.info.size), **view}
+        flags |= _rendering_options(settings)
+        if _give(flags, source, settings):
+            return access | flags
     if saved is None:
-        saved = unused_name(SPARE_PROFILE)
+        saved = unused_name(DEFAULT_PROFILE)
         save_profile(profile_of(settings), saved)
-    return {"profile": str(saved)}
+    return access | {"profile": str(saved)}
 
 
-def _fits_in_flags(settings: Settings) -> bool:
-    is_calibrated = any(lens.coefficients or any(lens.skew) for lens in settings.camera.lenses)
-    return len(settings.views) == 1 and not is_calibrated
+def _has_plain_view(initial: Settings, view: Options) -> bool:
+    """Whether the flags in `view` override all that the first options said about the view."""
+    keeps_old_size = initial.size is not None and "size" not in view
+    return len(initial.views) == 1 and not initial.keyframes and not keeps_old_size
 
 
-def _lens_options(settings: Settings, size: Size) -> dict[str, Any]:
+def _give(flags: Options, source: Source, settings: Settings) -> bool:
+    """Flags cannot say everything, and what the file says of itself fills the gaps."""
+    with suppress(FishstreamError):
+        planned = make_plan(source, read_options(flags)).settings
+        planned = planned.with_view(replace(planned.view, name=settings.view.name))
+        return _is_close(astuple(replace(planned, sampler=settings.sampler)), astuple(settings))
+    return False
+
+
+def _is_close(first: Any, second: Any) -> bool:
+    if isinstance(first, tuple) and isinstance(second, tuple):
+        return len(first) == len(second) and all(map(_is_close, first, second))
+    if isinstance(first, float) and isinstance(second, float):
+        return math.isclose(first, second, abs_tol=TOLERANCE)
+    return bool(first == second)
+
+
+def _lens_options(settings: Settings, size: Size) -> Options:
     camera = settings.camera
-    options: dict[str, Any] = {"layout": camera.layout, "mount": camera.mount}
+    options: Options = {"layout": camera.layout, "mount": camera.mount}
+    if not camera.lenses:
+        return options
     each_lens = {
         "lens": [lens.model for lens in camera.lenses],
         "lens_fov": [_numbers(lens.fov) for lens in camera.lenses],
@@ -41,22 +92,28 @@ def _lens_options(settings: Settings, size: Size) -> dict[str, Any]:
         options[name] = given[:1] if len(set(given)) == 1 else given
     defaults = default_lenses(camera.layout, size)
     turns = [_numbers(lens.yaw, lens.pitch, lens.roll) for lens in camera.lenses]
-    if len(turns) == 2 or turns != [_numbers(lens.yaw, 0, 0) for lens in defaults]:
+    if turns != [_numbers(lens.yaw, 0, 0) for lens in defaults]:
         options["lens_rotation"] = turns
     return options
 
 
-def _view_options(settings: Settings) -> dict[str, Any]:
-    view, plain = settings.view, Settings(settings.camera, settings.views)
-    options: dict[str, Any] = {"to": view.projection}
+def _view_options(settings: Settings) -> Options:
+    view = settings.view
+    options: Options = {"to": view.projection}
     options |= {name: _numbers(getattr(view, name)) for name in ("fov", "yaw", "pitch", "roll")}
     if view.projection == "cubemap":
         options["faces"] = view.faces
     if settings.size:
         options["size"] = f"{settings.size[0]}x{settings.size[1]}"
-    for name in ("interp", "seam"):
-        if getattr(settings, name) != getattr(plain, name):
-            options[name] = getattr(settings, name)
+    return options
+
+
+def _rendering_options(settings: Settings) -> Options:
+    plain = Settings(settings.camera, settings.views)
+    names = [n for n in ("interp", "seam", "parallax") if getattr(settings, n) != getattr(plain, n)]
+    options = {name: getattr(settings, name) for name in names}
+    if len(settings.camera.lenses) == 2 and not settings.match_exposure:
+        options["match_exposure"] = False
     return options
 
 
@@ -65,4 +122,4 @@ def _radius(x: float, y: float) -> str:
 
 
 def _numbers(*values: float) -> str:
-    return ",".join(f"{round(value, 3) + 0.0:.9g}" for value in values)
+    return ",".join(f"{round(value, DECIMALS) + 0.0:.9g}" for value in values)

@@ -3,22 +3,27 @@
 import os
 import subprocess
 import sys
-from collections.abc import Callable
 from contextlib import suppress
+from typing import Protocol
 
 import cv2
 
-from fishstream.geometry.space import Array
+from fishstream.geometry.space import Array, Pair
 from fishstream.live.qt_zoom import undo_zoom_soon
 
 # Linux, Windows and macOS, as `waitKeyEx` reports them.
-ARROW_CODES = {
+KEY_CODES = {
     "left": (65361, 2424832, 63234),
     "up": (65362, 2490368, 63232),
     "right": (65363, 2555904, 63235),
     "down": (65364, 2621440, 63233),
+    "home": (65360, 2359296, 63273),
+    "pageup": (65365, 2162688, 63276),
+    "pagedown": (65366, 2228224, 63277),
+    "delete": (65535, 3014656, 63272),
+    "backspace": (65288, 8, 127),
 }
-KEY_NAMES = {code: name for name, codes in ARROW_CODES.items() for code in codes}
+KEY_NAMES = {code: name for name, codes in KEY_CODES.items() for code in codes}
 KEY_NAMES |= {10: "enter", 13: "enter", 65421: "enter", 27: "escape", 32: "space"}
 KEY_NAMES |= {65451: "+", 65453: "-", 65456: "0"}  # the keypad on Linux
 PROBE_SECONDS = 60
@@ -38,16 +43,24 @@ def display_problem() -> str | None:
     return f"no window can be opened on the display {os.environ['DISPLAY']}"
 
 
+class Pointer(Protocol):
+    """Places are fractions of the picture's width and height."""
+
+    def press_at(self, place: Pair) -> None: ...
+
+    def drag_to(self, place: Pair, moved: Pair) -> None:
+        """`moved` is in fractions of the width, in both directions."""
+
+    def wheel(self, notches: int) -> None:
+        """Positive is away from the user."""
+
+
 class Window:
-    def __init__(
-        self, title: str, on_drag: Callable[[float, float], None], on_wheel: Callable[[int], None]
-    ) -> None:
-        """`on_drag` gets fractions of the picture's width, and `on_wheel` 1 for each notch up."""
+    def __init__(self, title: str, pointer: Pointer) -> None:
         self._name = "fishstream"
-        self._on_drag = on_drag
-        self._on_wheel = on_wheel
-        self._pointer: tuple[int, int] | None = None
-        self._shape = (0, 0)
+        self._pointer = pointer
+        self._held_at: tuple[int, int] | None = None
+        self._shape = (1, 1)
         self._was_visible = False
         cv2.namedWindow(self._name, cv2.WINDOW_NORMAL | cv2.WINDOW_GUI_NORMAL)
         cv2.setWindowTitle(self._name, title)
@@ -59,12 +72,13 @@ class Window:
             self._shape = picture.shape[:2]
             cv2.resizeWindow(self._name, self._shape[1], self._shape[0])
 
-    def pressed_keys(self) -> list[str]:
-        """All keys pressed since the last call: a lower-case character, or a name."""
-        keys = []
-        while (code := cv2.waitKeyEx(1)) != -1:
-            keys.append(KEY_NAMES.get(code) or (chr(code).lower() if 0 < code < 128 else ""))
-        return keys
+    def poll(self) -> str | None:
+        """Paint and handle events. Returns the key pressed: a lower-case character, or a name.
+
+        Of the keys pressed since the last call, Qt keeps only one, so call this often.
+        """
+        code = cv2.waitKeyEx(1)
+        return KEY_NAMES.get(code) or (chr(code).lower() if 0 < code < 128 else None)
 
     @property
     def is_closed(self) -> bool:
@@ -81,14 +95,17 @@ class Window:
             cv2.destroyWindow(self._name)
 
     def _on_mouse(self, event: int, x: int, y: int, flags: int, _: object) -> None:
+        height, width = self._shape
+        place = (x + 0.5) / width, (y + 0.5) / height
         if event == cv2.EVENT_MOUSEWHEEL:
-            self._on_wheel(1 if flags > 0 else -1)
+            self._pointer.wheel(1 if flags > 0 else -1)
             undo_zoom_soon()
-        elif event == cv2.EVENT_LBUTTONDOWN:
-            self._pointer = x, y
+        elif event in (cv2.EVENT_LBUTTONDOWN, cv2.EVENT_LBUTTONDBLCLK):
+            self._held_at = x, y
+            self._pointer.press_at(place)
         elif event == cv2.EVENT_LBUTTONUP:
-            self._pointer = None
-        elif event == cv2.EVENT_MOUSEMOVE and self._pointer:
-            width = self._shape[1]
-            self._on_drag((x - self._pointer[0]) / width, (y - self._pointer[1]) / width)
-            self._pointer = x, y
+            self._held_at = None
+        elif event == cv2.EVENT_MOUSEMOVE and self._held_at:
+            moved = (x - self._held_at[0]) / width, (y - self._held_at[1]) / width
+            self._held_at = x, y
+            self._pointer.drag_to(place, moved)

@@ -1,4 +1,6 @@
 import shlex
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -7,33 +9,45 @@ import typer
 from fishstream.cli import flags
 from fishstream.errors import FishstreamError
 
+RECORDING = flags.Group(
+    "Recording with R", [flag for flag in flags.ENCODING.flags if flag.name == "roll_over"]
+)
 
-@flags.with_flags(flags.SOURCE, flags.VIEW, flags.CAPTURE)
+
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.CAPTURE, RECORDING)
 def command(
     options: flags.Options,
-    source: Annotated[str, typer.Argument(help="A camera's index, a video or a still.")] = "0",
+    source: Annotated[str, typer.Argument(help="A camera, a stream, a video or a still.")] = "0",
     save_profile: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Where Enter saves the profile.")
     ] = None,
 ) -> None:
     """Show a source in a window and tune it by keyboard. Press H there for the keys."""
+    from fishstream.live.window import display_problem
+
+    # The display is tried in another process, while this one loads the rest and opens the source.
+    display = ThreadPoolExecutor(1).submit(display_problem)
+
+    from fishstream.conversion import Order
     from fishstream.live.equivalent import equivalent_options
     from fishstream.live.preview import Preview
-    from fishstream.live.window import display_problem
-    from fishstream.media.opening import open_source
+    from fishstream.media.opening import display_name, open_source
     from fishstream.outputs import check_output
     from fishstream.plan import make_plan
-    from fishstream.profiles.options import read_options
 
-    request = read_options(options)
-    with open_source(source, request.access) as opened:
-        if problem := display_problem():
-            instead = shlex.join(["fishstream", "convert", source, "-o", "out.mp4"])
-            raise FishstreamError(f"{problem}; write a file instead: {instead}")
+    order = Order.read(options)
+    options.pop("roll_over", None)
+    with open_source(source, order.request.access) as opened:
+        output = "out.png" if opened.info.kind == "still" else "out.mp4"
+        convert = ["fishstream", "convert", display_name(source), "-o", output]
+        if problem := display.result():
+            instead = shlex.join([*convert, *flags.as_arguments(options)])
+            raise FishstreamError(f"{problem}; use fishstream serve, or write a file: {instead}")
         if save_profile:
             check_output(save_profile, overwrite=True, inputs=opened.info.files)
-        preview = Preview(opened, make_plan(opened, request).settings, save_profile)
+        settings = replace(make_plan(opened, order.request).settings, sampler=order.request.sampler)
+        preview = Preview(opened, settings, save_profile, order.encoding.roll_over)
         preview.run()
-    same = equivalent_options(preview.controls.settings, opened.info.size, preview.saved_profile)
-    output = "out.png" if opened.info.kind == "still" else "out.mp4"
-    print(shlex.join(["fishstream", "convert", source, "-o", output, *flags.as_arguments(same)]))
+        controls, saved = preview.session.controls, preview.keeper.saved_profile
+        same = equivalent_options(opened, options, controls, saved)
+    print(shlex.join([*convert, *flags.as_arguments(same)]))

@@ -1,0 +1,46 @@
+from dataclasses import replace
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from fishstream.cli import flags
+from fishstream.cli.console import show_messages
+from fishstream.errors import FishstreamError
+
+DEFAULT_PORT = 8360
+
+
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.CAPTURE)
+def command(
+    options: flags.Options,
+    source: Annotated[str, typer.Argument(help="A camera, a stream, a video or a still.")],
+    host: Annotated[
+        str, typer.Option(metavar="ADDRESS", help="Where to listen. Past loopback, give --token.")
+    ] = "127.0.0.1",
+    port: Annotated[
+        int, typer.Option(metavar="N", min=0, max=65535, help="0 takes any free port.")
+    ] = DEFAULT_PORT,
+    token: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SECRET", envvar="FISHSTREAM_TOKEN", help="What every viewer must present."
+        ),
+    ] = None,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Serve views of a source over HTTP, with a page to steer them."""
+    if find_spec("aiohttp") is None:
+        raise FishstreamError("serve needs an extra: pip install 'fishstream[serve]'")
+    from fishstream.live.web.address import Address
+    from fishstream.live.web.server import serve
+    from fishstream.media.opening import open_source
+    from fishstream.plan import make_plan
+    from fishstream.profiles.options import read_options
+
+    show_messages(quiet)
+    request = read_options(options)
+    address = Address(host, port, token)
+    with address.listen() as listener, open_source(source, request.access) as opened:
+        settings = replace(make_plan(opened, request).settings, sampler=request.sampler)
+        serve(opened, settings, listener, token, lambda: print(address.url(listener), flush=True))

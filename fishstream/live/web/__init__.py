@@ -1,0 +1,1 @@
+"""The server: views over HTTP, and a page to steer them."""
