@@ -4,8 +4,8 @@ import os
 import subprocess
 from contextlib import contextmanager
 
-import cv2
 import numpy as np
+from PIL import ImageGrab
 from support import FISHSTREAM, ROOT, need, wait_for
 
 
@@ -26,19 +26,28 @@ class Screen:
         return subprocess.run(command, env=self._environment, capture_output=True, text=True).stdout
 
     def press(self, *keys):
-        self.xdotool("key", "--delay", 60, *keys)
+        """Each must change the screen. Qt would drop a key that came before the last was read."""
+        for key in keys:
+            self.do("key", key)
+
+    def do(self, *arguments):
+        """Runs xdotool and waits for the screen to change."""
+        before = self.picture(1400, 900)
+        self.xdotool(*arguments)
+        wait_for(lambda: (self.picture(1400, 900) != before).any())
+
+    def click(self, x, y):
+        self.do("mousemove", "--window", self.window, x, y, "click", 1)
 
     def picture(self, width, height):
-        """The top-left corner of the screen, where the window is."""
+        """The top-left corner of the screen, where the window is, in BGR."""
         assert self.process.poll() is None, self.process.stderr.read()
-        grab = ["-f", "x11grab", "-draw_mouse", "0", "-video_size", f"{width}x{height}"]
-        out = ["-frames:v", "1", "-c:v", "bmp", "-f", "image2pipe", "-"]
-        command = [need("ffmpeg"), "-v", "error", *grab, "-i", self._environment["DISPLAY"], *out]
-        return cv2.imdecode(np.frombuffer(subprocess.check_output(command), np.uint8), 1)
+        grabbed = ImageGrab.grab((0, 0, width, height), xdisplay=self._environment["DISPLAY"])
+        return np.asarray(grabbed)[..., ::-1]
 
     def quit(self, key="q"):
         """Returns what was printed."""
-        self.press(key)
+        self.xdotool("key", key)
         out, err = self.process.communicate(timeout=60)
         assert self.process.returncode == 0, err
         return out

@@ -1,18 +1,30 @@
 """A real `fishstream serve` on loopback, and plain HTTP clients for it."""
 
+import asyncio
 import json
+import socket
 import subprocess
 import threading
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
 from urllib.parse import urlsplit
 
 import cv2
 import numpy as np
-from support import FISHSTREAM
+from support import FISHSTREAM, lettered_globe
 
-from fishstream.media.source import Source, SourceInfo
+from fishstream.live.session import Session
+from fishstream.live.web.server import run_server
+from fishstream.media.source import OneFrame, Source, SourceInfo
+from fishstream.profiles.schema import Profile
+from fishstream.profiles.settle import settle
 from fishstream.render.frame import Frame
+
+ODD_NAME = "tür/{1} <b>?"
+GRID = Profile(
+    {"layout": "equirect", "size": (640, 180)},
+    views=({"name": "door"}, {"name": ODD_NAME, "yaw": 90}),
+)
 
 
 class Client:
@@ -93,3 +105,29 @@ class HandCamera(Source):
 
     def close(self):
         self._closed.set()
+
+
+@contextmanager
+def serving(source=None, token=None, profile=GRID):
+    """The server on a thread of this process."""
+    source = source or OneFrame(Frame.of(lettered_globe()))
+    loop, ready = asyncio.new_event_loop(), threading.Event()
+    with (
+        socket.create_server(("127.0.0.1", 0)) as listener,
+        closing(Session(source, settle(profile, source.info.size))) as session,
+        closing(loop),
+    ):
+        task = loop.create_task(run_server(session, listener, token, ready.set))
+
+        def run():
+            with suppress(asyncio.CancelledError):
+                loop.run_until_complete(task)
+
+        thread = threading.Thread(target=run)
+        thread.start()
+        try:
+            assert ready.wait(30)
+            yield Client(f"http://127.0.0.1:{listener.getsockname()[1]}/")
+        finally:
+            loop.call_soon_threadsafe(task.cancel)
+            thread.join()

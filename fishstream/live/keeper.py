@@ -109,7 +109,9 @@ class Keeper:
                 recorder.add(scene.frame, scene.settings)
 
     def _is_steered_at_rest(self, scene: Scene, before: Scene) -> bool:
-        return not self._session.is_playing and scene.settings != before.settings
+        """A camera's frame cannot be recorded twice, since it keeps its capture time."""
+        is_file = self._session.source.info.kind != "live"
+        return is_file and not self._session.is_playing and scene.settings != before.settings
 
     def _carry_on_after(self, recorder: Recorder) -> None:
         self._finish(recorder)

@@ -31,10 +31,10 @@ def serve(
 ) -> None:
     settings.panes(source.info.size)  # an impossible size is refused now, not to each viewer
     with closing(Session(source, settings)) as session:
-        asyncio.run(_run(session, listener, token, on_ready))
+        asyncio.run(run_server(session, listener, token, on_ready))
 
 
-async def _run(
+async def run_server(
     session: Session, listener: socket.socket, token: str | None, on_ready: Callable[[], None]
 ) -> None:
     log.addFilter(_in_one_line)
