@@ -3,18 +3,28 @@
 import io
 import logging
 from collections.abc import Iterator
+from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
 
 import av
 from av.container import OutputContainer
 
-from fishstream.media.video_in import Packet, open_container, origin_of, select_only
+from fishstream.media.clock import Timeline
+from fishstream.media.decoding import Packet, read_packets
+from fishstream.media.video_in import open_container, origin_of, select_only
 
 log = logging.getLogger(__name__)
 
-# Sound that a player of these containers can be trusted with; Matroska and MOV take far more.
-COPIED_INTO = {"mp4": {"aac", "mp3", "ac3", "eac3", "opus", "flac", "alac"}}
+# Sound that players of these can be trusted with. Matroska and MOV take whatever they can hold.
+COPIED_INTO: dict[str, set[str]] = {
+    "mp4": {"aac", "mp3", "opus", "flac"},
+    "mpegts": {"aac", "mp3", "ac3", "eac3"},
+    "flv": {"aac"},
+    "rtsp": set(),
+}
+# Others have no edit list to hide sound before 0, and would delay the picture instead.
+HIDES_PRIMING = ("mp4", "mov")
 OPUS_RATE = 48000
 BITS_PER_CHANNEL = 96_000
 PRIMING = Fraction(1, 10)  # seconds before the start that a decoder needs, and a player hides
@@ -27,6 +37,9 @@ class Track:
 
     def __init__(self, source: av.AudioStream, output: OutputContainer) -> None:
         self._source = source
+        self._hides_priming = output.format.name in HIDES_PRIMING
+        self._timeline = Timeline()
+        self._last_pts: int | None = None
         self.is_copied = _can_copy(source, output.format.name)
         if self.is_copied:
             self.stream = output.add_stream_from_template(source)
@@ -38,15 +51,21 @@ class Track:
     def convert(self, packet: Packet, origin: Fraction) -> list[Packet]:
         """The output's packets for one of the source's, timed from `origin`."""
         assert packet.pts is not None and packet.time_base is not None
-        shift = round(origin / packet.time_base)
+        self._timeline.place(
+            packet.pts * packet.time_base, (packet.duration or 0) * packet.time_base
+        )
+        shift = round((origin - self._timeline.shift) / packet.time_base)
         packet.dts = None if packet.dts is None else packet.dts - shift
         packet.pts -= shift
+        if self._last_pts is not None and packet.pts <= self._last_pts:
+            return []  # damage; a muxer would refuse it
+        self._last_pts = packet.pts
         if self.is_copied:
             packet.stream = self.stream
-            return [packet]
+            return [packet] if packet.pts >= 0 or self._hides_priming else []
         try:
             frames = self._source.decode(packet)
-        except av.InvalidDataError:
+        except av.FFmpegError:
             return []
         heard = [frame for frame in frames if (frame.pts or 0) >= 0]
         return [encoded for frame in heard for encoded in self.stream.encode(frame)]
@@ -98,7 +117,7 @@ class Sound:
         if streams and start > SEEK_LEAD:
             self._seek(self._start - SEEK_LEAD)
         select_only(self._input, list(self._tracks))
-        self._packets = self._read(streams)
+        self._packets = self._read()
         self._reached = -PRIMING
 
     def _seek(self, time: Fraction) -> None:
@@ -107,22 +126,20 @@ class Sound:
         except av.FFmpegError:
             log.debug("cannot seek, so the sound is read from its start")
 
-    def _read(self, streams: list[av.AudioStream]) -> Iterator[tuple[Fraction, Packet]]:
+    def _read(self) -> Iterator[tuple[Fraction, Packet]]:
         """The packets in range, each with its time from the start."""
         running = set(self._tracks)
-        try:
-            for packet in self._input.demux(streams) if streams else ():
-                if packet.pts is None or packet.time_base is None or not packet.size:
-                    continue
-                time = packet.pts * packet.time_base
-                if self._end is not None and time >= self._end:
-                    running.discard(packet.stream.index)
-                    if not running:
-                        return
-                elif time + (packet.duration or 0) * packet.time_base > self._start - PRIMING:
-                    yield time - self._start, packet
-        except av.FFmpegError:
-            log.debug("the sound ends early")  # the video's reader tells of the damage
+        for packet in read_packets(self._input) if running else ():
+            is_timed = packet.pts is not None and packet.time_base is not None
+            if not is_timed or packet.is_corrupt or packet.stream.index not in self._tracks:
+                continue  # the video's reader tells of damage
+            time = (packet.pts or 0) * packet.time_base
+            if self._end is not None and time >= self._end:
+                running.discard(packet.stream.index)
+                if not running:
+                    return
+            elif time + (packet.duration or 0) * packet.time_base > self._start - PRIMING:
+                yield time - self._start, packet
 
     def advance(self, time: Fraction | None) -> None:
         """Mux the sound up to a time in the output, or all that is left."""
@@ -132,7 +149,8 @@ class Sound:
                 return
             self._reached, packet = entry
             track = self._tracks[packet.stream.index]
-            self._output.mux(track.convert(packet, self._start))
+            with suppress(av.InvalidDataError):  # a muxer may look into a damaged packet
+                self._output.mux(track.convert(packet, self._start))
 
     def flush(self) -> None:
         for track in self._tracks.values():

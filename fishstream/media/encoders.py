@@ -8,6 +8,7 @@ import av
 
 from fishstream.errors import UsageError, nearest
 from fishstream.geometry.space import Size
+from fishstream.geometry.threads import thread_count
 from fishstream.media.pixels import CHROMA_STEPS, YUV_DEPTHS, format_name, yuv_name
 from fishstream.media.sink import Encoding
 from fishstream.render.frame import PixelFormat
@@ -26,6 +27,8 @@ ENCODERS = {
 }
 # These are for editing and archives, so they keep the source's chroma. Others get 4:2:0.
 MASTERING_ENCODERS = ("prores_ks", "ffv1")
+# What hardware encoders take in place of these.
+INTERLEAVED = {"yuv420p": "nv12", "yuv420p10le": "p010le"}
 PRESETS = (
     *("ultrafast", "superfast", "veryfast", "faster", "fast"),
     *("medium", "slow", "slower", "veryslow"),
@@ -38,6 +41,8 @@ NUMBERED_SPEEDS = {
     "libvpx-vp9": ("cpu-used", (8, 7, 5, 4, 3, 2, 1, 1, 0)),
     "libsvtav1": ("preset", (12, 11, 10, 9, 8, 6, 5, 4, 2)),
 }
+# These size their thread pools from the machine unless they are told otherwise.
+OWN_POOLS = {"libx265": ("x265-params", "pools"), "libsvtav1": ("svtav1-params", "lp")}
 FIXED_OPTIONS = {
     "libx265": {"x265-params": "log-level=error"},
     "libvpx-vp9": {"row-mt": "1"},
@@ -95,7 +100,8 @@ class Encoder:
         depths = [depth for depth in reversed(YUV_DEPTHS) if depth <= pixels.depth]
         if self.name not in MASTERING_ENCODERS:
             chromas = ["444", "420"] if size[0] % 2 or size[1] % 2 else ["420"]
-            return [yuv_name(chroma, min(depth, 10)) for chroma in chromas for depth in depths]
+            planar = [yuv_name(chroma, min(depth, 10)) for chroma in chromas for depth in depths]
+            return [name for each in planar for name in (each, INTERLEAVED.get(each, each))]
         planar_rgb = "bgr0" if pixels.depth == 8 else "gbrp16le"
         is_subsampled = pixels.chroma_step != CHROMA_STEPS["444"]
         own = [format_name(pixels), *([] if pixels.is_yuv else [planar_rgb])]
@@ -104,6 +110,9 @@ class Encoder:
 
 def _options(name: str, encoding: Encoding) -> dict[str, str]:
     options = dict(FIXED_OPTIONS.get(name, {}))
+    if name in OWN_POOLS and thread_count() < (os.cpu_count() or 1):
+        key, parameter = OWN_POOLS[name]
+        options[key] = ":".join(filter(None, [options.get(key), f"{parameter}={thread_count()}"]))
     crf, preset = encoding.crf, encoding.preset
     if name in CRFS:
         default, highest = CRFS[name]

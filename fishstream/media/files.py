@@ -1,24 +1,26 @@
 """Files: inputs are recognised by their content, outputs by their extension."""
 
+import shutil
 from pathlib import Path
 
-from fishstream.errors import FishstreamError, UsageError, reason
+from fishstream.errors import FishstreamError, UsageError
 from fishstream.media.cameras.pairs import BACK, half_of
+from fishstream.media.cameras.recording import open_recording
 from fishstream.media.encoders import MUXERS
 from fishstream.media.sink import Job, Sink
 from fishstream.media.source import Source, SourceInfo
-from fishstream.media.stills import STILL_SUFFIXES, StillSink, StillSource, is_still
-from fishstream.media.video_in import VideoSource
+from fishstream.media.stills import STILL_SUFFIXES
+from fishstream.media.stills_out import Numbering, StillSink, wants_face_files
 from fishstream.media.video_out import VideoFileSink
-from fishstream.outputs import check_output
+from fishstream.outputs import cannot_write, check_output
 
-HEAD_BYTES = 16
+LEAST_FREE_BYTES = 4096
 MEDIA_SUFFIXES = {
     *MUXERS,
     *STILL_SUFFIXES,
     *(".insv", ".insp", ".osv", ".360"),
     *(".avi", ".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".flv", ".wmv", ".mxf", ".3gp", ".ogv"),
-    *(".y4m", ".h264", ".h265", ".hevc", ".mjpeg", ".webp", ".bmp"),
+    *(".y4m", ".h264", ".h265", ".hevc", ".webp", ".bmp"),
 }
 
 
@@ -36,16 +38,8 @@ def lead_file(path: Path) -> Path | None:
 
 
 def open_file(path: Path, back: Path | None = None) -> Source:
-    try:
-        if path.exists() and not path.is_file():
-            raise FishstreamError(f"{path} is {'a folder' if path.is_dir() else 'not a file'}")
-        with path.open("rb") as file:
-            head = file.read(HEAD_BYTES)
-    except OSError as error:
-        raise FishstreamError(f"cannot read {path}: {reason(error)}") from None
-    if not head:
-        raise FishstreamError(f"{path} is empty")
-    return StillSource(path) if is_still(head) else VideoSource(path)
+    """One source with every lens of the recording. `back` is the other lens's file."""
+    return open_recording(path, back)
 
 
 def check_file_output(path: Path, source: SourceInfo, overwrite: bool) -> None:
@@ -53,9 +47,20 @@ def check_file_output(path: Path, source: SourceInfo, overwrite: bool) -> None:
     if path.suffix.lower() not in known and not path.is_dir():
         raise UsageError(f"cannot tell the format of {path}; end it in one of {' '.join(known)}")
     check_output(path, overwrite, source.files)
+    numbering = Numbering.of(path) if path.suffix.lower() in STILL_SUFFIXES else None
+    try:
+        for name in numbering.existing(path.parent) if numbering else ():
+            check_output(name, overwrite, source.files)
+        disk = shutil.disk_usage(path.parent)
+    except OSError as error:
+        raise cannot_write(path, error) from None
+    if disk.total and disk.total - disk.used < LEAST_FREE_BYTES:
+        raise FishstreamError(f"cannot write {path}: no space left on device")
 
 
 def open_file_sink(path: Path, job: Job) -> Sink:
     if path.suffix.lower() in STILL_SUFFIXES:
         return StillSink(path, job)
+    if wants_face_files(job.settings):
+        raise UsageError("--faces files writes stills; name an output such as out.png or %04d.png")
     return VideoFileSink(path, job)

@@ -23,6 +23,10 @@ class Orientation(NamedTuple):
             return cls(True, c < 0, b < 0)
         return cls(False, a < 0, d < 0)
 
+    @classmethod
+    def from_exif(cls, code: object) -> "Orientation":
+        return cls(code in (5, 6, 7, 8), code in (2, 3, 6, 7), code in (3, 4, 7, 8))
+
     def apply(self, frame: Frame) -> Frame:
         if not any(self):
             return frame

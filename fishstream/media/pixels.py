@@ -10,6 +10,7 @@ import av
 import numpy as np
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 
+from fishstream.errors import FishstreamError
 from fishstream.geometry.space import Array, Size
 from fishstream.render.frame import UNSPECIFIED, Frame, PixelFormat
 
@@ -50,14 +51,18 @@ def yuv_name(chroma: str, depth: int) -> str:
     return f"yuv{chroma}p" if depth == 8 else f"yuv{chroma}p{depth}le"
 
 
+def is_yuv(pixels: av.VideoFormat) -> bool:
+    """PyAV's own `is_chroma` is false for the planes of 4:4:4."""
+    return len(pixels.components) >= 3 and not (pixels.is_rgb or pixels.is_bayer)
+
+
 def working_format(frame: av.VideoFrame, siting: str = "left") -> PixelFormat:
     """The format in which a decoded frame is warped: its own, or the nearest that loses nothing."""
     source = frame.format
     bits = max(component.bits for component in source.components)
     colour = PixelFormat(primaries=frame.color_primaries, transfer=frame.color_trc)
-    is_grey = not source.has_palette and not any(part.is_chroma for part in source.components)
-    if source.is_rgb or source.has_palette or source.is_bayer or is_grey:
-        channels = 1 if is_grey and not source.is_rgb else 3
+    if not is_yuv(source):
+        channels = 3 if source.is_rgb or source.has_palette or source.is_bayer else 1
         return replace(colour, channels=channels, depth=8 if bits <= 8 else 16)
     step_x = 2 if source.chroma_width(4) < 4 else 1
     step_y = 2 if source.chroma_height(4) < 4 else 1
@@ -133,10 +138,22 @@ def blank(size: Size, pixels: PixelFormat) -> Frame:
 def to_av(frame: Frame) -> av.VideoFrame:
     if isinstance(frame.owner, av.VideoFrame):
         return frame.owner
+    if frame.format.depth == 32:
+        frame = Frame.of(whole_numbers(frame.planes[0], np.uint16))
     copy = blank(frame.size, frame.format)
     for target, plane in zip(copy.planes, frame.planes, strict=True):
         target[:] = plane
     return to_av(copy)
+
+
+def converted(frame: Frame, pixels: PixelFormat) -> Frame:
+    """The frame with its planes laid out as in `pixels`."""
+    if frame.format == pixels:
+        return frame
+    if 32 in (frame.format.depth, pixels.depth):
+        raise FishstreamError("floating-point pictures cannot be mixed with others")
+    picture = reformat(to_av(frame), format_name(pixels), dst_color_range=_range_of(pixels))
+    return replace(from_av(picture, pixels), time=frame.time, duration=frame.duration)
 
 
 def to_picture(frame: Frame) -> Array:

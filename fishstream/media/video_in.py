@@ -1,19 +1,24 @@
 """Video files, decoded by PyAV."""
 
 import logging
+import math
 from collections.abc import Generator
 from contextlib import closing
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import av
 from av.container import InputContainer
 from av.stream import Discard, Disposition
 
 from fishstream.errors import FishstreamError, reason
+from fishstream.geometry.space import Size
 from fishstream.geometry.threads import thread_count
+from fishstream.media.cameras.spherical import SphereTag
+from fishstream.media.clock import FrameClock
+from fishstream.media.decoding import Losses, decode, skips_silently
+from fishstream.media.decoding import Packet as Packet
 from fishstream.media.orientation import Orientation
 from fishstream.media.pixels import chroma_siting, from_av, working_format
 from fishstream.media.source import CLOCK, DEFAULT_RATE, Frames, Source, SourceInfo
@@ -22,11 +27,10 @@ from fishstream.settings import MAX_PIXELS, is_within_limits, too_large
 
 log = logging.getLogger(__name__)
 
-Packet: TypeAlias = "av.Packet[Any]"
-
 # FFmpeg would draw text files as pictures, and follow playlists to other files.
 NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf", "concat", "hls", "dash"}
 KEPT_TAGS = ("creation_time", "location", "title")
+CAMERA_TAGS = ("make", "model", "firmware")  # as the ends of keys, which makers prefix
 FRAME_SLACK = 2.5  # a stated duration may be off by this many frames without damage
 
 
@@ -50,9 +54,16 @@ def open_container(path: Path) -> InputContainer:
 
 
 def video_tracks(container: InputContainer) -> list[av.VideoStream]:
-    """The moving pictures, without cover art and thumbnails."""
+    """The moving pictures, largest first, without cover art and thumbnails."""
     extras = Disposition.attached_pic | Disposition.timed_thumbnails
-    return [stream for stream in container.streams.video if not stream.disposition & extras]
+    tracks = [stream for stream in container.streams.video if not stream.disposition & extras]
+    if any(stream.frames > 1 for stream in tracks):
+        tracks = [stream for stream in tracks if stream.frames != 1]
+    return sorted(tracks, key=lambda stream: -math.prod(_size_of(stream)))
+
+
+def _size_of(stream: av.VideoStream) -> Size:
+    return (stream.width, stream.height) if stream.codec_context else (0, 0)
 
 
 def origin_of(container: InputContainer) -> Fraction:
@@ -69,16 +80,21 @@ def select_only(container: InputContainer, wanted: list[int]) -> None:
         stream.discard = Discard.default if stream.index in wanted else Discard.all
 
 
+def _duration_of(decoded: av.VideoFrame) -> Fraction:
+    return (decoded.duration or 0) * (decoded.time_base or CLOCK)
+
+
 class VideoSource(Source):
+    """One video track of a file."""
+
     def __init__(self, path: Path, track: int = 0) -> None:
         self._path = path
         self._track = track
-        self._damaged = 0
         with open_container(path) as container:
             stream = self._stream(container)
             self._origin = origin_of(container)
             stream.thread_type = "SLICE"  # frame threads would hold the first frame back
-            first = next(self._decode(container, stream), None)
+            first = next(decode(container, stream, Losses()), None)
             if first is None:
                 raise FishstreamError(f"no frame of {path} can be decoded")
             self._siting = chroma_siting(first)
@@ -86,7 +102,8 @@ class VideoSource(Source):
             self._upright = (
                 Orientation.from_display_matrix(bytes(matrix)) if matrix else Orientation()
             )
-            self._first = self._convert(first, Fraction(0))
+            self._first = self._convert(first, self._time_of(first, stream))
+            self._describe(container, stream, first)
             aspect = float(stream.sample_aspect_ratio or 1)
             self.info = SourceInfo(
                 name=str(path),
@@ -103,6 +120,30 @@ class VideoSource(Source):
                 },
             )
 
+    def _describe(
+        self, container: InputContainer, stream: av.VideoStream, first: av.VideoFrame
+    ) -> None:
+        """Gather what tells the camera and the layout."""
+        sizes = [_size_of(track) for track in video_tracks(container)]
+        self.track_count = len(sizes)
+        self.twin_count = sizes.count(_size_of(stream))
+        tags = {key.lower(): value for key, value in stream.metadata.items()}
+        self.track_name = f"{tags.get('title', '')} {tags.get('handler_name', '')}"
+        self.camera_label = " ".join(
+            value for key, value in container.metadata.items() if key.lower().endswith(CAMERA_TAGS)
+        )
+        mapping, stereo = (
+            bytes(first.side_data.get(key) or b"") for key in ("SPHERICAL", "STEREO3D")
+        )
+        self.sphere = SphereTag.from_side_data(mapping, stereo)
+        if not mapping and "spherical-video" in tags:  # V1 in Matroska, which FFmpeg leaves as text
+            self.sphere = SphereTag.from_xml(tags["spherical-video"])
+
+    def _time_of(self, decoded: av.VideoFrame, stream: av.VideoStream) -> Fraction:
+        if decoded.pts is None:
+            return Fraction(0)
+        return decoded.pts * (stream.time_base or CLOCK) - self._origin
+
     def _stream(self, container: InputContainer) -> av.VideoStream:
         tracks = video_tracks(container)
         if not tracks:
@@ -113,7 +154,8 @@ class VideoSource(Source):
             raise FishstreamError(f"{self._path} is in a video codec that cannot be decoded")
         if not is_within_limits((stream.width, stream.height)):
             raise FishstreamError(f"{self._path} is {too_large((stream.width, stream.height))}")
-        select_only(container, [stream.index])
+        if not skips_silently(container):
+            select_only(container, [stream.index])
         stream.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
         stream.thread_type = "AUTO"
         stream.thread_count = thread_count()
@@ -129,33 +171,39 @@ class VideoSource(Source):
         return 3600 * hours + 60 * minutes + seconds - self._origin
 
     def frames(self, start: Fraction = Fraction(0), end: Fraction | None = None) -> Frames:
-        self._damaged = 0
+        losses = Losses()
+        usual = 1 / self.info.rate
         reached = start
-        with closing(self._timed_frames(start)) as timed:
+        previous = None
+        with closing(self._timed_frames(start, losses)) as timed:
             for time, decoded in timed:
+                if previous is not None and time > start:
+                    losses.note_step(time - previous, usual)
+                previous = time
                 if end is not None and time >= end:
                     reached = max(self.info.duration or end, end)
                     break
-                frame = self._convert(decoded, time)
-                reached = time + max(frame.duration, 1 / self.info.rate)
+                reached = time + max(_duration_of(decoded), usual)
                 if time >= start:
-                    yield frame
-        self._report_losses(reached, end)
+                    yield self._convert(decoded, time)
+        self._report_losses(losses.frames(self.info.rate), reached, end)
 
-    def _timed_frames(self, start: Fraction) -> Generator[tuple[Fraction, av.VideoFrame]]:
+    def _timed_frames(
+        self, start: Fraction, losses: Losses
+    ) -> Generator[tuple[Fraction, av.VideoFrame]]:
         """All frames from a keyframe at or before `start`."""
         lead = Fraction(0)
         while True:
             with open_container(self._path) as container:
                 stream = self._stream(container)
                 has_sought = start > lead and self._seek(container, stream, start - lead)
+                clock = FrameClock(self.info.time_base, self._origin, self.info.rate)
                 time = None
-                for decoded in self._decode(container, stream):
+                for decoded in decode(container, stream, losses):
                     is_first = time is None
-                    if decoded.pts is not None:
-                        time = decoded.pts * self.info.time_base - self._origin
-                    else:
-                        time = Fraction(0) if time is None else time + 1 / self.info.rate
+                    if is_first and has_sought:
+                        losses.failed = 0  # a seek may land among frames that lack their keyframe
+                    time = clock.time_of(decoded.pts, decoded.dts)
                     if is_first and has_sought and (decoded.pts is None or time > start):
                         time = None
                         break
@@ -172,36 +220,14 @@ class VideoSource(Source):
             return False
         return True
 
-    def _decode(
-        self, container: InputContainer, stream: av.VideoStream
-    ) -> Generator[av.VideoFrame]:
-        """Whatever decodes. Damage is counted and passed over."""
-        packets = container.demux(stream)
-        is_last = False
-        while not is_last:
-            try:
-                packet = next(packets, None)
-            except av.FFmpegError:
-                packet = None
-            is_last = packet is None or packet.size == 0
-            try:
-                frames = stream.decode(None if is_last else packet)
-            except av.FFmpegError:
-                self._damaged += 1
-                continue
-            self._damaged += sum(frame.is_corrupt for frame in frames)
-            yield from frames
-
     def _convert(self, decoded: av.VideoFrame, time: Fraction) -> Frame:
         frame = from_av(decoded, working_format(decoded, self._siting))
-        duration = (decoded.duration or 0) * (decoded.time_base or CLOCK)
-        return self._upright.apply(replace(frame, time=time, duration=duration))
+        return self._upright.apply(replace(frame, time=time, duration=_duration_of(decoded)))
 
-    def _report_losses(self, reached: Fraction, end: Fraction | None) -> None:
-        if self._damaged:
-            seconds = self._damaged / self.info.rate
-            message = "%s is damaged: %d frames (%.2f s) were lost or spoilt"
-            log.warning(message, self._path, self._damaged, seconds)
+    def _report_losses(self, lost: int, reached: Fraction, end: Fraction | None) -> None:
+        if lost:
+            message = "%s is damaged: about %d frames (%.2f s) were lost or spoilt"
+            log.warning(message, self._path, lost, lost / self.info.rate)
         stated = self.info.duration
         if stated and min(stated, end or stated) - reached > FRAME_SLACK / self.info.rate:
             message = "%s is cut short: the last %.2f s of %.2f s are lost"
@@ -218,8 +244,8 @@ class VideoSource(Source):
             for index in range(count):
                 if not self._seek(container, stream, self.info.duration * index / (count - 1)):
                     break
-                for decoded in self._decode(container, stream):
-                    time = (decoded.pts or 0) * self.info.time_base - self._origin
+                for decoded in decode(container, stream, Losses()):
+                    time = self._time_of(decoded, stream)
                     found.setdefault(decoded.pts, self._convert(decoded, time))
                     break
         same = [frame for frame in found.values() if frame.size == self.info.size]

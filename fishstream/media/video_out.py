@@ -15,11 +15,11 @@ from fishstream.errors import FishstreamError, UsageError, reason
 from fishstream.geometry.space import Size
 from fishstream.geometry.threads import thread_count
 from fishstream.media.audio import Sound
+from fishstream.media.decoding import Packet
 from fishstream.media.encoders import MUXERS, Encoder
-from fishstream.media.pixels import blank, reformat, to_av
+from fishstream.media.pixels import blank, is_yuv, reformat, to_av
 from fishstream.media.sink import Job, Sink
 from fishstream.media.tags import tag_video
-from fishstream.media.video_in import Packet
 from fishstream.outputs import cannot_write, commit, temporary_name, unused_name
 from fishstream.render.frame import UNSPECIFIED, Frame, PixelFormat
 
@@ -55,14 +55,13 @@ class VideoTrack:
         codec = self._stream.codec_context
         codec.width, codec.height = first.size
         codec.pix_fmt = self._format = encoder.pixel_format(first.format, first.size)
-        target = av.VideoFormat(self._format)
-        is_yuv = any(part.is_chroma for part in target.components) and not target.is_rgb
+        to_yuv = is_yuv(av.VideoFormat(self._format))
         keeps_range = first.format.is_yuv and not encoder.name.startswith("prores")
-        is_full = not is_yuv or "yuvj" in self._format or (keeps_range and first.format.full_range)
+        is_full = not to_yuv or "yuvj" in self._format or (keeps_range and first.format.full_range)
         codec.color_range = self._range = ColorRange.JPEG if is_full else ColorRange.MPEG
-        self._new_matrix = Colorspace.ITU709 if is_yuv and not first.format.is_yuv else None
+        self._new_matrix = Colorspace.ITU709 if to_yuv and not first.format.is_yuv else None
         matrix = BT709 if self._new_matrix else first.format.matrix
-        codec.colorspace = matrix if is_yuv else UNSPECIFIED
+        codec.colorspace = matrix if to_yuv else UNSPECIFIED
         codec.color_primaries = first.format.primaries
         codec.color_trc = first.format.transfer
         codec.sample_aspect_ratio = Fraction(1)
@@ -145,17 +144,26 @@ class VideoFileSink(Sink):
         return self._video
 
     def finish(self) -> None:
-        self._complete(self._path, hurry=False)
+        try:
+            self._drain(hurry=False)
+        except KeyboardInterrupt:  # a slow encoder holds many frames, so this step takes a while
+            raise KeyboardInterrupt(f"the frames so far are in {self._keep_partial()}") from None
+        self._close_as(self._path)
 
     def salvage(self) -> Path | None:
         if self._video is None:
             self.discard()
             return None
+        with suppress(KeyboardInterrupt):  # a second Ctrl-C must not cost the file
+            self._drain(hurry=True)
+        return self._keep_partial()
+
+    def _keep_partial(self) -> Path:
         partial = unused_name(self._path.with_stem(f"{self._path.stem}.partial"))
-        self._complete(partial, hurry=True)
+        self._close_as(partial)
         return partial
 
-    def _complete(self, path: Path, hurry: bool) -> None:
+    def _drain(self, hurry: bool) -> None:
         assert self._video is not None
         try:
             self._video.flush(SALVAGE_SECONDS if hurry else None)
@@ -163,6 +171,12 @@ class VideoFileSink(Sink):
                 if not hurry:
                     self._sound.advance(None)
                 self._sound.flush()
+        except (av.FFmpegError, OSError) as error:
+            self.discard()
+            raise cannot_write(self._path, error) from None
+
+    def _close_as(self, path: Path) -> None:
+        try:
             self._container.close()
             tag_video(self._temporary, self._muxer, self._job.settings)
             commit(self._temporary, path)

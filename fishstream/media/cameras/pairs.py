@@ -16,7 +16,7 @@ class Naming(NamedTuple):
 NAMINGS = (
     Naming(r"(?:PRO_)?(?:VID|IMG)_\d{8}_\d{6}_(00|10)_\d+.*", ("00", "10"), "insta360"),
     Naming(r".*_(00|10)_\d+\.ins[vp]", ("00", "10"), "insta360"),
-    Naming(r"GP(FR|BK)\d{4}\.\w+", ("FR", "BK"), "gopro-fusion"),
+    Naming(r"GP(FR|BK)\d{4}\D.*", ("FR", "BK"), "gopro-fusion"),
     Naming(r"G(F|B)\d{6}\.\w+", ("F", "B"), "gopro-fusion"),  # later chapters, and time lapses
 )
 # The Fusion has a card for each lens, with folders such as 100GFRNT and 100GBACK.

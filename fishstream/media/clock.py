@@ -1,0 +1,44 @@
+"""Times that run forwards, from timestamps that may be missing, shuffled or restarted."""
+
+from fractions import Fraction
+
+LONGEST_STEP_BACK = 1  # seconds; a longer one is a second recording appended to the first
+
+
+class Timeline:
+    """Lets time go on where a track's timestamps start again."""
+
+    def __init__(self) -> None:
+        self.shift = Fraction(0)
+        self.latest: Fraction | None = None
+
+    def place(self, time: Fraction, step: Fraction) -> Fraction:
+        if self.latest is not None and time + self.shift < self.latest - LONGEST_STEP_BACK:
+            self.shift = self.latest + step - time
+        time += self.shift
+        self.latest = time if self.latest is None else max(time, self.latest)
+        return time
+
+
+class FrameClock:
+    """Some files stamp frames in the order of decoding; then the packets' own stamps are better."""
+
+    def __init__(self, time_base: Fraction, origin: Fraction, rate: Fraction) -> None:
+        self._time_base, self._origin, self._step = time_base, origin, 1 / rate
+        self._timeline = Timeline()
+        self._last: list[int | None] = [None, None]
+        self._faults = [0, 0]
+
+    def time_of(self, pts: int | None, dts: int | None) -> Fraction:
+        for index, (stamp, last) in enumerate(zip((pts, dts), self._last, strict=True)):
+            if stamp is not None:
+                self._faults[index] += last is not None and stamp <= last
+                self._last[index] = stamp
+        stamp = pts if pts is not None and self._faults[0] <= self._faults[1] else dts
+        latest = self._timeline.latest
+        if stamp is None:
+            time = Fraction(0) if latest is None else latest + self._step - self._timeline.shift
+        else:
+            time = stamp * self._time_base - self._origin
+        self._timeline.place(time, self._step)
+        return self._timeline.latest or Fraction(0)

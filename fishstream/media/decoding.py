@@ -1,0 +1,86 @@
+"""Decoding whatever a track still holds, and keeping count of what it has lost."""
+
+from collections.abc import Generator, Iterator
+from fractions import Fraction
+from typing import Any, TypeAlias
+
+import av
+from av.container import InputContainer
+
+Packet: TypeAlias = "av.Packet[Any]"
+
+MOST_READ_ERRORS = 100  # in a row; a demuxer often finds its way again
+# These demuxers skip damage without an error. It shows as more bytes between two packets than
+# the format's own framing takes.
+LONGEST_FRAMING = {"matroska,webm": 512, "mpegts": 16384}
+GAP_FRAMES = Fraction(3, 2)
+
+
+class Losses:
+    """A gap in time is also what a variable frame rate looks like, so it takes a sign of damage."""
+
+    def __init__(self) -> None:
+        self.has_signs = False
+        self.spoilt = 0  # frames that decoded with errors
+        self.failed = 0  # packets that did not decode
+        self._gaps = Fraction(0)
+
+    def note_step(self, step: Fraction, usual: Fraction) -> None:
+        if step > GAP_FRAMES * usual:
+            self._gaps += step - usual
+
+    def frames(self, rate: Fraction) -> int:
+        missing = round(self._gaps * rate) if self.has_signs or self.spoilt or self.failed else 0
+        return self.spoilt + max(self.failed, missing)
+
+
+def skips_silently(container: InputContainer) -> bool:
+    """Whether damage shows only as bytes that belong to no packet, of any stream."""
+    return container.format.name in LONGEST_FRAMING
+
+
+def read_packets(container: InputContainer, losses: Losses | None = None) -> Iterator[Packet]:
+    """The packets of all streams that are not discarded, going on after errors."""
+    losses = losses or Losses()
+    errors = 0
+    reached = None
+    framing = LONGEST_FRAMING.get(container.format.name)
+    while errors < MOST_READ_ERRORS:
+        try:
+            for packet in container.demux():
+                if not packet.size:
+                    continue
+                errors = 0
+                if framing and packet.pos is not None:
+                    reached = reached or packet.pos
+                    losses.has_signs |= packet.pos - reached > framing
+                    reached = max(reached, packet.pos) + packet.size
+                losses.has_signs |= packet.is_corrupt
+                yield packet
+            return
+        except IndexError:  # PyAV, at the end, if damage has made a new stream appear
+            return
+        except av.FFmpegError:
+            losses.has_signs = True
+            errors += 1
+
+
+def decode(
+    container: InputContainer, stream: av.VideoStream, losses: Losses
+) -> Generator[av.VideoFrame]:
+    for packet in read_packets(container, losses):
+        if packet.stream.index == stream.index:
+            yield from _frames_of(stream, packet, losses)
+    yield from _frames_of(stream, None, losses)
+
+
+def _frames_of(
+    stream: av.VideoStream, packet: "Packet | None", losses: Losses
+) -> list[av.VideoFrame]:
+    try:
+        frames = stream.decode(packet)
+    except av.FFmpegError:
+        losses.failed += 1
+        return []
+    losses.spoilt += sum(frame.is_corrupt for frame in frames)
+    return frames
