@@ -62,3 +62,27 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     found = subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, env=environment)
     assert found.decode().startswith(str(tmp_path / "site"))
     assert (tmp_path / "site/fishstream/py.typed").exists()
+
+
+@pytest.mark.parametrize("damage", ["no folder is writable", "the cache is damaged"])
+def test_kernels_run_without_a_usable_cache(tmp_path, damage):
+    (tmp_path / "twice.py").write_text(
+        "from fishstream.geometry.kernels import kernel\n"
+        "@kernel\ndef twice(x):\n    return 2 * x\n"
+        "print(twice(21), 'numba.np.arraymath' in __import__('sys').modules)\n"
+    )
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+
+    def answer_and_whether_compiled():
+        return subprocess.check_output(
+            [sys.executable, tmp_path / "twice.py"], env=environment
+        ).split()
+
+    if damage == "no folder is writable":  # a file in the way stops even root
+        (tmp_path / "__pycache__").touch()
+        environment["HOME"] = environment["XDG_CACHE_HOME"] = str(tmp_path / "__pycache__")
+    else:
+        answer_and_whether_compiled()
+        assert answer_and_whether_compiled() == [b"42", b"False"]
+        next(tmp_path.rglob("*.nbc")).write_bytes(b"junk")
+    assert answer_and_whether_compiled() == [b"42", b"True"]
