@@ -1,5 +1,6 @@
 """Tasks on a Dask cluster. Dask decides where each runs, and runs it again if a worker is lost."""
 
+import asyncio
 import logging
 import pickle
 import secrets
@@ -99,6 +100,7 @@ def _connect(address: str, timeout: float) -> Any:
         raise UsageError("--scheduler needs an address, such as tcp://HOST:8786")
     logging.getLogger("distributed").setLevel(logging.CRITICAL)  # failures are told once, by us
     try:
+        asyncio.run(asyncio.wait_for(_greet(address, timeout), timeout))
         return Client(address, timeout=timeout, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, TimeoutError):
         raise FishstreamError(
@@ -106,6 +108,15 @@ def _connect(address: str, timeout: float) -> Any:
         ) from None
     except (ValueError, TypeError) as error:
         raise UsageError(f"--scheduler cannot be {address!r}: {reason(error)}") from None
+
+
+async def _greet(address: str, timeout: float) -> None:
+    """A client would wait for ever on a port that is open but silent."""
+    from distributed import comm, security
+
+    options = security.Security().get_connection_args("client")  # type: ignore[no-untyped-call]
+    connection = await comm.connect(address, timeout, **options)  # type: ignore[no-untyped-call]
+    connection.abort()
 
 
 def _entry_point() -> Callable[[str, bytes], bytes]:
