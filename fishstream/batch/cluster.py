@@ -112,10 +112,11 @@ def _connect(address: str, timeout: float) -> Any:
 
 async def _greet(address: str, timeout: float) -> None:
     """A client would wait for ever on a port that is open but silent."""
-    from distributed import comm, security
+    from distributed.comm.core import connect
+    from distributed.security import Security
 
-    options = security.Security().get_connection_args("client")  # type: ignore[no-untyped-call]
-    connection = await comm.connect(address, timeout, **options)  # type: ignore[no-untyped-call]
+    options = Security().get_connection_args("client")  # type: ignore[no-untyped-call]
+    connection = await connect(address, timeout, **options)  # type: ignore[no-untyped-call]
     connection.abort()
 
 
