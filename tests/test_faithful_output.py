@@ -1,3 +1,5 @@
+import struct
+
 import numpy as np
 import pytest
 from support import (
@@ -12,6 +14,8 @@ from support import (
     read,
     write,
 )
+
+from fishstream.media.files import open_file
 
 SAME = "--from", "equirect", "--to", "equirect"  # so the output should be the input
 FAST = "--preset", "ultrafast"
@@ -79,6 +83,16 @@ def test_odd_sizes(cli):
     cli("convert", clip, "-o", "out.mp4", *SAME, "--size", "255x127", "--crf", 5)
     off_pole = slice(-4)  # the last row of chroma lies on the pole itself
     assert psnr(first_frame("out.mp4")[off_pole], first_frame(clip)[off_pole], blur=2) > 38
+
+
+def test_an_aspect_that_only_the_bitstream_states(tmp_path):
+    content = short_clip(tmp_path / "a.mp4", "-vf", "setsar=4/3").read_bytes()
+    square = struct.pack(">2I", 256 << 16, 128 << 16)
+    start = content.index(b"tkhd") + 80
+    (tmp_path / "a.mp4").write_bytes(
+        (content[:start] + square + content[start + 8 :]).replace(b"pasp", b"free")
+    )
+    assert open_file(tmp_path / "a.mp4").info.pixel_aspect == pytest.approx(4 / 3)
 
 
 def test_pixels_that_are_not_square(cli, tmp_path):

@@ -74,6 +74,21 @@ def decode(
     yield from _frames_of(stream, None, losses)
 
 
+def next_keyframe(container: InputContainer, stream: av.VideoStream) -> av.VideoFrame | None:
+    """The next frame, without decoding the later ones that a decoder would wait for."""
+    losses = Losses()
+    for packet in read_packets(container):
+        if packet.stream.index != stream.index:
+            continue
+        frames = _frames_of(stream, packet, losses)
+        if not frames and packet.is_keyframe and not packet.is_discard:
+            frames = _frames_of(stream, None, losses)
+            stream.codec_context.flush_buffers()
+        if frames:
+            return frames[0]
+    return next(iter(_frames_of(stream, None, losses)), None)
+
+
 def _frames_of(
     stream: av.VideoStream, packet: "Packet | None", losses: Losses
 ) -> list[av.VideoFrame]:

@@ -17,7 +17,7 @@ from fishstream.geometry.space import Size
 from fishstream.geometry.threads import thread_count
 from fishstream.media.cameras.spherical import SphereTag
 from fishstream.media.clock import FrameClock
-from fishstream.media.decoding import Losses, decode, skips_silently
+from fishstream.media.decoding import Losses, decode, next_keyframe, skips_silently
 from fishstream.media.decoding import Packet as Packet
 from fishstream.media.orientation import Orientation
 from fishstream.media.pixels import chroma_siting, from_av, working_format
@@ -36,12 +36,16 @@ FRAME_SLACK = 2.5  # a stated duration may be off by this many frames without da
 
 def open_container(path: Path) -> InputContainer:
     """Open a file by its plain name, whatever FFmpeg would read into a colon or a percent sign."""
+    options = {"max_pixels": str(MAX_PIXELS)}
     try:
+        with path.open("rb") as file:
+            if file.read(8).endswith(b"ftyp"):
+                options["skip_frame"] = "all"  # an MP4's index says all that probing would decode
         container = av.open(
             f"file:{path.absolute()}",
             metadata_errors="replace",
             container_options={"protocol_whitelist": "file", "pattern_type": "none"},
-            options={"max_pixels": str(MAX_PIXELS)},
+            options=options,
         )
     except av.InvalidDataError:
         raise FishstreamError(f"{path} is not a video or a picture, or its index is lost") from None
@@ -94,7 +98,7 @@ class VideoSource(Source):
             stream = self._stream(container)
             self._origin = origin_of(container)
             stream.thread_type = "SLICE"  # frame threads would hold the first frame back
-            first = next(decode(container, stream, Losses()), None)
+            first = next_keyframe(container, stream)
             if first is None:
                 raise FishstreamError(f"no frame of {path} can be decoded")
             self._siting = chroma_siting(first)
@@ -104,7 +108,9 @@ class VideoSource(Source):
             )
             self._first = self._convert(first, self._time_of(first, stream))
             self._describe(container, stream, first)
-            aspect = float(stream.sample_aspect_ratio or 1)
+            aspect = float(
+                stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1
+            )
             self.info = SourceInfo(
                 name=str(path),
                 kind="video",
@@ -244,9 +250,8 @@ class VideoSource(Source):
             for index in range(count):
                 if not self._seek(container, stream, self.info.duration * index / (count - 1)):
                     break
-                for decoded in decode(container, stream, Losses()):
-                    time = self._time_of(decoded, stream)
-                    found.setdefault(decoded.pts, self._convert(decoded, time))
-                    break
+                decoded = next_keyframe(container, stream)
+                if decoded and decoded.pts not in found:
+                    found[decoded.pts] = self._convert(decoded, self._time_of(decoded, stream))
         same = [frame for frame in found.values() if frame.size == self.info.size]
         return same or [self._first]
