@@ -160,6 +160,17 @@ def test_a_camera_piped_in_is_live_and_ends_with_its_pipe(piped):
             assert len(list(frames)) < 30
 
 
+def test_an_mp4_can_be_redirected_but_not_piped(piped, cli, refused, tmp_path):
+    clip = make_clip(tmp_path / "clip.mp4", "-crf", 0, size="640x320", sound=False)
+    with running("cat", clip, stdout=subprocess.PIPE) as cat:
+        piped(cat.stdout)
+        assert "index at the end" in refused("convert", "-", "-o", "out.mp4", status=1)
+    with clip.open() as file:
+        piped(file)
+        cli("convert", "-", "-o", "out.mp4", *SMALL)
+    assert len(frame_times("out.mp4")) == 30
+
+
 def test_bad_standard_input(piped, refused, tmp_path):
     (tmp_path / "text").write_text("not a video\n")
     with (tmp_path / "text").open() as text:

@@ -64,7 +64,7 @@ class ReadAhead:
     def _take(self) -> Arrival | None:
         with self._changed:
             if not self._changed.wait_for(self._has_news, self.timeout):
-                raise silent(self._incoming.name, self.timeout or 0)
+                raise _silent(self._incoming.name, self.timeout or 0)
             if self._error and not self._waiting:
                 raise self._error
             if self._is_closed or not self._waiting:
@@ -102,13 +102,14 @@ class OnePass(Source):
 
     def __init__(self, incoming: Incoming, packets: ReadAhead, is_live: bool = False) -> None:
         self._packets = packets
+        decoded = incoming.decode(packets, by_arrival=is_live and not incoming.is_timed)
+        try:
+            self._head = _first_frames(decoded, incoming)
+        except FishstreamError:
+            packets.close()
+            raise
         if incoming.container.streams.audio:
             log.warning("the sound of %s is left out", incoming.name)
-        decoded = incoming.decode(packets, by_arrival=is_live and not incoming.is_timed)
-        self._head = list(islice(decoded, MOST_SAMPLES))
-        if not self._head:
-            advice = "a stream needs a format that is read in order, such as MPEG-TS or Matroska"
-            raise FishstreamError(f"no frame of {incoming.name} can be decoded; {advice}")
         self.timed = chain(self._head, decoded)
         self.info = incoming.describe(self._head[0], "live" if is_live else "video")
 
@@ -160,17 +161,30 @@ class LivePipe(LiveSource):
         super().close()
 
 
-def silent(name: str, timeout: float) -> FishstreamError:
+def _first_frames(decoded: Frames, incoming: Incoming) -> list[Frame]:
+    try:
+        if head := list(islice(decoded, MOST_SAMPLES)):
+            return head
+        problem = FishstreamError(f"no frame of {incoming.name} can be decoded")
+    except FishstreamError as error:
+        problem = error
+    if "mp4" in incoming.container.format.name:
+        advice = "an MP4 with its index at the end cannot be streamed; give the file itself"
+        raise FishstreamError(f"cannot read {incoming.name}: {advice}")
+    raise problem
+
+
+def _silent(name: str, timeout: float) -> FishstreamError:
     return FishstreamError(f"cannot read {name}: {silence(timeout)}")
 
 
 def open_standard_input(timeout: float) -> Source:
     if sys.stdin is None or sys.stdin.isatty():
         raise UsageError("- reads a video stream from standard input, but nothing is piped in")
-    options = {"protocol_whitelist": "pipe"}
+    options = {"protocol_whitelist": "fd"}  # unlike "pipe", it can seek in a redirected file
     try:
-        incoming = in_background(lambda: Incoming("pipe:0", STANDARD_INPUT, options, None), timeout)
+        incoming = in_background(lambda: Incoming("fd:", STANDARD_INPUT, options, None), timeout)
     except TimeoutError:
-        raise silent(STANDARD_INPUT, timeout) from None
+        raise _silent(STANDARD_INPUT, timeout) from None
     packets = ReadAhead(incoming, timeout)
     return LivePipe(incoming, packets) if packets.is_real_time() else OnePass(incoming, packets)
