@@ -11,7 +11,7 @@ LOGIN = re.compile(r"[^:/]*:(.*)@", re.S)
 # Cameras also take a password as a parameter, in the query or in the path.
 PARAMETER = re.compile(r"(?:pass(?:word|wd|phrase)?|pwd|pas|token|secret|key|auth)=([^&]+)", re.I)
 STREAM_KEY = re.compile(r"\s*rtmps?:/+[^/]+/[^?]+/([^/?]+)", re.I)
-URL_IN_TEXT = re.compile(r"\b[a-z][a-z0-9+.-]+:/\S+", re.I)
+URL_IN_TEXT = re.compile(r"\b[a-z][a-z0-9+.-]+:/\S*[^\s:;,)]", re.I)
 
 
 def without_password(url: str) -> str:

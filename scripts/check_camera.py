@@ -28,7 +28,7 @@ from fishstream.cli.app import main
 
 CAMERA, LOOPBACK = "/dev/video0", "/dev/video10"
 DISPLAY = ":71"
-SMALL = ["--capture-size", "320x180", "--no-fit", "--from", "fisheye"]
+SMALL = ["--capture-size", "320x180", "--no-fit", "--from", "fisheye", "--sampler", "opencv"]
 PATIENCE_SECONDS = 400
 NOBODY = 65534
 

@@ -208,6 +208,7 @@ def test_names_are_shown_without_passwords(typed, shown):
 
 def test_a_password_stays_out_of_any_message(refused):
     assert hide_passwords("extra (rtsp://a:hunter2@cam/1) x") == "extra (rtsp://a:***@cam/1) x"
+    assert hide_passwords("http://cam/v?pwd=hunter2: refused") == "http://cam/v?pwd=***: refused"
     for wrong in ("ftp://admin:hunter2@127.0.0.1/x", "admin:hunter2@127.0.0.1/x"):
         line = refused("convert", wrong, "-o", "out.mp4", status=2)
         assert "rtsp://" in line
@@ -225,5 +226,7 @@ def test_urls_as_they_are_typed():
 def test_what_counts_as_a_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "7").touch()
+    (tmp_path / "ceiling").symlink_to("/dev/video2")
+    assert not is_file_name("ceiling")
     assert all(map(is_file_name, ["7", "missing.mp4", "12:30.mp4", "C:/clips/me@home.mp4"]))
     assert not any(map(is_file_name, ["0", "-", "/dev/video2", "rtsp://cam.example.com/1"]))

@@ -31,7 +31,9 @@ def display_name(name: Name) -> str:
 def is_file_output(name: Name) -> bool:
     """Whether an output is a path, and not `-`, a URL or a virtual webcam."""
     text = os.fspath(name)
-    return not (text == PIPE or scheme_of(text) or text.startswith(DEVICE_PREFIXES))
+    if text == PIPE or scheme_of(text):
+        return False
+    return not any(path.startswith(DEVICE_PREFIXES) for path in (text, os.path.realpath(text)))
 
 
 def is_file_name(name: Name) -> bool:

@@ -67,12 +67,14 @@ def _v4l2_camera(text: str, access: Access) -> tuple[str, Opener]:
 
     def connect() -> cv2.VideoCapture:
         # A camera that is plugged in again may get another number. Its twin must not stand in.
-        same = [each for each in devices.named(first.name) if each.bus not in others]
-        path = first.path.resolve()
-        device = min(same, key=lambda each: each.path != path, default=None)
-        if device is None or device.name != first.name:
-            raise FishstreamError(f"{first.name} is unplugged")
-        return _open_device(device, access)
+        for path in (first.path, *v4l2.device_paths()):
+            try:
+                device = devices.at(path)
+            except FishstreamError:
+                continue
+            if device.name == first.name and device.bus not in others:
+                return _open_device(device, access)
+        raise FishstreamError(f"{first.name} is unplugged")
 
     return f"camera {first.name}", connect
 

@@ -43,7 +43,7 @@ def find(text: str) -> Device:
     """A camera by its index, its path or part of its name."""
     if text.isdecimal():
         return at(v4l2.DEVICE_FOLDER / f"video{int(text)}")
-    if text.startswith("/"):
+    if text.startswith("/") or Path(text).is_symlink():
         return at(Path(text))
     matches = named(text)
     if len(matches) > 1:
