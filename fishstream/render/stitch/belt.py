@@ -1,0 +1,102 @@
+"""The belt of the sphere around the seam, unrolled so that two lenses can be compared in it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from fishstream.geometry.camera import Camera
+from fishstream.geometry.maps import Tracer, is_seen
+from fishstream.geometry.space import Array, Plane, Rays
+
+SEAM_DEGREES = 90.0  # off the front lens's axis
+# Detail is the difference of two blurs, in pixels of the belt.
+FINE_BLUR, COARSE_BLUR = 0.8, 2.5
+RIM_LENGTH = 81  # what stays the same for this many columns is a rim, not the scene
+CONTRAST_WINDOW = (31, 21)
+NOISE = 1.0  # in levels of 255; fainter detail is not raised to full contrast
+TINY = 1e-6
+
+
+class Sight(NamedTuple):
+    """Where one lens sees each pixel of a belt."""
+
+    x: Array
+    y: Array
+
+    @property
+    def seen(self) -> Array:
+        return is_seen(self.x)
+
+    def read(self, plane: Array) -> Array:
+        return cv2.remap(plane, self.x, self.y, cv2.INTER_LINEAR).astype(np.float32)
+
+
+@dataclass(frozen=True)
+class Belt:
+    """Columns go round the front lens's axis, and rows lead from that lens to the back one."""
+
+    step: float  # degrees from one pixel to the next
+    reach: float  # degrees on either side of the seam
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 2 * round(self.reach / self.step), round(360 / self.step)
+
+    @property
+    def offsets(self) -> Array:
+        """Each row's degrees past the seam."""
+        rows = self.shape[0]
+        return (np.arange(rows) - (rows - 1) / 2) * self.step
+
+    def rays(self, columns: Array, rows: Array) -> Rays:
+        """The rays of a grid of places in the belt, as the front lens has them."""
+        around = np.radians((columns + 0.5) * self.step)
+        off_axis = np.radians(SEAM_DEGREES + self.offsets[0] + rows * self.step)
+        across = np.cos(around), np.sin(around), 1.0
+        return Rays.separable(across, (np.sin(off_axis), np.sin(off_axis), np.cos(off_axis)))
+
+    def locate(self, rays: Array) -> tuple[Array, Array]:
+        """The column and the row of each of the front lens's rays (..., 3)."""
+        x, y, z = np.moveaxis(rays, -1, 0)
+        around = np.degrees(np.arctan2(y, x)) % 360
+        offset = np.degrees(np.arctan2(np.hypot(x, y), z)) - SEAM_DEGREES
+        return around / self.step - 0.5, (offset - self.offsets[0]) / self.step
+
+    @cached_property
+    def _all_rays(self) -> Rays:
+        return self.rays(np.arange(self.shape[1]), np.arange(self.shape[0]))
+
+    def sights(self, camera: Camera, plane: Plane) -> list[Sight]:
+        """Of the front lens, then of the back one."""
+        tracers = [Tracer(camera, camera.lenses[0].pose, plane, side) for side in ("front", "back")]
+        return [Sight(*tracer.trace(self._all_rays)[:2]) for tracer in tracers]
+
+
+def inside(seen: Array, rows: int) -> Array:
+    """As 0 or 1: the pixels of a belt that are at least so many rows away from any unseen one."""
+    return cv2.erode(seen.astype(np.float32), np.ones((2 * rows + 1, 1), np.uint8))
+
+
+def blurred(picture: Array, sigma: float) -> Array:
+    side = 2 * round(2.5 * sigma) + 1
+    return cv2.GaussianBlur(picture, (side, side), sigma)
+
+
+def details(strips: list[Array], mask: Array) -> list[Array]:
+    """The fine detail of grey belts at even contrast, whatever their exposure. 0 off the mask."""
+    fine_share = mask / (blurred(mask, FINE_BLUR) + TINY)
+    coarse_share = mask / (blurred(mask, COARSE_BLUR) + TINY)
+    rim_share = mask / (cv2.blur(mask, (RIM_LENGTH, 1)) + TINY)
+    window_share = mask / (cv2.blur(mask, CONTRAST_WINDOW) + TINY)
+
+    def detail(strip: Array) -> Array:
+        masked = strip * mask
+        fine = blurred(masked, FINE_BLUR) * fine_share - blurred(masked, COARSE_BLUR) * coarse_share
+        fine -= cv2.blur(fine, (RIM_LENGTH, 1)) * rim_share
+        power = cv2.blur(fine * fine, CONTRAST_WINDOW) * window_share
+        return np.asarray(fine / np.sqrt(np.abs(power) + NOISE**2))
+
+    return [detail(strip) for strip in strips]
