@@ -16,8 +16,8 @@ from fishstream.render.stitch.belt import Belt
 
 FOVS = (182.0, 250.0)
 RADIUS_FACTORS = (0.97, 1.03)  # how wrong a rim may be; all that is searched under a fixed FOV
-COARSE, FINE, FINEST = (Belt(step, reach=6.0) for step in (0.5, 0.25, 0.125))
-WIDE = Belt(0.25, reach=12.0)
+COARSE, FINE, FINEST = Belt(0.5, reach=6.0), Belt(0.25, reach=4.5), Belt(0.125, reach=6.0)
+WIDE = Belt(0.5, reach=12.0)
 ROUNDS = 10
 CANDIDATES = 3
 CANDIDATE_SHARE = 0.7  # of the best score
@@ -108,7 +108,10 @@ def _with_bend(overlap: Overlap, model: PairModel, unknowns: Array) -> tuple[Pai
     found, errors = refine(overlap, bent, unknowns, WIDE, ROUNDS)
     if abs(found[BEND_INDEX]) < max(BEND_CERTAINTY * errors[BEND_INDEX], LEAST_BEND):
         return model, unknowns
-    is_better = overlap.agreement(bent.camera(found), WIDE) > overlap.agreement(
-        model.camera(unknowns), WIDE
-    )
-    return (bent, found) if is_better else (model, unknowns)
+    found = refine(overlap, bent, found, FINE, ROUNDS).unknowns
+    gains = [
+        overlap.agreement(bent.camera(found), belt) - overlap.agreement(model.camera(unknowns), belt)
+        for belt in (WIDE, FINE)
+    ]
+    print('bend',found[BEND_INDEX]*.02,errors[BEND_INDEX]*.02,gains)
+    return (bent, found) if min(gains) > 0 else (model, unknowns)

@@ -20,7 +20,6 @@ STEP = 0.5  # degrees
 SECTORS = 24
 SPARE_ROWS = 16  # on either side of the farthest place where the seam may lie
 FEWEST_PIXELS = 120  # a sector with less overlap counts for less
-MOST_FRAMES = 3
 # In steps: how far one sector may lie from the mean shift, across the seam and along it.
 ACROSS_SLACK, ALONG_SLACK = 7, 4
 PEAKS = 8
@@ -75,7 +74,7 @@ def find_matches(
 
 def _sector_scores(detail: Detail, shifts: Array) -> Array:
     """How well each sector matches, shaped (sectors, shifts across, shifts along)."""
-    frames, rows, columns = detail.front[:MOST_FRAMES].shape
+    frames, rows, columns = detail.front.shape
     # Spare rows keep the correlation from wrapping across the seam. Along it, it should.
     padded = np.zeros((cv2.getOptimalDFTSize(rows + int(np.abs(shifts).max())), columns), "f4")
 
@@ -84,11 +83,11 @@ def _sector_scores(detail: Detail, shifts: Array) -> Array:
         padded[:rows, part] = belt[:, part]
         return cv2.dft(padded)
 
-    backs = [spectrum(belt, slice(None)) for belt in detail.back[:frames]]
+    backs = [spectrum(belt, slice(None)) for belt in detail.back]
     scores = []
     for left in range(0, columns, columns // SECTORS):
         sector = slice(left, left + columns // SECTORS)
-        fronts = (spectrum(belt, sector) for belt in detail.front[:frames])
+        fronts = (spectrum(belt, sector) for belt in detail.front)
         pairs = zip(fronts, backs, strict=True)
         joint = np.sum([cv2.mulSpectrums(*pair, 0, conjB=True) for pair in pairs], axis=0)
         scores.append(cv2.idft(joint, flags=cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT)[shifts])

@@ -5,12 +5,14 @@ from collections.abc import Callable
 from fishstream.geometry.space import Size
 from fishstream.render.frame import Frame, PixelFormat
 from fishstream.render.renderer import Renderer
+from fishstream.render.stitch.history import TICKS_PER_SECOND, WINDOW_TICKS
+from fishstream.render.stitch.stitcher import Needs, Stitcher
 from fishstream.settings import Settings
 
 Allocator = Callable[[Size, PixelFormat], Frame]
 
 # A warped frame depends on no frame that is older than this.
-HISTORY_SECONDS = 1.25
+HISTORY_SECONDS = WINDOW_TICKS / TICKS_PER_SECOND
 
 
 class Warper:
@@ -20,9 +22,16 @@ class Warper:
         self._blank = blank
         self._built_for: tuple[Settings, Size, PixelFormat] | None = None
         self._renderer: Renderer | None = None
+        self._stitcher: Stitcher | None = None
+
+    def forget(self) -> None:
+        """Drop what is smoothed over time, so that the next frame counts as the first."""
+        if self._stitcher:
+            self._stitcher.forget()
 
     def observe(self, frame: Frame, settings: Settings) -> None:
         """Take in a frame that comes before the first one to be warped."""
+        self._stitcher_for(frame, settings).observe(frame)
 
     def warp(self, frame: Frame, settings: Settings) -> Frame:
         wanted = (settings, frame.size, frame.format)
@@ -31,4 +40,11 @@ class Warper:
             self._renderer = Renderer(*wanted)
             self._built_for = wanted
         renderer = self._renderer
-        return renderer.render(frame, self._blank(renderer.size, renderer.format))
+        stitched = self._stitcher_for(frame, settings).stitch(frame)
+        return renderer.render(stitched, self._blank(renderer.size, renderer.format))
+
+    def _stitcher_for(self, frame: Frame, settings: Settings) -> Stitcher:
+        needs = Needs.of(frame, settings)
+        if self._stitcher is None or self._stitcher.needs != needs:
+            self._stitcher = Stitcher(needs)
+        return self._stitcher

@@ -1,0 +1,80 @@
+"""A coarse mesh over one lens's part of the frame. Corrections are worked out at its nodes."""
+
+from functools import cached_property
+
+import cv2
+import numpy as np
+
+from fishstream.geometry.camera import Camera
+from fishstream.geometry.space import Array, Plane, Size
+from fishstream.render.stitch.belt import SEAM_DEGREES, Belt
+
+NODES_PER_RADIUS = 64
+LEAST_SPACING = 2  # pixels
+MOST_NODES = 192  # along a side
+
+
+class Mesh:
+    """The nodes lie like the pixels of a small copy of the lens's part."""
+
+    def __init__(self, camera: Camera, index: int, size: Size) -> None:
+        self._lens = camera.lenses[index]
+        self._front_pose = camera.lenses[0].pose
+        self._size = size
+        self._region = np.clip(camera.region(index), 0, 1)
+        self.side = 1 if index == 0 else -1  # the sign of belt rows that lead to this lens's rim
+        corner, extent = self._region[0] * size, np.ptp(self._region, axis=0) * size
+        spacing = max(min(self._lens.radius_pixels(size)) / NODES_PER_RADIUS, LEAST_SPACING)
+        counts = np.clip(np.rint(extent / spacing), 1, MOST_NODES).astype(int)
+        lines = [(np.arange(count) + 0.5) / count for count in counts]
+        pixels = np.stack(np.meshgrid(*lines), axis=-1) * extent + corner - 0.5
+        self.radii = self.radii_of(pixels, Plane(size))
+        self._rays = self._lens.unproject(pixels, size) @ self._front_pose
+        self._places: dict[Belt, tuple[Array, Array]] = {}
+
+    def radii_of(self, samples: Array, plane: Plane) -> Array:
+        """How far places (..., 2) in a plane are from the centre, up to 1 at the rim."""
+        offsets = (samples - plane.locate(self._lens.center)) / (plane.scale * self._lens.radius)
+        return np.asarray(np.minimum(np.hypot(offsets[..., 0], offsets[..., 1]), 1), np.float32)
+
+    def part(self, samples: Array, plane: Plane) -> Array:
+        """A view of this lens's part of a plane."""
+        (left, top), (right, bottom) = plane.whole_samples(self._region).astype(int)
+        return samples[top : bottom + 1, left : right + 1]
+
+    @cached_property
+    def depth(self) -> Array:
+        """Each node's degrees from the seam, positive towards this lens's axis."""
+        off_axis = np.degrees(np.arccos(np.clip(self._rays[..., 2], -1, 1)))
+        return np.asarray(self.side * (SEAM_DEGREES - off_axis), np.float32)
+
+    @cached_property
+    def room(self) -> Array:
+        """Each node's degrees from the rim."""
+        return np.degrees(self._lens.reach - self._lens.off_axis(self.radii)).astype(np.float32)
+
+    def fade(self, start: float, end: float) -> Array:
+        """1 up to `start` degrees from the seam, easing to 0 at `end`."""
+        share = np.clip((end - self.depth) / (end - start), 0, 1)
+        return np.asarray(share * share * (3 - 2 * share))
+
+    def look_up(self, values: Array, belt: Belt) -> Array:
+        """Values laid out as a belt, at each node. The first and last rows reach on for ever."""
+        if belt not in self._places:
+            columns, rows = belt.locate(self._rays)
+            rows = np.clip(rows, 0, belt.shape[0] - 1)
+            self._places[belt] = columns.astype(np.float32), rows.astype(np.float32)
+        found = cv2.remap(values, *self._places[belt], cv2.INTER_LINEAR, None, cv2.BORDER_WRAP)
+        return np.atleast_3d(found)
+
+    @cached_property
+    def pixels_per_degree(self) -> tuple[Array, Array]:
+        """How each node moves in the frame for a degree along the seam, and for one across it."""
+        nudge = 1e-3
+        along = np.cross((0, 0, 1), self._rays)
+        across = np.cross(along, self._rays)
+        across /= np.maximum(np.linalg.norm(across, axis=-1, keepdims=True), nudge)
+        rays = np.stack([self._rays, self._rays + nudge * along, self._rays + nudge * across])
+        pixels = self._lens.project(rays @ self._front_pose.T, self._size)
+        rates = np.radians((pixels[1:] - pixels[0]) / nudge).astype(np.float32)
+        return rates[0], rates[1]

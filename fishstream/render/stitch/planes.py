@@ -1,0 +1,198 @@
+"""Applies the values at a mesh's nodes to every sample of a plane."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from fishstream.geometry.kernels import HALF, ONE, ZERO, clamp, kernel, part
+from fishstream.geometry.space import Array
+from fishstream.geometry.threads import in_strips
+
+STRIP_ROWS = 256
+LEAST_SHIFT = 0.05  # samples; less is not worth the softening
+
+
+class Rows(NamedTuple):
+    """A picture as one run of memory. numba vectorises only that, and not rows with gaps."""
+
+    samples: Array
+    pitch: int
+    height: int
+
+    @classmethod
+    def of(cls, picture: Array, writeable: bool = False) -> "Rows":
+        if not picture[0].flags.c_contiguous or picture.strides[0] < 0:
+            picture = np.ascontiguousarray(picture)
+        pitch = picture.strides[0] // picture.itemsize
+        length = (len(picture) - 1) * pitch + picture[0].size
+        run = np.lib.stride_tricks.as_strided(
+            picture, (length,), (picture.itemsize,), writeable=writeable
+        )
+        return cls(run, pitch, len(picture))
+
+
+class Levels(NamedTuple):
+    zero: np.float32  # what a gain leaves in place
+    lowest: np.float32
+    highest: np.float32
+    rounding: np.float32
+
+
+def widened(nodes: Array, width: int) -> Array:
+    """Each row of nodes, stretched to a value for every sample in a row of the plane."""
+    return cv2.resize(nodes, (width, len(nodes))).reshape(len(nodes), -1)
+
+
+def amplify(source: Array, out: Array, gains: Array, levels: Levels) -> None:
+    """Multiply a plane by `widened` gains."""
+    rows = Rows.of(source), Rows.of(out, writeable=True)
+    in_strips(len(out), lambda *strip: _amplify(*rows, gains, levels, *strip), STRIP_ROWS)
+
+
+def amplify_chroma(
+    source: Array, out: Array, gains: Array, levels: Levels, luma: Array, tints: Array, black: float
+) -> None:
+    """The same, and add tints in proportion to the luma, which has the chroma's size."""
+    rows = Rows.of(source), Rows.of(out, writeable=True), Rows.of(luma)
+
+    def work(start: int, stop: int) -> None:
+        _amplify_chroma(*rows, gains, tints, levels, np.float32(black), start, stop)
+
+    in_strips(len(out), work, STRIP_ROWS)
+
+
+def displace(source: Array, out: Array, shifts: Array) -> None:
+    """Copy a plane, reading each sample from as far away as the nodes' x and y say."""
+    np.copyto(out, source)
+    rows = Rows.of(source), Rows.of(out, writeable=True)
+    channels = source.shape[2] if source.ndim == 3 else 1
+    rounding = ZERO if source.dtype.kind == "f" else HALF
+
+    def work(start: int, stop: int) -> None:
+        _displace(*rows, source.shape[1], channels, shifts, rounding, start, stop)
+
+    in_strips(len(out), work, STRIP_ROWS)
+
+
+@part
+def _between(row: int, height: int, node_rows: int) -> tuple[int, int, np.float32]:
+    """The rows of nodes above and below a row of samples, and the share of the lower."""
+    place = max((row + 0.5) * node_rows / height - 0.5, 0.0)
+    above = int(place)
+    return above, min(above + 1, node_rows - 1), np.float32(place - above)
+
+
+@kernel
+def _amplify(source: Rows, out: Rows, gains: Array, levels: Levels, start: int, stop: int) -> None:
+    zero, lowest, highest, rounding = levels
+    for row in range(start, stop):
+        above, below, share = _between(row, out.height, len(gains))
+        upper, lower = gains[above], gains[below]
+        given, made = source.samples[row * source.pitch :], out.samples[row * out.pitch :]
+        for i in range(len(upper)):
+            gain = upper[i] + share * (lower[i] - upper[i])
+            made[i] = clamp(zero + (np.float32(given[i]) - zero) * gain + rounding, lowest, highest)
+
+
+@kernel
+def _amplify_chroma(
+    source: Rows,
+    out: Rows,
+    luma: Rows,
+    gains: Array,
+    tints: Array,
+    levels: Levels,
+    black: np.float32,
+    start: int,
+    stop: int,
+) -> None:
+    zero, lowest, highest, rounding = levels
+    for row in range(start, stop):
+        above, below, share = _between(row, out.height, len(gains))
+        upper, lower, upper_tint, lower_tint = gains[above], gains[below], tints[above], tints[below]
+        given, made = source.samples[row * source.pitch :], out.samples[row * out.pitch :]
+        light = luma.samples[row * luma.pitch :]
+        for i in range(len(upper)):
+            gain = upper[i] + share * (lower[i] - upper[i])
+            tint = upper_tint[i] + share * (lower_tint[i] - upper_tint[i])
+            colour = np.float32(given[i]) - zero + tint * (np.float32(light[i]) - black)
+            made[i] = clamp(zero + colour * gain + rounding, lowest, highest)
+
+
+@kernel
+def _displace(
+    source: Rows,
+    out: Rows,
+    width: int,
+    channels: int,
+    shifts: Array,
+    rounding: np.float32,
+    start: int,
+    stop: int,
+) -> None:
+    x, y = np.empty(width, np.float32), np.empty(width, np.float32)
+    columns = np.empty(width, np.uint32)
+    for row in range(start, stop):
+        above, below, share = _between(row, out.height, len(shifts))
+        count = _moved_samples(shifts[above], shifts[below], share, row, columns, x, y)
+        made = out.samples[row * out.pitch :]
+        _read(source, width, channels, columns[:count], x, y, rounding, made)
+
+
+@part
+def _moved_samples(
+    upper: Array, lower: Array, share: np.float32, row: int, columns: Array, x: Array, y: Array
+) -> int:
+    """List the samples of a row that move, and where each is read. Returns how many there are."""
+    spacing = len(columns) / len(upper)
+    count, first = 0, 0
+    left_x = left_y = ZERO
+    for node in range(len(upper) + 1):
+        own = min(node, len(upper) - 1)
+        right_x = upper[own, 0] + share * (lower[own, 0] - upper[own, 0])
+        right_y = upper[own, 1] + share * (lower[own, 1] - upper[own, 1])
+        beyond = min(int((node + 0.5) * spacing + 0.5), len(columns))
+        if max(abs(left_x), abs(left_y), abs(right_x), abs(right_y)) > LEAST_SHIFT:
+            per_sample = ONE / np.float32(max(beyond - first, 1))
+            for column in range(first, beyond):
+                along = (np.float32(column - first) + HALF) * per_sample
+                slot = np.uint32(count)
+                columns[slot] = column
+                x[slot] = np.float32(column) + left_x + along * (right_x - left_x)
+                y[slot] = np.float32(row) + left_y + along * (right_y - left_y)
+                count += 1
+        first, left_x, left_y = beyond, right_x, right_y
+    return count
+
+
+@part
+def _read(
+    source: Rows,
+    width: int,
+    channels: int,
+    columns: Array,
+    x: Array,
+    y: Array,
+    rounding: np.float32,
+    made: Array,
+) -> None:
+    """Bilinear samples. Unsigned indices spare numba its test for negative ones."""
+    if width < 2 or source.height < 2:
+        return
+    given, right, down = source.samples, np.uint64(channels), np.uint64(source.pitch)
+    corners = np.empty(len(columns), np.uint32)
+    for i in range(len(columns)):
+        across = clamp(x[i], ZERO, np.float32(width - 1))
+        below = clamp(y[i], ZERO, np.float32(source.height - 1))
+        left = min(np.int32(across), np.int32(width - 2))
+        top = min(np.int32(below), np.int32(source.height - 2))
+        corners[i] = top * source.pitch + left * channels
+        x[i], y[i] = across - np.float32(left), below - np.float32(top)
+    for channel in range(right):
+        for i in range(len(columns)):
+            at = corners[i] + channel
+            upper, lower = np.float32(given[at]), np.float32(given[at + down])
+            upper += x[i] * (np.float32(given[at + right]) - upper)
+            lower += x[i] * (np.float32(given[at + down + right]) - lower)
+            made[columns[i] * right + channel] = upper + y[i] * (lower - upper) + rounding
