@@ -130,7 +130,8 @@ class Planner:
 
         layers = {"flag": flags, "profile": self._profile, "file": self._declared}
         origins = trace_origins(layers | {"estimate": estimate}, start, settings.camera)
-        findings = Findings(is_sure, edges, pair, "fov" not in given.lens(0))
+        roll = round(pair.camera.lenses[0].roll - start.lenses[0].roll) if pair else 0
+        findings = Findings(is_sure, edges, pair, "fov" not in given.lens(0), roll)
         return Plan(settings, findings, origins, start)
 
     def _layout(self) -> tuple[str, bool, bool | None]:

@@ -17,6 +17,7 @@ class Findings:
     edges: tuple[bool, ...] = ()  # whether each circle's was found; empty if none was looked for
     pair: PairFit | None = None
     is_fov_assumed: bool = False
+    roll: float = 0.0  # by which two lenses were set upright
 
     @property
     def is_empty(self) -> bool:
@@ -27,21 +28,25 @@ class Findings:
         return self.pair is not None and not self.pair.is_matched
 
     def line(self, camera: Camera, size: Size) -> str:
+        flags = LENS_FLAGS if camera.lenses else "--from"
+        return f"{self.summary(camera, size)}; override with {flags}"
+
+    def summary(self, camera: Camera, size: Size, fov_note: str = "") -> str:
         verb = {None: "using", True: "found", False: "guessed"}[self.is_layout_sure]
-        if not camera.lenses:
-            return f"{verb} {camera.layout}; override with --from"
-        parts = [f"{verb} {camera.layout}", self._circles(camera, size)]
-        fovs = " and ".join(f"{lens.fov:.1f}" for lens in camera.lenses)
+        parts = [f"{verb} {camera.layout}"]
+        if camera.lenses:
+            parts += [self._circles(camera, size), self._fovs(camera, fov_note)]
+        if self.roll:
+            parts.append(f"rolled upright by {self.roll:g} (--lens-rotation 0,0,0 prevents that)")
+        return ", ".join(parts)
+
+    def _fovs(self, camera: Camera, note: str) -> str:
+        fovs = "FOV " + " and ".join(f"{lens.fov:.1f}" for lens in camera.lenses)
+        if self.pair is None:
+            return fovs + (note or (" assumed" if self.is_fov_assumed else ""))
         if self.is_failure:
-            parts.append(f"too little in common at the seam to fit the lenses, so FOV {fovs} stays")
-        elif self.pair:
-            parts.append(f"FOV {fovs}, seam match {max(self.pair.before, 0):.2f}")
-            parts[-1] += f" -> {self.pair.after:.2f}"
-        else:
-            parts.append(f"FOV {fovs} assumed" if self.is_fov_assumed else f"FOV {fovs}")
-        if roll := 90 * round(camera.lenses[0].roll / 90):
-            parts.append(f"rolled by {roll} (--lens-rotation 0,0,0 undoes that)")
-        return f"{', '.join(parts)}; override with {LENS_FLAGS}"
+            return f"too little in common at the seam to fit the lenses, so {fovs} stays"
+        return f"{fovs}, seam match {max(self.pair.before, 0):.2f} -> {self.pair.after:.2f}"
 
     def _circles(self, camera: Camera, size: Size) -> str:
         circles = " and ".join(circle_text(lens, size) for lens in camera.lenses)

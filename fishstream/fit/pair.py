@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishstream.fit.overlap import Overlap
-from fishstream.fit.pair_model import BEND_INDEX, UNKNOWNS, Fixed, PairModel, turned, widened
+from fishstream.fit.overlap import JUDGED_BELT, Overlap
+from fishstream.fit.pair_model import BEND, BEND_LIMITS, BEND_INDEX, UNKNOWNS, Fixed, PairModel, turned, widened
 from fishstream.fit.pair_refine import refine, shift_rates
 from fishstream.fit.pair_search import SECTORS, Match, find_matches, fov_factor
 from fishstream.geometry.camera import Camera
@@ -18,7 +18,7 @@ FOVS = (182.0, 250.0)
 RADIUS_FACTORS = (0.97, 1.03)  # how wrong a rim may be; all that is searched under a fixed FOV
 COARSE, FINE, FINEST = Belt(0.5, reach=6.0), Belt(0.25, reach=4.5), Belt(0.125, reach=6.0)
 WIDE = Belt(0.5, reach=12.0)
-ROUNDS = 10
+ROUNDS, FINEST_ROUNDS = 10, 3
 CANDIDATES = 3
 CANDIDATE_SHARE = 0.7  # of the best score
 WAVE_ERROR = 0.25  # degrees
@@ -27,8 +27,11 @@ LEAST_PIXELS_PER_DEGREE = 0.6
 LEAST_AGREEMENT = 0.2
 # Only lenses that agree this well have anything to gain from the finest belt.
 CLOSE_AGREEMENT = 0.9
+LIKELY_BENDS = (-0.04, -0.02, 0.0, 0.04, 0.1)  # from equisolid to stereographic
 # A bend is believed at this many standard errors, and is worth having from this size.
-BEND_CERTAINTY, LEAST_BEND = 2.5, 0.25
+BEND_CERTAINTY, LEAST_BEND = 2.5, 0.005
+# It must improve the whole overlap by the first, and cost the seam itself next to nothing.
+BEND_GAINS = (0.005, -0.01)
 
 
 class PairFit(NamedTuple):
@@ -56,13 +59,20 @@ def fit_pair(overlap: Overlap, start: Camera, fixed: Fixed) -> PairFit:
     unknowns = refine(overlap, model, unknowns, FINE, ROUNDS).unknowns
     if overlap.agreement(model.camera(unknowns)) < LEAST_AGREEMENT:
         return PairFit(start, before, before)
-    model, unknowns = _with_bend(overlap, model, unknowns)
-    camera = model.camera(unknowns)
+    camera = _polished(overlap, *_with_bend(overlap, model, unknowns))
     after = overlap.agreement(camera)
-    if after >= CLOSE_AGREEMENT and overlap.pixels_per_degree(camera) * FINE.step > 1:
-        camera = model.camera(refine(overlap, model, unknowns, FINEST, 2).unknowns)
-        after = overlap.agreement(camera)
     return PairFit(camera, before, after) if after > before else PairFit(start, before, before)
+
+
+def _polished(overlap: Overlap, model: PairModel, unknowns: Array) -> Camera:
+    camera = model.camera(unknowns)
+    if overlap.agreement(camera) < CLOSE_AGREEMENT:
+        # Near things keep the lenses from agreeing everywhere, so favour where they are blended.
+        narrow = model.camera(refine(overlap, model, unknowns, JUDGED_BELT, ROUNDS).unknowns)
+        return max(camera, narrow, key=overlap.agreement)
+    is_sharp = overlap.pixels_per_degree(camera) * FINE.step > 1
+    belt = FINEST if is_sharp else Belt(FINE.step, FINEST.reach)
+    return model.camera(refine(overlap, model, unknowns, belt, FINEST_ROUNDS).unknowns)
 
 
 def _best_matches(overlap: Overlap, model: PairModel) -> list[Match]:
@@ -104,14 +114,17 @@ def _with_bend(overlap: Overlap, model: PairModel, unknowns: Array) -> tuple[Pai
     pairs = zip(model.start.lenses, model.fixed, strict=True)
     if any(lens.model != "equidistant" or "model" in fixed for lens, fixed in pairs):
         return model, unknowns
-    bent = replace(model, bends=True)
-    found, errors = refine(overlap, bent, unknowns, WIDE, ROUNDS)
-    if abs(found[BEND_INDEX]) < max(BEND_CERTAINTY * errors[BEND_INDEX], LEAST_BEND):
+    free = replace(model, bend=None)
+    guesses = [unknowns + np.eye(UNKNOWNS)[BEND_INDEX] * k1 / BEND for k1 in LIKELY_BENDS]
+    guess = max(guesses, key=lambda each: overlap.agreement(free.camera(each), WIDE))
+    found, errors = refine(overlap, free, guess, WIDE, ROUNDS)
+    k1, error = found[BEND_INDEX] * BEND, errors[BEND_INDEX] * BEND
+    if abs(k1) < max(BEND_CERTAINTY * error, LEAST_BEND) or k1 != np.clip(k1, *BEND_LIMITS):
         return model, unknowns
+    bent = replace(model, bend=float(k1))
     found = refine(overlap, bent, found, FINE, ROUNDS).unknowns
-    gains = [
-        overlap.agreement(bent.camera(found), belt) - overlap.agreement(model.camera(unknowns), belt)
-        for belt in (WIDE, FINE)
-    ]
-    print('bend',found[BEND_INDEX]*.02,errors[BEND_INDEX]*.02,gains)
-    return (bent, found) if min(gains) > 0 else (model, unknowns)
+    with_it, without = (
+        np.array([overlap.agreement(camera, belt) for belt in (WIDE, JUDGED_BELT)])
+        for camera in (bent.camera(found), model.camera(unknowns))
+    )
+    return (bent, found) if all(with_it - without > BEND_GAINS) else (model, unknowns)

@@ -21,11 +21,11 @@ CENTER = 0.01  # in radii
 SQUEEZE = 0.003
 ELLIPSE_SQUEEZE = 0.01  # of a circle that is an ellipse already
 TILT, ROLL = 2.0, 5.0  # degrees
-BEND = 0.02  # the k1 of a Kannala-Brandt lens; an equisolid one has about -0.04
+BEND = 0.03  # the k1 of a Kannala-Brandt lens; an equisolid one has about -0.04
 BEND_LIMITS = (-0.07, 0.14)
 ROUND_TOLERANCE = 0.02
 UNKNOWNS = 14
-SCALE_INDEX, BEND_INDEX = 0, 13
+BEND_INDEX = 13
 
 
 @dataclass(frozen=True)
@@ -33,22 +33,18 @@ class PairModel:
     start: Camera
     size: Size
     fixed: Fixed
-    bends: bool = False  # whether equidistant lenses may depart from that rule
+    bend: float | None = 0.0  # the k1 that is given to equidistant lenses; None for an unknown
 
     def camera(self, unknowns: Array) -> Camera:
-        scale, gap, *_, bend = unknowns
+        scale, gap = unknowns[:2]
+        bend = unknowns[BEND_INDEX] * BEND if self.bend is None else self.bend
         places, turn = unknowns[2:10].reshape(2, 4), unknowns[10:13]
         lenses = []
         for index, sign in enumerate((1, -1)):
             lens, fixed = self.start.lenses[index], self.fixed[index]
-            if self.bends:
-                k1 = float(np.clip(bend * BEND, *BEND_LIMITS))
-                lens = replace(lens, model="kannala-brandt", coefficients=(k1,))
-            factor = float(np.exp(scale * SCALE + sign * gap * SCALE_GAP))
-            if self.bends and "fov" not in fixed:
-                lens = replace(lens, fov=lens.fov * factor)
-            else:
-                lens = widened(lens, factor, fixed)
+            lens = widened(lens, float(np.exp(scale * SCALE + sign * gap * SCALE_GAP)), fixed)
+            if self.bend != 0:
+                lens = _bent(lens, float(np.clip(bend, *BEND_LIMITS)), fixed)
             lenses.append(self._placed(lens, places[index], fixed))
         if "roll" not in self.fixed[1]:
             lenses[1] = turned(lenses[1], rotation(*(turn * (TILT, TILT, ROLL))))
@@ -75,6 +71,18 @@ def widened(lens: Lens, factor: float, fixed: Set[str]) -> Lens:
     if "radius" not in fixed:
         return replace(lens, radius=(lens.radius[0] / factor, lens.radius[1] / factor))
     return lens
+
+
+def _bent(lens: Lens, k1: float, fixed: Set[str]) -> Lens:
+    """An equidistant lens with a bend, which leaves the seam where it was in the picture."""
+    bent = replace(lens, model="kannala-brandt", coefficients=(k1,), calibrated_fov=None)
+    seam_radius = 180 / lens.fov
+    if "fov" in fixed:
+        return widened(bent, float(bent.curve(np.pi / 2)[0]) / seam_radius, fixed)
+    # The same curve over the whole sphere shows at which angle the rim now lies.
+    whole = replace(bent, fov=360.0)
+    rim = whole.off_axis(whole.curve(np.pi / 2)[0] / seam_radius)
+    return replace(bent, fov=2 * float(np.degrees(rim)))
 
 
 def turned(lens: Lens, turn: Array) -> Lens:

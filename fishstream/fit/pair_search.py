@@ -103,7 +103,7 @@ def _peaks(scores: Array, trust: Array) -> list[tuple[int, int]]:
     # Texture alone raises a whole row, whatever the roll.
     total -= np.median(total, axis=1, keepdims=True)
     total = np.where(trust > 0, total * trust, -np.inf)[ACROSS_SLACK:-ACROSS_SLACK]
-    peaks = []
+    peaks: list[tuple[int, int]] = []
     while len(peaks) < PEAKS and np.isfinite(total.max()):
         row, column = divmod(int(total.argmax()), total.shape[1])
         peaks.append((row + ACROSS_SLACK, column))

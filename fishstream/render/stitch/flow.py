@@ -41,7 +41,7 @@ class FlowFinder:
         belts = [_wrapped(belt) for belt in (front, back)]
         shared = self._masks[0] * self._masks[1]
         evened = [_evened(belt, shared) for belt in belts]
-        from_front = self._dis.calc(*evened, None)
+        from_front = self._dis.calc(*evened, None)  # type: ignore[call-overload]
         shift = self._read(from_front, -from_front / 2)
         shift = np.clip(shift, np.negative(MOST_SHIFT, dtype="f4"), np.array(MOST_SHIFT, "f4"))
         shift = _spread(shift, self._belief(belts, shift))
@@ -78,4 +78,4 @@ def _spread(shift: Array, belief: Array) -> Array:
     """Smooth the shift, fill in where it is not believed, and let it fall to 0 far from any match."""
     weighted = cv2.merge([shift[..., 0] * belief, shift[..., 1] * belief, belief])
     x, y, total = cv2.split(blurred(weighted, NEAR_BLUR) + FAR_SHARE * cv2.blur(weighted, FAR_WINDOW))
-    return cv2.merge([x / (total + DOUBT), y / (total + DOUBT)])
+    return np.dstack([x / (total + DOUBT), y / (total + DOUBT)])

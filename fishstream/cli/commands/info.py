@@ -1,0 +1,26 @@
+import json
+from typing import Annotated
+
+import typer
+
+from fishstream.cli import flags
+from fishstream.cli.console import printable, show_messages
+
+
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.CAPTURE)
+def command(
+    options: flags.Options,
+    source: Annotated[str, typer.Argument(metavar="INPUT", help="A file, a camera or a stream.")],
+    as_json: flags.Json = False,
+) -> None:
+    """Show what a source is, where each value came from, and what convert would do."""
+    from fishstream.describe import as_lines, describe
+    from fishstream.media.opening import open_source
+    from fishstream.plan import make_plan
+    from fishstream.profiles.options import read_options
+
+    show_messages(quiet=True)
+    request = read_options(options)
+    with open_source(source, request.access) as opened:
+        data = describe(opened.info, make_plan(opened, request))
+    print(json.dumps(data, indent=2) if as_json else "\n".join(map(printable, as_lines(data))))
