@@ -43,7 +43,9 @@ def fit_source(
             log.warning("too few straight edges to estimate the FOV; give it with --lens-fov")
         else:
             camera = replace(camera, lenses=(camera.lenses[0].with_fov(estimate.fov),))
-            verdict = f" give or take {estimate.uncertainty:.0f}, from {estimate.edges} straight edges"
+            verdict = (
+                f" give or take {estimate.uncertainty:.0f}, from {estimate.edges} straight edges"
+            )
     if plan.findings.is_failure:
         announce(plan, source)
 

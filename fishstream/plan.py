@@ -140,12 +140,12 @@ class Planner:
         stacked = self._top.get("stacked", self._estimates and height > width)
         if "layout" in self._top:
             return self._top["layout"], stacked, None
-        described = max(map(len, [self._stated.lenses, *self._request.lens_flags.values()]))
-        if self._top.get("stacked") or described == 2:
+        if self._top.get("stacked") or len(self._stated.lenses) == 2:
             return "dual-fisheye", stacked, None
         if self._estimates:
             found = self.survey.layout()
-            if found.layout != "equirect" or not described:
+            has_lenses = self._stated.lenses or self._request.lens_flags
+            if found.layout != "equirect" or not has_lenses:
                 return found.layout, self._top.get("stacked", found.stacked), found.sure
         return layout_by_shape(self._info.size, self._info.pixel_aspect), False, None
 

@@ -19,7 +19,7 @@ STATED = ("profile", "file")
 
 @dataclass(frozen=True)
 class Origins:
-    """Each is flag, profile, file, estimate or default, or `profile, refined` or `file, refined`."""
+    """Each is flag, profile, file, estimate, default, `profile, refined` or `file, refined`."""
 
     layout: str
     mount: str
@@ -33,7 +33,9 @@ def trace_origins(layers: Mapping[str, Profile], start: Camera, fitted: Camera) 
         return next((name for name, layer in layers.items() if key in layer.top), "default")
 
     def of_lens(index: int, keys: tuple[str, ...]) -> str:
-        swaps = (layer.top["swap_lenses"] for layer in layers.values() if "swap_lenses" in layer.top)
+        swaps = (
+            layer.top["swap_lenses"] for layer in layers.values() if "swap_lenses" in layer.top
+        )
         table = len(start.lenses) - 1 - index if next(swaps, False) else index
         names = (name for name, layer in layers.items() if layer.lens(table).keys() & keys)
         origin = next(names, "default")

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fishstream.fit.overlap import JUDGED_BELT, Overlap
-from fishstream.fit.pair_model import BEND, BEND_LIMITS, BEND_INDEX, UNKNOWNS, Fixed, PairModel, turned, widened
+from fishstream.fit.pair_model import (
+    BEND,
+    BEND_INDEX,
+    BEND_LIMITS,
+    UNKNOWNS,
+    Fixed,
+    PairModel,
+    turned,
+    widened,
+)
 from fishstream.fit.pair_refine import refine, shift_rates
 from fishstream.fit.pair_search import SECTORS, Match, find_matches, fov_factor
 from fishstream.geometry.camera import Camera
@@ -30,8 +39,9 @@ CLOSE_AGREEMENT = 0.9
 LIKELY_BENDS = (-0.04, -0.02, 0.0, 0.04, 0.1)  # from equisolid to stereographic
 # A bend is believed at this many standard errors, and is worth having from this size.
 BEND_CERTAINTY, LEAST_BEND = 2.5, 0.005
-# It must improve the whole overlap by the first, and cost the seam itself next to nothing.
-BEND_GAINS = (0.005, -0.01)
+# Real lenses bend far more at the rim than inside, so a bend seen in the overlap is carried to the
+# whole circle only if that one curve explains nearly all of the overlap.
+BEND_AGREEMENT = 0.8
 
 
 class PairFit(NamedTuple):
@@ -57,9 +67,12 @@ def fit_pair(overlap: Overlap, start: Camera, fixed: Fixed) -> PairFit:
     model, unknowns = max(rough, key=lambda each: overlap.agreement(each[0].camera(each[1])))
 
     unknowns = refine(overlap, model, unknowns, FINE, ROUNDS).unknowns
-    if overlap.agreement(model.camera(unknowns)) < LEAST_AGREEMENT:
+    agreement = overlap.agreement(model.camera(unknowns))
+    if agreement < LEAST_AGREEMENT:
         return PairFit(start, before, before)
-    camera = _polished(overlap, *_with_bend(overlap, model, unknowns))
+    if agreement >= BEND_AGREEMENT:
+        model, unknowns = _with_bend(overlap, model, unknowns)
+    camera = _polished(overlap, model, unknowns)
     after = overlap.agreement(camera)
     return PairFit(camera, before, after) if after > before else PairFit(start, before, before)
 
@@ -123,8 +136,6 @@ def _with_bend(overlap: Overlap, model: PairModel, unknowns: Array) -> tuple[Pai
         return model, unknowns
     bent = replace(model, bend=float(k1))
     found = refine(overlap, bent, found, FINE, ROUNDS).unknowns
-    with_it, without = (
-        np.array([overlap.agreement(camera, belt) for belt in (WIDE, JUDGED_BELT)])
-        for camera in (bent.camera(found), model.camera(unknowns))
-    )
-    return (bent, found) if all(with_it - without > BEND_GAINS) else (model, unknowns)
+    with_it = overlap.agreement(bent.camera(found), WIDE)
+    without = overlap.agreement(model.camera(unknowns), WIDE)
+    return (bent, found) if with_it > max(without, BEND_AGREEMENT) else (model, unknowns)

@@ -29,7 +29,9 @@ class Estimate(NamedTuple):
     errors: Array  # the standard error of each
 
 
-def shift_rates(model: PairModel, unknowns: Array, belt: Belt, columns: Array, rows: Array) -> Array:
+def shift_rates(
+    model: PairModel, unknowns: Array, belt: Belt, columns: Array, rows: Array
+) -> Array:
     """How each unknown moves the back lens's picture past the front's at a grid of places.
 
     In belt pixels along and across the seam, shaped (places, 2, unknowns).
@@ -51,7 +53,9 @@ def shift_rates(model: PairModel, unknowns: Array, belt: Belt, columns: Array, r
     return np.asarray((rates[0] - rates[1]) / NUDGE)
 
 
-def refine(overlap: Overlap, model: PairModel, unknowns: Array, belt: Belt, rounds: int) -> Estimate:
+def refine(
+    overlap: Overlap, model: PairModel, unknowns: Array, belt: Belt, rounds: int
+) -> Estimate:
     rows, columns = (
         (np.arange(cells) + 0.5) * length / cells - 0.5
         for cells, length in zip((CELL_ROWS, CELL_COLUMNS), belt.shape, strict=True)

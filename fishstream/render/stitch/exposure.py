@@ -76,7 +76,9 @@ class Exposure(Stage[tuple[float, Balance], list[list[Gains]]]):
             return np.asarray(np.log(lit))
         return np.dstack([np.log(lit[..., 0]), colours[..., 1:] / lit[..., :1]])
 
-    def _settle(self, recent: list[tuple[float, tuple[float, Balance]]]) -> list[list[Gains]] | None:
+    def _settle(
+        self, recent: list[tuple[float, tuple[float, Balance]]]
+    ) -> list[list[Gains]] | None:
         weights = [weight * evidence for weight, (evidence, _) in recent]
         if not any(weights):
             return None

@@ -59,7 +59,9 @@ class FlowFinder:
         front, back = details(list(map(self._read, belts, halves)), mask)
         power = cv2.blur(front * front + back * back, MATCH_WINDOW) / 2
         likeness = cv2.blur(front * back, MATCH_WINDOW) / (power + FAINT_POWER)
-        return np.asarray(np.clip((likeness - LIKENESS[0]) / (LIKENESS[1] - LIKENESS[0]), 0, 1) * mask)
+        return np.asarray(
+            np.clip((likeness - LIKENESS[0]) / (LIKENESS[1] - LIKENESS[0]), 0, 1) * mask
+        )
 
 
 def _wrapped(belt: Array) -> Array:
@@ -75,7 +77,9 @@ def _evened(belt: Array, mask: Array) -> Array:
 
 
 def _spread(shift: Array, belief: Array) -> Array:
-    """Smooth the shift, fill in where it is not believed, and let it fall to 0 far from any match."""
+    """Smooth the shift and fill in where it is not believed. Far from any match it is 0."""
     weighted = cv2.merge([shift[..., 0] * belief, shift[..., 1] * belief, belief])
-    x, y, total = cv2.split(blurred(weighted, NEAR_BLUR) + FAR_SHARE * cv2.blur(weighted, FAR_WINDOW))
+    x, y, total = cv2.split(
+        blurred(weighted, NEAR_BLUR) + FAR_SHARE * cv2.blur(weighted, FAR_WINDOW)
+    )
     return np.dstack([x / (total + DOUBT), y / (total + DOUBT)])

@@ -110,7 +110,12 @@ def _amplify_chroma(
     zero, lowest, highest, rounding = levels
     for row in range(start, stop):
         above, below, share = _between(row, out.height, len(gains))
-        upper, lower, upper_tint, lower_tint = gains[above], gains[below], tints[above], tints[below]
+        upper, lower, upper_tint, lower_tint = (
+            gains[above],
+            gains[below],
+            tints[above],
+            tints[below],
+        )
         given, made = source.samples[row * source.pitch :], out.samples[row * out.pitch :]
         light = luma.samples[row * luma.pitch :]
         for i in range(len(upper)):
