@@ -3,6 +3,7 @@
 import tomllib
 from contextlib import closing
 from dataclasses import replace
+from unittest.mock import Mock
 
 import cv2
 import numpy as np
@@ -14,6 +15,7 @@ from fishstream.cli.flags import as_arguments
 from fishstream.live.controls import Controls
 from fishstream.live.equivalent import equivalent_options
 from fishstream.live.keeper import Keeper
+from fishstream.live.meter import Meter
 from fishstream.live.overlay import draw_status
 from fishstream.live.pictures import Easel
 from fishstream.live.session import Session
@@ -73,6 +75,14 @@ def test_a_still_has_no_frame_rate_and_no_keyframes(tmp_path):
         session.press("e")
         assert not session.controls.settings.keyframes
         assert "fps" not in " ".join(session.status())
+
+
+def test_a_meter_counts_skipped_frames_and_expects_the_next(monkeypatch):
+    meter = Meter()
+    for number in (5, 6, 6, 9, 10):
+        monkeypatch.setattr("fishstream.live.meter.time", Mock(monotonic=lambda n=number: n / 10))
+        meter.count(number)
+    assert (meter.skipped, meter.rate, meter.seconds_to_next) == pytest.approx((2, 6, 1 / 6))
 
 
 def test_the_status_wraps_in_a_narrow_picture():

@@ -6,6 +6,7 @@ which Qt would lose if that thread were busy.
 
 import queue
 import threading
+import time
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from fishstream.geometry.space import Array, Pair, Size
 from fishstream.live import overlay
 from fishstream.live.feed import STOP_SECONDS
 from fishstream.live.keeper import Keeper
+from fishstream.live.meter import Meter
 from fishstream.live.pictures import Easel, shape_in
 from fishstream.live.session import Scene, Session, Timeline
 from fishstream.live.window import Window
@@ -24,6 +26,7 @@ from fishstream.settings import Settings
 WINDOW_BOX = (1280, 800)  # the picture is fitted into this, unless a size was asked for
 LARGEST_WINDOW = (1920, 1080)
 POLL_SECONDS = 0.001
+LONGEST_HOLD_SECONDS = 0.03
 IDLE_SECONDS = 0.1  # notices run out and signals are lost with no frame to tell of it
 
 
@@ -50,6 +53,7 @@ class Preview:
         self.session = Session(source, settings)
         self.keeper = Keeper(self.session, profile_path, roll_over)
         self._easel = Easel()
+        self._meter = Meter()  # of the frames that are drawn
         self._shows_source = False
         self._shows_help = False
         self._is_seeking = False  # the pointer went down on the timeline
@@ -131,15 +135,22 @@ class Preview:
         window.show(drawn)
 
     def _paint(self) -> None:
-        shown = None
+        shown: Display | None = None
+        cost = 0.0  # seconds, of the last picture
         try:
             while self._is_running:
                 self._changed.clear()
                 self.session.check()
                 display = self._display()
+                # A key must not hold up a frame that is about to come; that frame will show it.
+                is_same_frame = shown is not None and display.scene.frame is shown.scene.frame
+                if is_same_frame and self.session.seconds_to_next_frame < cost:
+                    self._changed.wait(cost)
+                    continue
                 if display != shown:
+                    began = time.monotonic()
                     self._hand_over(self._draw(display))
-                    shown = display
+                    shown, cost = display, min(time.monotonic() - began, LONGEST_HOLD_SECONDS)
                 self._changed.wait(IDLE_SECONDS)
         except Exception as error:
             self._hand_over(error)
@@ -151,9 +162,13 @@ class Preview:
 
     def _display(self) -> Display:
         session = self.session
+        scene = session.scene()
+        self._meter.count(scene.number)
+        if not session.is_playing:
+            self._meter.restart()
         return Display(
-            session.scene(),
-            (*session.status(), "H for help"),
+            scene,
+            (*session.status(self._meter), "H for help"),
             session.notice,
             session.timeline,
             self.keeper.is_recording,

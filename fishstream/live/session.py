@@ -3,7 +3,6 @@
 import logging
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,6 +13,7 @@ from fishstream import plan
 from fishstream.errors import FishstreamError, reason
 from fishstream.live.controls import SAME_MOMENT, Controls
 from fishstream.live.feed import Feed
+from fishstream.live.meter import Meter
 from fishstream.media.source import Source
 from fishstream.render.frame import Frame
 from fishstream.settings import Settings
@@ -21,7 +21,6 @@ from fishstream.settings import Settings
 log = logging.getLogger(__name__)
 
 NOTICE_SECONDS = 3.0
-RATE_FRAMES = 60  # the frame rate is the mean over this many
 SEEK_SECONDS = 2.0
 REFIT_FRAMES = 4
 REFIT_GAP_SECONDS = 0.2  # between those frames, so that they differ
@@ -35,6 +34,7 @@ class Scene(NamedTuple):
     steered: int = 0
     tuned: int | None = None
     problem: str = ""  # why the frame is stale
+    number: int = 0  # of frames so far
 
 
 class Timeline(NamedTuple):
@@ -55,7 +55,8 @@ class Session:
         self.listeners: list[Callable[[], None]] = []
         self._lock = threading.RLock()
         self._notice = ("", 0.0)
-        self._arrivals: deque[float] = deque(maxlen=RATE_FRAMES)
+        self._arrivals = Meter()
+        self._number = 0
         self._is_fitting = False
         self._frame: Frame
         with self._lock:
@@ -125,7 +126,12 @@ class Session:
         with self._lock:
             controls = self.controls
             return Scene(
-                self._frame, controls.shown, controls.steered, controls.tuned, self.problem
+                self._frame,
+                controls.shown,
+                controls.steered,
+                controls.tuned,
+                self.problem,
+                self._number,
             )
 
     @property
@@ -140,6 +146,11 @@ class Session:
     @property
     def is_playing(self) -> bool:
         return not (self.source.info.kind == "still" or self.is_paused or self.problem)
+
+    @property
+    def seconds_to_next_frame(self) -> float:
+        with self._lock:
+            return self._arrivals.seconds_to_next
 
     @property
     def problem(self) -> str:
@@ -164,7 +175,7 @@ class Session:
         times = tuple(keyframe.time for keyframe in self.controls.settings.keyframes)
         return Timeline(self._feed.position, float(info.duration), times)
 
-    def status(self) -> tuple[str, ...]:
+    def status(self, meter: Meter | None = None) -> tuple[str, ...]:
         """The phrases of the status line."""
         with self._lock:
             controls = self.controls
@@ -174,26 +185,24 @@ class Session:
             parts.append(f"yaw {view.yaw:z.0f}°  pitch {view.pitch:z.0f}°  roll {view.roll:z.0f}°")
             if camera.lenses:
                 parts.append(f"{controls.tuned_name} {camera.lenses[controls.tuned or 0].fov:.1f}°")
-        return (*parts, camera.mount, *self.playback_status())
+        return (*parts, camera.mount, *self.playback_status(meter))
 
-    def playback_status(self) -> list[str]:
+    def playback_status(self, meter: Meter | None = None) -> list[str]:
+        """Of the frames as they arrive, or as they pass another meter further on."""
+        meter, kind = meter or self._arrivals, self.source.info.kind
         parts = []
-        with self._lock:
-            if self.is_paused and self.source.info.kind != "still":
-                parts.append("paused")
-            elif self.is_playing and len(self._arrivals) > 1:
-                span = max(self._arrivals[-1] - self._arrivals[0], SAME_MOMENT)
-                parts.append(f"{(len(self._arrivals) - 1) / span:.0f} fps")
-        if self.source.dropped:
-            parts.append(f"{self.source.dropped} dropped")
+        if self.is_paused and kind != "still":
+            parts.append("paused")
+        elif self.is_playing and (rate := meter.rate):
+            parts.append(f"{rate:.0f} fps")
+        if kind == "live" and (dropped := self.source.dropped + meter.skipped):
+            parts.append(f"{dropped} dropped")
         return parts
 
     def _on_frame(self, frame: Frame) -> None:
         with self.steering():
-            now = time.monotonic()
-            if self._arrivals and now - self._arrivals[-1] > NOTICE_SECONDS:
-                self._arrivals.clear()  # a gap in the signal is no frame time
-            self._arrivals.append(now)
+            self._number += 1
+            self._arrivals.count(self._number)
             self._show(frame)
 
     def _show(self, frame: Frame) -> None:
@@ -203,7 +212,7 @@ class Session:
 
     def _toggle_pause(self) -> None:
         self._feed.toggle_pause()
-        self._arrivals.clear()
+        self._arrivals.restart()
         if not self.is_paused:
             self.controls.is_off_path = False
 

@@ -77,9 +77,10 @@ class Channels:
 
     def _whole_scene(self) -> Scene:
         """Which view and lens the keys move is left out, as it does not change this picture."""
-        frame, settings, _, _, problem = self._session.scene()
+        scene = self._session.scene()
+        frame, settings = scene.frame, scene.settings
         size = settings.size or shape_in(self._box, settings, frame.size)
-        return Scene(frame, replace(settings, size=size), problem=problem)
+        return Scene(frame, replace(settings, size=size), problem=scene.problem)
 
     def _view_scene(self, name: str) -> Scene:
         scene = self._whole_scene()
