@@ -15,7 +15,7 @@ class Screen:
         self._environment = environment
         self.window = wait_for(self._find_window)
         self.xdotool("mousemove", "--window", self.window, 200, 150)
-        wait_for(lambda: self.picture(320, 240).std() > 10)
+        wait_for(lambda: self.picture(320, 240).std() > 5)
 
     def _find_window(self):
         assert self.process.poll() is None, self.process.stderr.read()

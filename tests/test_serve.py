@@ -12,7 +12,7 @@ import pytest
 from serving import ODD_NAME, HandCamera, decoded, next_part, server, serving
 from support import ffmpeg, lettered_globe, make_clip, psnr, read, wait_for, write
 
-from fishstream.live.web import streaming
+from fishstream.live.web import routes, streaming
 from fishstream.profiles.schema import Profile
 
 JSON = {"Content_Type": "application/json"}
@@ -109,7 +109,7 @@ def test_viewers_are_limited(monkeypatch):
         wait_for(lambda: site.status("/snapshot.jpg") == 200)
 
 
-def test_a_bad_command_is_refused_and_changes_nothing():
+def test_a_bad_command_is_refused_and_changes_nothing(monkeypatch):
     bodies = ["", "[]", '{"yaw": 1}', '{"key": 1}', '{"drag": [1]}', '{"zoom": NaN}', b"\xff"]
     bodies += ['{"zoom": 1, "seek": "x"}', '{"zoom": 1, "view": "window"}', "[" * 4000]
     with serving() as site:
@@ -117,6 +117,10 @@ def test_a_bad_command_is_refused_and_changes_nothing():
         assert [site.status("/control", body, **JSON) for body in bodies] == [400] * len(bodies)
         assert site.status("/control", " " * 5000, **JSON) == 413
         assert site.status("/control", '{"zoom": 1}', Content_Type="text/plain") == 415
+        assert site.status("/state.json?" + "x" * 8200) == 400
+        monkeypatch.setattr(routes, "STALL_SECONDS", 0.1)
+        assert site.status("/control", "{", Content_Length="2", **JSON) == 408
+        monkeypatch.undo()
         assert site.status("/page/..%2Froutes.py") == 404
         site.control(pick=[-5, -5], aim=[9, 9], seek=3, key="nothing")
         assert site.state() == before

@@ -139,13 +139,15 @@ def test_a_recording_that_turns_flat_goes_on_in_an_untagged_file(clip, tmp_path,
     assert shapes == {True: 2, False: 4}
 
 
-def check_equivalent(cli, path, given, keys):
+def check_equivalent(cli, path, given, keys, meanwhile=lambda: None):
     """Returns the printed options."""
     with open_source(path) as source:
-        controls = Controls(make_plan(source, read_options(given)).settings, source.info.size)
+        request = read_options(given)
+        controls = Controls(make_plan(source, request).settings, source.info.size)
+        meanwhile()
         for key in keys:
             controls.press(key)
-        options = equivalent_options(source, given, controls, None)
+        options = equivalent_options(source, given, request, controls, None)
         with closing(source.frames()) as frames:
             shown = to_picture(Warper().warp(next(frames), controls.shown))
     cli("convert", path, "-o", "out.png", *as_arguments(options))
@@ -158,6 +160,13 @@ def check_equivalent(cli, path, given, keys):
 def test_the_printed_command_gives_the_same_picture(cli, tmp_path, given, keys):
     path = write(tmp_path / "in.png", lettered_globe(256))
     check_equivalent(cli, path, {"layout": "dual-fisheye", "fit": False, **given}, keys)
+
+
+def test_the_printed_command_does_not_trust_a_profile_that_was_replaced(cli, tmp_path):
+    path, profile = write(tmp_path / "in.png", lettered_globe(256)), tmp_path / "mine.toml"
+    profile.write_text("version = 1\nlens.fov = 200")
+    given = {"layout": "fisheye", "fit": False, "profile": "mine.toml"}
+    check_equivalent(cli, path, given, "", lambda: profile.write_text("version = 1"))
 
 
 @pytest.mark.parametrize("keys", ["vd", "]"])

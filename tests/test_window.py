@@ -4,6 +4,7 @@ import shlex
 import tomllib
 
 from screen import window
+from senders import PASSWORD, MjpegCamera
 from support import first_frame, frame_times, lettered_globe, make_clip, psnr, read, wait_for, write
 
 CLEAR_OF_TEXT = slice(70, -70)
@@ -88,3 +89,21 @@ def test_a_video_plays_records_seeks_and_takes_keyframes(display, tmp_path):
         assert "--profile saved.toml" in screen.quit("Escape")  # while still recording
     assert [(round(each["time"], 1), each["yaw"]) for each in saved["keyframe"]] == [(1, 0), (3, 5)]
     assert len(frame_times(next(tmp_path.glob("fishstream-*.mp4")))) >= 3
+
+
+def test_a_stream_that_stalls_is_dimmed_and_its_password_is_never_shown(display, tmp_path):
+    with (
+        MjpegCamera() as camera,
+        window(display, tmp_path, "preview", camera.url, "--no-fit") as screen,
+    ):
+
+        def shows_message():
+            return screen.picture(1280, 720)[300:420].std(axis=(0, 1)).max() > 10
+
+        assert PASSWORD not in screen.xdotool("getwindowname", screen.window)
+        camera.is_stalled = True
+        wait_for(shows_message)
+        camera.size, camera.is_stalled = (320, 240), False
+        wait_for(lambda: not shows_message())
+        command = screen.quit()
+    assert f"admin:***@{camera.address}" in command

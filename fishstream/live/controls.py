@@ -137,7 +137,7 @@ class Controls:
         passed = [each for each in keyframes if each.time < self.time + SAME_MOMENT]
         removed = passed[-1] if passed else keyframes[0]
         kept = tuple(each for each in keyframes if each is not removed)
-        self.settings = replace(self.shown, keyframes=kept)
+        self.settings = replace(self.settings.with_view(self.shown.view), keyframes=kept)
         self.is_off_path = False
         return removed
 

@@ -16,7 +16,7 @@ from fishstream.outputs import unused_name
 from fishstream.plan import make_plan
 from fishstream.profiles.access import ACCESS_OPTIONS
 from fishstream.profiles.files import save_profile
-from fishstream.profiles.options import VIEW_OPTIONS, read_options
+from fishstream.profiles.options import VIEW_OPTIONS, Request, read_options
 from fishstream.profiles.settle import profile_of
 from fishstream.settings import Settings
 
@@ -27,21 +27,22 @@ TOLERANCE = 10**-DECIMALS
 
 
 def equivalent_options(
-    source: Source, given: Options, controls: Controls, saved: Path | None
+    source: Source, given: Options, request: Request, controls: Controls, saved: Path | None
 ) -> Options:
     """Flags where they can say it all. Otherwise a profile: `saved`, or one written now.
 
-    `given` are the options that the preview began with.
+    `given` are the options that the preview began with, and `request` is what they meant then.
     """
     settings, initial = controls.settings, controls.initial
     access = {name: value for name, value in given.items() if name in ACCESS_OPTIONS}
     # A file is fitted the same way each time, but a camera sees something else the next time.
-    is_repeatable = bool(source.info.files)
+    is_repeatable = bool(source.info.files) and _still_mean(given, request)
     if is_repeatable and settings == initial:
         return given
     if len(settings.views) == 1 and not settings.keyframes:
         view = _view_options(settings)
-        if is_repeatable and settings.camera == initial.camera and _has_plain_view(initial, view):
+        is_untuned = settings.camera.lenses == initial.camera.lenses
+        if is_repeatable and is_untuned and _has_plain_view(initial, view):
             kept = {name: value for name, value in given.items() if name not in VIEW_OPTIONS}
             return kept | {"mount": settings.camera.mount} | view
         flags = {"fit": False, **_lens_options(settings, source.info.size), **view}
@@ -52,6 +53,13 @@ def equivalent_options(
         saved = unused_name(DEFAULT_PROFILE)
         save_profile(profile_of(settings), saved)
     return access | {"profile": str(saved)}
+
+
+def _still_mean(given: Options, request: Request) -> bool:
+    """Enter may have replaced the profile that they name."""
+    with suppress(FishstreamError):
+        return read_options(given).profile == request.profile
+    return False
 
 
 def _has_plain_view(initial: Settings, view: Options) -> bool:

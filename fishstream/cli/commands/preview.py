@@ -49,5 +49,5 @@ def command(
         preview = Preview(opened, settings, save_profile, order.encoding.roll_over)
         preview.run()
         controls, saved = preview.session.controls, preview.keeper.saved_profile
-        same = equivalent_options(opened, options, controls, saved)
+        same = equivalent_options(opened, options, order.request, controls, saved)
     print(shlex.join([*convert, *flags.as_arguments(same)]))

@@ -1,5 +1,6 @@
 """The routes of the server."""
 
+import asyncio
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from fishstream.live.session import Session
 from fishstream.live.web.channels import Channel, Channels, NoSuchViewError
 from fishstream.live.web.commands import obey
 from fishstream.live.web.guard import install_guard
-from fishstream.live.web.streaming import Audience
+from fishstream.live.web.streaming import STALL_SECONDS, Audience
 from fishstream.profiles.files import format_profile
 from fishstream.profiles.settle import profile_of
 
@@ -84,7 +85,11 @@ class Site:
         # A form on another site cannot send this type, and a script there must ask first.
         if request.content_type != "application/json":
             raise web.HTTPUnsupportedMediaType(text="send Content-Type: application/json\n")
-        obey(self._session, await request.read())
+        try:
+            body = await asyncio.wait_for(request.read(), STALL_SECONDS)
+        except TimeoutError:
+            raise web.HTTPRequestTimeout from None
+        obey(self._session, body)
         return await self._state(request)
 
     async def _stream(self, request: web.Request) -> web.StreamResponse:
