@@ -2,17 +2,11 @@
 
 import re
 
-import numpy as np
-from numpy.polynomial import Polynomial
-
 from fishstream.errors import UsageError
-from fishstream.geometry.lens_models import Coefficients
 from fishstream.profiles.importers.fields import Fields, checked_size
 from fishstream.profiles.importers.intrinsics import Calibration, Intrinsics
 
 LINES = ("the direct polynomial", "the inverse polynomial", "the centre", "c, d, e", "the size")
-INVERSE_DEGREE = 12
-INVERSE_SAMPLES = 400
 
 
 def read_ocamcalib(text: str) -> Calibration | None:
@@ -48,22 +42,7 @@ def read_py_ocamcalib(fields: Fields) -> Calibration | None:
     (c, d), (e, f) = fields.matrix(2, "stretch_matrix").tolist()
     if min(c, f) <= 0:
         raise UsageError("stretch_matrix must be near the identity")
-    direct = fields.numbers("taylor_coefficient")
-    terms, fov = _inverted(direct, float(np.hypot(x, y)))
-    camera = Intrinsics("ocamcalib", terms, (c, f), (x, y), None, (d / c, e / f), fov)
+    # From the highest power down. The last term is what the fit left over at the axis.
+    terms = fields.numbers("inverse_poly")[-2::-1]
+    camera = Intrinsics("polynomial", terms, (c, f), (x, y), None, (d / c, e / f))
     return Calibration("py-OCamCalib", {"0": camera})
-
-
-def _inverted(direct: Coefficients, corner: float) -> tuple[Coefficients, float]:
-    """The inverse polynomial and the FOV that it covers, out to the frame's corner.
-
-    The file's own `inverse_poly` is fitted over less than that, and runs wild beyond it.
-    """
-    radii = np.linspace(0, corner, INVERSE_SAMPLES)
-    with np.errstate(all="ignore"):
-        angles = np.arctan2(radii, Polynomial(direct or (0,))(radii))
-    count = int(np.argmin(np.append(np.diff(angles) > 0, False)))
-    if count < INVERSE_SAMPLES // 4:
-        raise UsageError("taylor_coefficient describes no picture")
-    inverse = Polynomial.fit(angles[:count] - np.pi / 2, radii[:count], INVERSE_DEGREE)
-    return tuple(map(float, inverse.convert().coef)), float(2 * np.degrees(angles[count - 1]))
