@@ -1,0 +1,1 @@
+"""The files around a chessboard calibration: pictures in, and a lens out."""
