@@ -71,11 +71,16 @@ def test_a_slow_camera_plays_at_true_speed(cli, tmp_path):
     ("name", "codec"),
     [("a.mp4", "h264"), ("a.mov", "hevc"), ("a.mkv", "h264"), ("a.webm", "vp9"), ("a.mp4", "av1")],
 )
-def test_what_is_on_disk_is_never_a_second_behind(tmp_path, name, codec):
-    sink = open_sink(tmp_path / name, live_job(codec=codec, preset="ultrafast"))
+def test_what_is_on_disk_is_tagged_and_never_a_second_behind(tmp_path, name, codec):
+    job = live_job(codec=codec, preset="ultrafast", to="equirect", fov=360, size="128x64")
+    sink = open_sink(tmp_path / name, job)
     feed(sink, 25, rate=11)
     assert frame_times(tmp_path / name)[-1] > 24 / 11 - 1
+    assert "Spherical Mapping" in side_data(tmp_path / name)
     sink.finish()
+    assert "Spherical Mapping" in side_data(tmp_path / name)
+    assert float(probe(tmp_path / name)["format"]["duration"]) == pytest.approx(2.2, abs=0.1)
+    ffmpeg("-xerror", "-i", tmp_path / name, "-f", "null", "-")
     assert frame_times(tmp_path / name) == pytest.approx([n / 11 for n in range(25)], abs=2e-3)
 
 

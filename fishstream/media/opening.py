@@ -15,6 +15,7 @@ from fishstream.media.live.sending import MUXER_BY_SCHEME, STANDARD_OUTPUT, Pipe
 from fishstream.media.live.virtual_webcam import VirtualWebcam, check_virtual_webcam
 from fishstream.media.sink import Job, Sink
 from fishstream.media.source import Source
+from fishstream.media.stills_out import wants_face_files
 from fishstream.media.webcam import open_camera
 from fishstream.passwords import without_password
 from fishstream.profiles.access import Access
@@ -77,7 +78,7 @@ def check_target(name: Name, source: Source, overwrite: bool) -> None:
 def open_sink(name: Name, job: Job) -> Sink:
     text = os.fspath(name)
     is_video_file = is_file_output(text) and Path(text).suffix.lower() in MUXERS
-    if is_video_file and job.source.kind == "live":
+    if is_video_file and job.source.kind == "live" and not wants_face_files(job.settings):
         return RecordingSink(Path(text), job)
     if job.encoding.roll_over:
         raise UsageError("--roll-over is for recording a camera or a live stream to a video file")

@@ -41,13 +41,13 @@ class GrowingFile:
         self.origin = first.time
         self._settings = job.settings
         self._muxer = MUXERS[path.suffix.lower()]
-        is_mp4 = self._muxer in ("mp4", "mov")
-        self._has_early_tags = is_mp4 and job.settings.is_spherical
+        self._is_mp4 = self._muxer in header_tags.MP4_MUXERS
+        self._untagged_header = b""
         self._container = av.open(
             f"file:{self.path}",
             "w",
             format=self._muxer,
-            container_options=MP4_OPTIONS if is_mp4 else MATROSKA_OPTIONS,
+            container_options=MP4_OPTIONS if self._is_mp4 else MATROSKA_OPTIONS,
         )
         self._video = VideoTrack(self._container, encoder, job, first)
 
@@ -56,29 +56,37 @@ class GrowingFile:
         return self._video.packets > 0
 
     def write(self, frame: Frame) -> None:
-        if self._has_early_tags and not self._container.metadata:
-            self._container.metadata.update(header_tags.ROOM)
+        if self._settings.is_spherical and not self._untagged_header:
+            self._container.metadata.update(header_tags.MP4_ROOM if self._is_mp4 else {})
             self._container.start_encoding()
-            header_tags.tag_header(self.path, self._muxer, self._settings)
+            self._untagged_header = header_tags.tag_header(self.path, self._muxer, self._settings)
         self._video.write(frame, frame.time - self.origin)
 
     def finish(self) -> None:
         self._video.flush()
-        self._container.close()
-        if self._has_early_tags:
-            header_tags.free_the_room(self.path)
-        tag_video(self.path, self._muxer, self._settings)
+        self._close_and_tag()
         if self.path != self._name:
             commit(self.path, self._name)
 
     def abandon(self) -> Path | None:
         """Stop after a failure. Says where the frames so far are, if there are any."""
-        with suppress(av.FFmpegError, OSError):
-            self._container.close()
+        with suppress(av.FFmpegError, OSError, FishstreamError):
+            self._close_and_tag()
         if not self.has_frames:
             self.path.unlink(missing_ok=True)
             return None
         return self.path
+
+    def _close_and_tag(self) -> None:
+        """Closing writes the header anew, so it is tagged again."""
+        header, self._untagged_header = self._untagged_header, b""
+        if header and not self._is_mp4:  # the muxer updates it in place
+            header_tags.overwrite(self.path, header)
+        self._container.close()
+        if header and self._is_mp4:
+            header_tags.free_the_room(self.path)
+        if header:
+            tag_video(self.path, self._muxer, self._settings)
 
 
 class RecordingSink(Sink):
