@@ -51,6 +51,14 @@ def test_ten_bit_hdr_survives_every_codec(cli, codec, name, written, pixels):
     assert psnr(first_frame(name), first_frame(clip), blur=1) > 36
 
 
+@pytest.mark.parametrize("codec", ["hevc", "av1", "vp9"])
+@pytest.mark.parametrize("cores", [1, 64])
+def test_encoders_open_on_any_number_of_cores(cli, monkeypatch, codec, cores):
+    monkeypatch.setattr("fishstream.media.encoders.thread_count", lambda: cores)
+    cli("convert", short_clip("in.mp4"), "-o", "out.mkv", *SAME, *FAST, "--codec", codec)
+    assert len(frame_times("out.mkv")) == 3
+
+
 def test_any_encoder_can_be_named_and_lost_depth_is_mentioned(cli):
     clip = short_clip("in.mp4", "-pix_fmt", "yuv420p10le")
     assert "8 bits" in cli("convert", clip, "-o", "out.mp4", *SAME, "--codec", "mpeg4").err

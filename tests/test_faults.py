@@ -290,6 +290,8 @@ def test_values_as_people_type_them():
     assert values.size("1920X1080") == values.size("1920 × 1080") == (1920, 1080)
     assert values.seconds("00:01:30") == values.seconds("1:30") == values.seconds("90s") == 90
     assert values.number("90°") == 90
+    assert values.one_of(["eac"])("\uff25\uff21\uff23") == "eac"  # full-width letters
+    assert values.text("👨\u200d🎨") == "👨\u200d🎨"
 
 
 def peak_memory(*arguments):

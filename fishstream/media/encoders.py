@@ -33,6 +33,7 @@ PRESETS = (
     *("ultrafast", "superfast", "veryfast", "faster", "fast"),
     *("medium", "slow", "slower", "veryslow"),
 )
+MOST_THREADS = 32
 DEFAULT_PRESET = "veryfast"
 # The default and the highest CRF.
 CRFS = {"libx264": (20, 51), "libx265": (23, 51), "libvpx-vp9": (30, 63), "libsvtav1": (30, 63)}
@@ -80,6 +81,11 @@ class Encoder:
     @property
     def formats(self) -> list[str]:
         return [each.name for each in av.Codec(self.name, "w").video_formats or ()]
+
+    @property
+    def threads(self) -> int:
+        """x265 would take this for frames in flight, and refuse more than 16; 0 lets it choose."""
+        return 0 if self.name == "libx265" else min(3 * thread_count() // 2, MOST_THREADS)
 
     def pixel_format(self, pixels: PixelFormat, size: Size) -> str:
         """The format to encode in. Warns where depth is lost or browsers may not follow."""

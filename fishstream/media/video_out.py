@@ -13,7 +13,6 @@ from av.video.reformatter import ColorRange, Colorspace
 
 from fishstream.errors import FishstreamError, UsageError, reason
 from fishstream.geometry.space import Size
-from fishstream.geometry.threads import thread_count
 from fishstream.media.audio import Sound
 from fishstream.media.decoding import Packet
 from fishstream.media.encoders import MUXERS, Encoder
@@ -66,7 +65,7 @@ class VideoTrack:
         codec.color_trc = first.format.transfer
         codec.sample_aspect_ratio = Fraction(1)
         codec.thread_type = "AUTO"  # PyAV's default of slices is slower and packs worse
-        codec.thread_count = thread_count() + thread_count() // 2
+        codec.thread_count = encoder.threads
         codec.options = {**encoder.options, "chroma_sample_location": "left"}
         if encoder.name == "libx265" and self._container.format.name in ("mp4", "mov"):
             codec.codec_tag = "hvc1"  # Apple's players take no other

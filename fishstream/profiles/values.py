@@ -6,6 +6,7 @@ with the value's name.
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
@@ -22,6 +23,8 @@ LONGEST_QUOTE = 60
 LONGEST_TEXT = 1000
 LONGEST_TIME = 10**7  # seconds
 HUGE = 1e9
+# Control codes, line breaks, marks that reorder text, and bytes that were not Unicode.
+NOT_TEXT = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def parsed(name: str, parser: Parser, value: object) -> Any:
@@ -39,7 +42,7 @@ def quoted(value: object) -> str:
 
 def normal_name(name: str) -> str:
     """Names are compared in lower case, with hyphens between words."""
-    return re.sub(r"[\s_]+", "-", name.strip().lower())
+    return re.sub(r"[\s_]+", "-", unicodedata.normalize("NFKC", name).strip().lower())
 
 
 def number(value: object) -> float:
@@ -120,7 +123,7 @@ def boolean(value: object) -> bool:
 
 
 def text(value: object) -> str:
-    if not isinstance(value, str) or not value.isprintable() or len(value) > LONGEST_TEXT:
+    if not isinstance(value, str) or NOT_TEXT.search(value) or len(value) > LONGEST_TEXT:
         raise ValueError(f"must be one line of text, not {quoted(value)}")
     return value
 
