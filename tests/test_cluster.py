@@ -1,6 +1,7 @@
 """A real Dask scheduler and worker processes, all on the loopback interface."""
 
 import json
+import signal
 import socket
 import subprocess
 import sys
@@ -16,7 +17,7 @@ distributed = pytest.importorskip("distributed")
 
 DASK = [sys.executable, "-m", "dask"]
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-LOSSLESS = [*SMALL, "--codec", "ffv1", "--size", "512x256"]
+LOSSLESS = [*SMALL, "--codec", "ffv1"]
 
 
 def launch(stack, folder, *arguments, **environment):
@@ -63,11 +64,14 @@ def still(path):
 
 
 def test_a_worker_killed_in_mid_job_changes_nothing(cli, client, add_workers, tmp_path):
-    make_clip(tmp_path / "clip.mp4", "-g", 30, "-preset", "ultrafast", seconds=16)
+    make_clip(tmp_path / "clip.mp4", "-g", 30, "-preset", "ultrafast", seconds=8)
     workers = add_workers(2)
     on_cluster = ["--scheduler", client.scheduler.address]
     process = start(tmp_path, "clip.mp4", "-o", "out.mkv", *LOSSLESS, "--segment", 1, *on_cluster)
-    wait_for(lambda: notes(tmp_path) and all(client.processing().values()))
+    wait_for(lambda: all(client.processing().values()))
+    workers[0].send_signal(signal.SIGSTOP)  # so that the job cannot end before the kill
+    wait_for(lambda: notes(tmp_path))
+    assert process.poll() is None
     workers[0].kill()
     messages = process.communicate(timeout=120)[1]
     assert process.returncode == 0, messages

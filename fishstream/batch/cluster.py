@@ -98,7 +98,8 @@ def _connect(address: str, timeout: float) -> Any:
         raise FishstreamError("--scheduler needs Dask: install fishstream[cluster]") from None
     if not address.strip():  # Dask would start a cluster of its own
         raise UsageError("--scheduler needs an address, such as tcp://HOST:8786")
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # failures are told once, by us
+    for name in ("distributed", "distributed.client"):  # failures are told once, in one line
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         asyncio.run(asyncio.wait_for(_greet(address, timeout), timeout))
         return Client(address, timeout=timeout, set_as_default=False)  # type: ignore[no-untyped-call]
