@@ -119,6 +119,7 @@ class Converter:
     def run(self, source: Source, job: Job, sink: Sink, progress: Progress | None = None) -> int:
         """Returns the number of frames written."""
         self._sink = sink
+        self._warper.forget()
         if not sink.is_real_time:
             source.keep_every_frame()
         expected = 1 if sink.takes_one_frame else expected_frames(job)

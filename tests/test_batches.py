@@ -9,12 +9,17 @@ import sys
 import threading
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 from pieces_support import ENVIRONMENT, SMALL
-from support import make_clip, probe, read, wait_for, write
+from support import first_frame, lettered_globe, make_clip, probe, read, wait_for, write
 
+from fishstream.batch import shared_fits
 from fishstream.batch.workspace import Workspace
+from fishstream.render.renderer import Renderer
+
+TWO_LENSES = "v360=e:dfisheye:h_fov=190:v_fov=190:w=512:h=256"
 
 
 def still(path, level=99):
@@ -57,6 +62,27 @@ def test_the_output_mirrors_the_input_without_proxies_and_sidecars(batch, card):
     assert visible("both") == ["card/a.tif", "card/clip.mkv", "day 2/b.tif"]
     batch("card/clip.mov", "-o", "one/", "--codec", "prores")
     assert probe("one/clip.mov")["streams"][0]["codec_name"] == "prores"
+
+
+def test_a_lens_pair_is_one_job_and_a_late_half_counts_as_a_change(batch):
+    front, back = "card/100GFRNT/GPFR0001.JPG", "card/100GBACK/GPBK0001.JPG"
+    still(front)
+    batch("card", "-o", "out", "-r")
+    still(back)
+    assert batch("card", "-o", "out", "-r") == {front: "converted"}
+    assert batch("card", "-o", "out", "-r") == {front: "skipped"}
+    still(back, 5)
+    assert list(batch(back, "-o", "out/100GFRNT").values()) == ["converted"]
+    assert visible("out") == ["100GFRNT/GPFR0001.JPG"]
+
+
+def test_six_faces_are_one_output(batch):
+    still("in/a.png")
+    faces = ["in", "-o", "out", "--to", "cubemap", "--faces", "files"]
+    batch(*faces)
+    assert len(visible("out")) == 6
+    assert batch(*faces) == {"in/a.png": "skipped"}
+    assert batch(*faces, "--yaw", 5) == {"in/a.png": "converted"}
 
 
 def test_a_dry_run_shows_the_plan_and_writes_nothing(cli, card):
@@ -158,6 +184,47 @@ def test_two_runs_do_not_make_the_same_output_at_once(cli):
     other_run = Workspace(Path("out/a.png"))
     assert "another fishstream" in cli("convert", "in", "-o", "out", *SMALL, status=1).err
     other_run.leave()
+
+
+def fisheye(path, centre, turn):
+    picture = np.roll(lettered_globe(), 40 * turn, axis=1)[100:400, :400]
+    circle = cv2.circle(np.zeros_like(picture), centre, 120, (1, 1, 1), -1)
+    Path(path).parent.mkdir(exist_ok=True)
+    write(path, picture * circle)
+
+
+def test_each_camera_is_fitted_once_and_keeps_its_own_fit(cli, monkeypatch):
+    for number in range(6):
+        fisheye(f"in/{number}.png", (200, 150) if number < 3 else (170, 140), number)
+    calls = []
+
+    def counting(owner, name):
+        original = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda *given: calls.append(name) or original(*given))
+
+    counting(shared_fits, "make_plan")
+    counting(Renderer, "__init__")
+    cli("convert", "in", "-o", "out")
+    assert sorted(calls) == ["__init__"] * 2 + ["make_plan"] * 2
+    cli("convert", "in/3.png", "-o", "alone.png")
+    assert np.array_equal(read("out/3.png"), read("alone.png"))
+    first_time = read("out/2.png")
+    Path("out/2.png").unlink()
+    cli("convert", "in", "-o", "out")
+    assert np.array_equal(read("out/2.png"), first_time)
+
+
+def test_one_still_has_no_say_in_the_exposure_of_the_next(cli, tmp_path):
+    Path("in").mkdir()
+    lenses = first_frame(write("globe.png", lettered_globe()), TWO_LENSES)
+    for name, gain in (("a", 0.7), ("b", 1.0)):
+        picture = np.hstack([lenses[:, :256] * gain, lenses[:, 256:]])
+        write(f"in/{name}.png", picture.astype(np.uint8))
+    Path("match.toml").write_text("version = 1\nmatch_exposure = true")
+    options = [*SMALL, "--profile", "match.toml", "--parallax"]
+    cli("convert", "in", "-o", "out", *options)
+    cli("convert", "in/b.png", "-o", "alone.png", *options)
+    assert np.array_equal(read("out/b.png"), read("alone.png"))
 
 
 def test_one_file_loads_none_of_this(tmp_path):

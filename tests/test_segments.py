@@ -8,13 +8,25 @@ from itertools import pairwise
 
 import pytest
 from pieces_support import SMALL, checksums, notes, only_file, start
-from support import ffmpeg, frame_times, make_clip, probe, side_data, wait_for
+from support import (
+    ffmpeg,
+    frame_times,
+    lettered_globe,
+    make_clip,
+    probe,
+    side_data,
+    wait_for,
+    write,
+)
 
 from fishstream.batch import pieces
 from fishstream.media import joining
+from fishstream.render.warper import Warper
 
 LOSSLESS = [*SMALL, "--codec", "ffv1"]
 IN_PIECES = ["clip.mp4", "-o", "out.mkv", *LOSSLESS, "--segment", "1"]
+HALVES = "[0]split[a][b];[a]crop=128:128:0:0[front];[b]crop=128:128:128:0[back]"
+TWO_TRACKS = ["-filter_complex", HALVES, "-map", "[front]", "-map", "[back]", "-map", 1]
 UNEVEN = ["-vf", "select='lt(mod(n*n,7),3)*not(between(n,50,95))'", "-fps_mode", "vfr"]
 
 
@@ -34,7 +46,7 @@ def both_ways(cli, source, suffix, *options, segment=1):
 def test_real_footage_on_two_processes_equals_a_single_run(cli, footage, monkeypatch):
     monkeypatch.setenv("FISHSTREAM_THREADS", "2")
     source = footage / "video" / "gear360_road_720p.mp4"
-    options = ["--codec", "ffv1", "--size", "320x160", "--start", "6"]
+    options = ["--codec", "ffv1", "--size", "320x160", "--start", "7.5", "--parallax"]
     cli("convert", source, "-o", "single.mkv", *options)
     in_pieces = ["--jobs", 2, "--segment", 0.5, "--json"]
     assert only_file(cli("convert", source, "-o", "joined.mkv", *options, *in_pieces))["pieces"] > 1
@@ -46,6 +58,7 @@ def test_real_footage_on_two_processes_equals_a_single_run(cli, footage, monkeyp
     [
         ("open.mp4", ["-x264-params", "keyint=20:open-gop=1:bframes=3:b-adapt=0"], []),
         ("uneven.mp4", [*UNEVEN, "-g", 8], []),
+        ("tracks.mp4", [*TWO_TRACKS, "-g:v:0", 15, "-g:v:1", 24], []),
         ("late.ts", ["-c:v", "libx264", "-g", 15], []),
         ("coarse.mkv", ["-r", "30000/1001", "-g", 15], ["--start", "0.71", "--duration", "2.9"]),
     ],
@@ -98,6 +111,21 @@ def test_b_frames_join_losslessly_in_a_tagged_mp4(cli, clip):
     graph = "[0][1]psnr=stats_file=-"
     scores = ffmpeg("-i", single, "-i", joined, "-lavfi", graph, "-an", "-f", "null", "-").split()
     assert min(float(word[9:]) for word in scores if word.startswith(b"psnr_avg:")) > 40
+
+
+def test_what_is_smoothed_over_time_does_not_jump_at_a_join(cli, tmp_path, monkeypatch):
+    flicker = "geq=lum='lum(X,Y)*(1-0.2*lt(X,W/2)*(1+sin(4*T)))':cb='cb(X,Y)':cr='cr(X,Y)'"
+    lenses = f"v360=e:dfisheye:h_fov=190:v_fov=190:w=256:h=128,format=yuv420p,{flicker}"
+    globe = write(tmp_path / "globe.png", lettered_globe(256))
+    ffmpeg("-loop", 1, "-i", globe, "-t", 4, "-vf", lenses, "-g", 15, "in.mp4")
+    (tmp_path / "match.toml").write_text("version = 1\nmatch_exposure = true")
+    options = [*LOSSLESS, "--profile", "match.toml", "--parallax", "--start", 0.3]
+    single, joined = both_ways(cli, "in.mp4", ".mkv", *options)
+    assert checksums(joined) == checksums(single)
+
+    monkeypatch.setattr(Warper, "observe", lambda *_: None)  # the clip does need the lead-in
+    cli("convert", "in.mp4", "-o", "abrupt.mkv", *options, "--segment", 1)
+    assert checksums("abrupt.mkv")[30:] != checksums(single)[30:]
 
 
 def test_a_moving_view_does_not_start_again_in_each_piece(cli, clip, tmp_path):

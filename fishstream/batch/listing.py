@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError, reason
+from fishstream.media.cameras.pairs import half_of
+from fishstream.media.cameras.recording import HEAD_BYTES
 from fishstream.media.encoders import ENCODERS, MUXERS
 from fishstream.media.files import lead_file
 from fishstream.media.stills import STILL_SUFFIXES, is_still
 
-HEAD_BYTES = 16
 # Encoders whose video is out of place in an MP4 file.
 HOME_SUFFIXES = {"ffv1": ".mkv", "prores_ks": ".mov"}
 
@@ -22,7 +23,7 @@ class Item:
 
     source: Path
     output: Path
-    partners: tuple[Path, ...] = ()  # other files of the recording that were found with it
+    partners: tuple[Path, ...] = ()  # the recording's other files, as far as names tell
     is_still: bool = False
     problem: str | None = None  # why it cannot be converted, where that is plain already
 
@@ -52,7 +53,9 @@ class Naming:
         item = single_item(source, folder / source.name)
         own = source.suffix if source.suffix.lower() in STILL_SUFFIXES else ".jpg"
         suffix = (self.still or own) if item.is_still else self.video
-        return replace(item, output=folder / (source.stem + suffix))
+        half = half_of(source)
+        partners = (half.partner,) if half and half.partner.is_file() else ()
+        return replace(item, output=folder / (source.stem + suffix), partners=partners)
 
 
 def single_item(source: Path, output: Path) -> Item:
@@ -69,20 +72,21 @@ def single_item(source: Path, output: Path) -> Item:
 def list_items(inputs: Sequence[Path], output: Path, naming: Naming, recursive: bool) -> list[Item]:
     """Every recording once, in the order given and then by name."""
     _check_folder(output, inputs)
-    items: dict[str, Item] = {}
+    items: dict[Path, Item] = {}
+    placed: set[Path] = set()  # a pair on two cards goes where its front is
     named = set(inputs)
     for path, folder, problem in _found(inputs, output, recursive):
         is_named = path in named and (len(inputs) == 1 or not path.exists())
         lead = lead_file(path) or (path if is_named or problem else None)
         if lead is None:
             continue
-        key = os.path.realpath(lead)
-        if key not in items:
-            items[key] = (
-                Item(lead, folder, problem=problem) if problem else naming.item(lead, folder)
-            )
-        if lead != path:
-            items[key] = replace(items[key], partners=(path,))
+        key = lead.parent.resolve() / lead.name
+        if problem:
+            items[key] = Item(lead, folder, problem=problem)
+        elif key not in items or (lead == path and key not in placed):
+            items[key] = naming.item(lead, folder)
+        if lead == path:
+            placed.add(key)
     if not items:
         has_folders = not recursive and any(path.is_dir() for path in inputs)
         hint = "; add --recursive to look in subfolders" if has_folders else ""

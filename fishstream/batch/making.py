@@ -14,10 +14,11 @@ from fishstream.batch.stored import Identity
 from fishstream.batch.tasks import Made, PieceTask, Task, WholeTask
 from fishstream.batch.workspace import Workspace, naming_the_output, staging_path
 from fishstream.conversion import NoFramesError, Order
-from fishstream.errors import FishstreamError
+from fishstream.errors import FishstreamError, UsageError
 from fishstream.media.joining import join
 from fishstream.media.opening import open_source
 from fishstream.media.sink import Job
+from fishstream.media.stills_out import wants_face_files
 from fishstream.outputs import cannot_write, check_output, commit
 
 log = logging.getLogger(__name__)
@@ -77,6 +78,8 @@ class MakingInPieces(Making):
         folder, order = self._workspace.folder, self._order
         with open_source(self.item.source, order.request.access) as source:
             split = pieces.load_or_plan(folder, source, order, self._length)
+        if wants_face_files(split.settings):
+            raise UsageError("--faces files writes stills, and --segment is for video")
         self._job = order.job(source.info, split.settings)
         whole = pieces.whole_pieces(folder, split)
         self._workspace.clear(keep=pieces.files_of(folder, whole))

@@ -4,6 +4,7 @@ import logging
 from contextlib import closing
 from dataclasses import dataclass
 from fractions import Fraction
+from itertools import pairwise
 from pathlib import Path
 
 from fishstream import __version__
@@ -76,7 +77,12 @@ def _cuts(job: Job, length: Fraction) -> tuple[Fraction, ...]:
         return ()
     end = min(job.end or info.duration, info.duration)
     length = max(length, 1 / info.rate)
-    return tuple(cut_times(info.files[0], job.start, end, length, lead_in(job.settings)))
+    lead = lead_in(job.settings)
+    cuts = tuple(cut_times(info.files[0], job.start, end, length, lead))
+    longest = max(last - first for first, last in pairwise((job.start, *cuts, end)))
+    if longest > 2 * length + lead:
+        log.info("%s has few keyframes, so pieces are up to %.1f s long", info.name, longest)
+    return cuts
 
 
 def note_path(folder: Path, index: int) -> Path:

@@ -10,6 +10,8 @@ from av.container import InputContainer
 
 from fishstream.media.video_in import open_container, origin_of, select_only, video_tracks
 
+SHORTEST_END = Fraction(1, 2)  # seconds; less is not worth a piece of its own
+
 
 def cut_times(
     path: Path, start: Fraction, end: Fraction, length: Fraction, lead: Fraction
@@ -33,7 +35,7 @@ def cut_times(
             if keyframe is None:
                 break
             cut = keyframe - origin + lead
-            if min(cut - cuts[-1], end - cut) >= length / 2:
+            if cut - cuts[-1] >= length / 2 and end - cut >= SHORTEST_END:
                 cuts.append(cut)
     return cuts[1:]
 
