@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import ffmpeg, first_frame, lettered_globe, psnr, read, write
+from support import ffmpeg, first_frame, lettered_globe, positions_in, psnr, ramp, read, write
 
 from fishstream.geometry.keyframes import Keyframe, view_at
 from fishstream.geometry.view import View
@@ -87,7 +87,7 @@ def circle(globe, tmp_path):
     [
         ("ceiling", [(yaw, -45, 90) for yaw in (0, 90, 180, -90)]),
         ("floor", [(yaw, 45, 90) for yaw in (0, 90, 180, -90)]),
-        ("wall", [(-40, 25, 80), (40, 25, 80), (-40, -25, 80), (40, -25, 80)]),
+        ("wall", [(-36, 22, 80), (36, 22, 80), (-36, -22, 80), (36, -22, 80)]),
     ],
 )
 def test_quad_shows_four_upright_views(cli, globe, circle, mount, aims):
@@ -95,6 +95,14 @@ def test_quad_shows_four_upright_views(cli, globe, circle, mount, aims):
     views = [flat_by_v360(globe, *aim) for aim in aims]
     expected = np.vstack([np.hstack(views[:2]), np.hstack(views[2:])])
     assert psnr(read("quad.png"), expected, blur=1) > 28
+
+
+def test_quad_on_a_wall_has_no_blind_spot_and_no_black(cli, tmp_path):
+    source = write(tmp_path / "in.png", ramp(400, 400))
+    cli("convert", source, "--no-fit", "--to", "quad", "--size", "640x360", "-o", "quad.png")
+    x, y, is_seen = positions_in(read("quad.png"))
+    assert is_seen.all()
+    assert np.histogram2d(x.ravel(), y.ravel(), (100, 40), [(100, 300), (160, 240)])[0].all()
 
 
 @pytest.mark.parametrize("mount", ["ceiling", "floor", "wall"])

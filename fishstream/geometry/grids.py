@@ -5,8 +5,9 @@ from dataclasses import replace
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.view import View
 
-# Yaw and pitch of four views that share the scene in front of a wall.
-WALL_QUARTERS = ((-40.0, 25.0), (40.0, 25.0), (-40.0, -25.0), (40.0, -25.0))
+# Yaw and pitch of four views that share the scene in front of a wall. Any further apart, they
+# would leave a blind spot straight ahead; any wider, their corners would pass a 180 degree rim.
+WALL_QUARTERS = ((-36.0, 22.0), (36.0, 22.0), (-36.0, -22.0), (36.0, -22.0))
 
 
 def _looks_all_round(camera: Camera) -> bool:

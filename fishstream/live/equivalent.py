@@ -13,7 +13,7 @@ from fishstream.live.controls import Controls
 from fishstream.live.keeper import DEFAULT_PROFILE
 from fishstream.media.source import Source
 from fishstream.outputs import unused_name
-from fishstream.plan import make_plan
+from fishstream.plan import Planner
 from fishstream.profiles.access import ACCESS_OPTIONS
 from fishstream.profiles.files import save_profile
 from fishstream.profiles.options import VIEW_OPTIONS, Request, read_options
@@ -41,7 +41,7 @@ def equivalent_options(
         return given
     if len(settings.views) == 1 and not settings.keyframes:
         view = _view_options(settings)
-        is_untuned = settings.camera.lenses == initial.camera.lenses
+        is_untuned = settings.camera == initial.camera  # the mount too, which the fit depends on
         if is_repeatable and is_untuned and _has_plain_view(initial, view):
             kept = {name: value for name, value in given.items() if name not in VIEW_OPTIONS}
             return kept | {"mount": settings.camera.mount} | view
@@ -71,7 +71,7 @@ def _has_plain_view(initial: Settings, view: Options) -> bool:
 def _give(flags: Options, source: Source, settings: Settings) -> bool:
     """Flags cannot say everything, and what the file says of itself fills the gaps."""
     with suppress(FishstreamError):
-        planned = make_plan(source, read_options(flags)).settings
+        planned = Planner(source, read_options(flags)).plan().settings
         planned = planned.with_view(replace(planned.view, name=settings.view.name))
         return _is_close(astuple(replace(planned, sampler=settings.sampler)), astuple(settings))
     return False

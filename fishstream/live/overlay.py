@@ -43,7 +43,7 @@ def draw_status(picture: Array, phrases: tuple[str, ...]) -> None:
 
 
 def draw_notice(picture: Array, notice: str, is_recording: bool) -> None:
-    panels = [_label("● recording", ALARM)] if is_recording else []
+    panels = [_label("recording", ALARM)] if is_recording else []
     panels += [_label(notice)] if notice else []
     left = MARGIN
     for panel in panels:
