@@ -13,7 +13,7 @@ DARKENING_DOUBT = np.array([0.05, 0.05])  # holds back what a narrow overlap can
 MOST_DARKENING = np.array([0.5, 0.4])
 # Differences are natural logarithms. Cells further off than these show different things.
 TOLERANCES = (0.6, 0.3, 0.2)
-LOCAL_TOLERANCE = 0.5
+LOCAL_TOLERANCE, LOCAL_COLOUR_TOLERANCE = 0.5, 0.12
 LOCAL_BLUR = 1.0  # in cells
 LOCAL_DOUBT = 0.1  # the weight at which a place gets half of its own correction
 # Lenses are balanced fully if this share of their overlap agrees, and not at all below the first.
@@ -51,7 +51,7 @@ def find_balance(differences: Array, weights: Array, terms: Array, grey: Array) 
     darkening = solution[1:]
     level = differences + (terms @ darkening)[..., None] * grey
     overall = np.sum(trusted[..., None] * level, axis=(0, 1)) / (trusted.sum() + TINY)
-    local = _around_the_seam(level - overall, weights)
+    local = _around_the_seam(level - overall, weights, grey)
     belief = np.interp(trusted.sum() / (weights.sum() + TINY), AGREEING_SHARES, (0, 1))
     belief *= np.interp(np.abs(overall).max(), LIKELY_DIFFERENCES, (1, 0))
     return Balance(belief * overall, belief * local, belief * darkening)
@@ -74,9 +74,12 @@ def _solve(design: Array, brightness: Array, weights: Array) -> Array:
     return np.asarray(solution)
 
 
-def _around_the_seam(errors: Array, weights: Array) -> Array:
+def _around_the_seam(errors: Array, weights: Array, grey: Array) -> Array:
     """What is left at each place along the seam, as flare leaves it, smoothed."""
-    trusted = weights * _closeness(np.abs(errors).max(axis=-1), LOCAL_TOLERANCE)
+    brightness = errors @ grey / (grey @ grey)
+    colour = np.abs(errors - brightness[..., None] * grey).max(axis=-1)
+    trusted = weights * _closeness(brightness, LOCAL_TOLERANCE)
+    trusted *= _closeness(colour, LOCAL_COLOUR_TOLERANCE)
     sums = np.sum(trusted[..., None] * np.dstack([errors, np.ones_like(weights)]), axis=0)
     thrice = cv2.GaussianBlur(np.tile(sums, (3, 1)), (1, 0), 0, sigmaY=LOCAL_BLUR)
     smooth = thrice[len(sums) : -len(sums)]

@@ -5,63 +5,74 @@ import numpy as np
 
 from fishstream.geometry.space import Array
 from fishstream.render.stitch.belt import TINY, Belt, blurred, details
+from fishstream.render.stitch.sweep import sweep
 
-BELT = Belt(step=0.25, reach=8.0)
+BELT = Belt(step=0.25, reach=4.0)  # where the flow is found
+SEARCHED = Belt(BELT.step, reach=7.0)  # where its pictures may come from
 WRAP_COLUMNS = 32  # repeated at each end, since the belt has none
 # The flow is found on pictures with their exposure taken out over this many pixels.
 EVEN_WINDOW = (41, 21)
-EVEN_NOISE, EVEN_CONTRAST, MID_GREY = 2.0, 40.0, 128.0
+EVEN_NOISE, EVEN_CONTRAST, MID_GREY = 1.0, 40.0, 128.0
 PATCH, PATCH_STRIDE = 8, 4
-SMOOTHING_ROUNDS = 3
+DESCENT_ROUNDS = 16
 MATCH_WINDOW = (15, 9)
 # A match is believed from the first correlation, and fully from the second.
-LIKENESS = (0.25, 0.7)
+LIKENESS = (0.15, 0.6)
 FAINT_POWER = 0.05
 # Believed flow is spread by a narrow blur, and by a wide one where that finds none.
-NEAR_BLUR, FAR_WINDOW, FAR_SHARE, DOUBT = 2.5, (61, 41), 0.05, 0.002
-MOST_SHIFT = (6.0, 24.0)  # pixels along the seam, and across it
+NEAR_BLUR, FAR_WINDOW, FAR_SHARE, DOUBT = 2.0, (61, 41), 0.05, 0.002
+MOST_FLOW = 6.0  # pixels, on top of the sweep's shift
 
 
 class FlowFinder:
     def __init__(self, front_mask: Array, back_mask: Array) -> None:
+        """The masks are of the searched belt."""
         self._masks = [_wrapped(mask) for mask in (front_mask, back_mask)]
-        rows, columns = self._masks[0].shape
-        self._places = np.dstack(np.meshgrid(np.arange(columns), np.arange(rows))).astype("f4")
+        rows, columns = BELT.shape[0], self._masks[0].shape[1]
+        top = (SEARCHED.shape[0] - rows) // 2
+        places = np.meshgrid(np.arange(columns), np.arange(top, top + rows))
+        self._places = np.dstack(places).astype(np.float32)
         self._dis = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
         self._dis.setFinestScale(0)
         self._dis.setPatchSize(PATCH)
         self._dis.setPatchStride(PATCH_STRIDE)
-        self._dis.setVariationalRefinementIterations(SMOOTHING_ROUNDS)
+        self._dis.setGradientDescentIterations(DESCENT_ROUNDS)
+        self._dis.setVariationalRefinementIterations(0)
 
     def find(self, front: Array, back: Array) -> Array:
-        """The shift between two grey belts whose white is 255, shaped (rows, columns, 2).
+        """From two searched belts, grey with white at 255, to the shift (rows, columns, 2) in BELT.
 
         It is given half way: the front lens sees a place at -shift / 2, the back at +shift / 2.
         """
         belts = [_wrapped(belt) for belt in (front, back)]
-        shared = self._masks[0] * self._masks[1]
-        evened = [_evened(belt, shared) for belt in belts]
-        from_front = self._dis.calc(*evened, None)  # type: ignore[call-overload]
-        shift = self._read(from_front, -from_front / 2)
-        shift = np.clip(shift, np.negative(MOST_SHIFT, dtype="f4"), np.array(MOST_SHIFT, "f4"))
-        shift = _spread(shift, self._belief(belts, shift))
-        return shift[:, WRAP_COLUMNS:-WRAP_COLUMNS]
+        own_details = (details([b], mask)[0] for b, mask in zip(belts, self._masks, strict=True))
+        coarse = np.zeros_like(self._places)
+        coarse[..., 1] = sweep(*own_details)
 
-    def _read(self, picture: Array, shift: Array) -> Array:
-        places = self._places + shift
-        return cv2.remap(picture, places, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+        shifted, mask = self._half_way(belts, coarse)
+        evened = [_evened(belt, mask) for belt in shifted]
+        rest = self._dis.calc(*evened, None)  # type: ignore[call-overload]
+        rest = np.clip(rest, -MOST_FLOW, MOST_FLOW)
+        belief = _belief(*self._half_way(belts, coarse + rest))
+        return np.asarray(coarse + _spread(rest, belief))[:, WRAP_COLUMNS:-WRAP_COLUMNS]
 
-    def _belief(self, belts: list[Array], shift: Array) -> Array:
-        """From 0 to 1: how well the lenses' detail matches once it is shifted."""
-        halves = -shift / 2, shift / 2
-        front_mask, back_mask = map(self._read, self._masks, halves)
-        mask = np.floor(front_mask * back_mask + TINY)
-        front, back = details(list(map(self._read, belts, halves)), mask)
-        power = cv2.blur(front * front + back * back, MATCH_WINDOW) / 2
-        likeness = cv2.blur(front * back, MATCH_WINDOW) / (power + FAINT_POWER)
-        return np.asarray(
-            np.clip((likeness - LIKENESS[0]) / (LIKENESS[1] - LIKENESS[0]), 0, 1) * mask
-        )
+    def _half_way(self, belts: list[Array], shift: Array) -> tuple[list[Array], Array]:
+        """Both belts moved to meet, and the mask of what both then show."""
+        places = self._places - shift / 2, self._places + shift / 2
+
+        def read(picture: Array, where: Array) -> Array:
+            return cv2.remap(picture, where, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+
+        front_mask, back_mask = map(read, self._masks, places)
+        return list(map(read, belts, places)), np.floor(front_mask * back_mask + TINY)
+
+
+def _belief(belts: list[Array], mask: Array) -> Array:
+    """From 0 to 1: how well the detail of two belts matches."""
+    front, back = details(belts, mask)
+    power = cv2.blur(front * front + back * back, MATCH_WINDOW) / 2
+    likeness = cv2.blur(front * back, MATCH_WINDOW) / (power + FAINT_POWER)
+    return np.asarray(mask * np.clip((likeness - LIKENESS[0]) / (LIKENESS[1] - LIKENESS[0]), 0, 1))
 
 
 def _wrapped(belt: Array) -> Array:

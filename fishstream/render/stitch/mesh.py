@@ -53,6 +53,11 @@ class Mesh:
         """Each node's degrees from the rim."""
         return np.degrees(self._lens.reach - self._lens.off_axis(self.radii)).astype(np.float32)
 
+    @property
+    def is_lit(self) -> Array:
+        """1 for the nodes in the circle and next to it, and 0 for the others."""
+        return cv2.dilate((self.radii < 1).astype(np.float32), np.ones((3, 3), np.uint8))
+
     def fade(self, start: float, end: float) -> Array:
         """1 up to `start` degrees from the seam, easing to 0 at `end`."""
         share = np.clip((end - self.depth) / (end - start), 0, 1)

@@ -9,14 +9,14 @@ from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
 from fishstream.render.frame import Frame, PixelFormat
 from fishstream.render.stitch.belt import Belt, Sight, inside
-from fishstream.render.stitch.flow import BELT, FlowFinder
+from fishstream.render.stitch.flow import BELT, SEARCHED, FlowFinder
 from fishstream.render.stitch.mesh import Mesh
 from fishstream.render.stitch.planes import displace
 from fishstream.render.stitch.stage import Stage, white_level
 
-SAMPLED = Belt(BELT.step / 2, BELT.reach)  # averaged down to the belt, against aliasing
-RIM_DEGREES = 0.75
-FADE = (4.0, 14.0)  # degrees from the seam
+SAMPLED = Belt(SEARCHED.step / 2, SEARCHED.reach)  # averaged down to the belt, against aliasing
+RIM_DEGREES = 1.5
+FADE = (3.5, 12.0)  # degrees from the seam
 # Earlier flow counts only where the scene is as it was, to within about this many levels of 255.
 STILL_LEVELS = 5.0
 STILL_CELLS = 90  # around the seam
@@ -32,10 +32,12 @@ class Parallax(Stage[Flow, list[Array]]):
         super().__init__(meshes, size, pixels)
         self._sights = SAMPLED.sights(camera, self._planes[0])
         rim_rows = round(RIM_DEGREES / BELT.step)
-        masks = [inside(sight.seen, rim_rows) for sight in BELT.sights(camera, self._planes[0])]
+        masks = [inside(sight.seen, rim_rows) for sight in SEARCHED.sights(camera, self._planes[0])]
         self._finder = FlowFinder(*masks)
         # Each lens goes half of the way.
-        self._shares = [-mesh.side * mesh.fade(*FADE) * BELT.step / 2 for mesh in meshes]
+        self._shares = [
+            -mesh.side * BELT.step / 2 * mesh.fade(*FADE) * mesh.is_lit for mesh in meshes
+        ]
 
     def _measure(self, frame: Frame) -> Flow:
         belts = np.stack([_grey_belt(frame.planes[0], sight) for sight in self._sights])
@@ -67,7 +69,7 @@ class Parallax(Stage[Flow, list[Array]]):
 
 
 def _grey_belt(plane: Array, sight: Sight) -> Array:
-    belt = cv2.resize(sight.read(plane), BELT.shape[::-1], interpolation=cv2.INTER_AREA)
+    belt = cv2.resize(sight.read(plane), SEARCHED.shape[::-1], interpolation=cv2.INTER_AREA)
     return belt if belt.ndim == 2 else cv2.cvtColor(belt, cv2.COLOR_BGR2GRAY)
 
 

@@ -10,7 +10,7 @@ from fishstream.geometry.space import Array
 from fishstream.geometry.threads import in_strips
 
 STRIP_ROWS = 256
-LEAST_SHIFT = 0.05  # samples; less is not worth the softening
+LEAST_SHIFT = 0.1  # samples; less is not worth the softening
 
 
 class Rows(NamedTuple):
@@ -65,6 +65,8 @@ def amplify_chroma(
 def displace(source: Array, out: Array, shifts: Array) -> None:
     """Copy a plane, reading each sample from as far away as the nodes' x and y say."""
     np.copyto(out, source)
+    if min(source.shape[:2]) < 2:  # nothing to interpolate between
+        return
     rows = Rows.of(source), Rows.of(out, writeable=True)
     channels = source.shape[2] if source.ndim == 3 else 1
     rounding = ZERO if source.dtype.kind == "f" else HALF
@@ -136,39 +138,34 @@ def _displace(
     start: int,
     stop: int,
 ) -> None:
+    spacing = width / shifts.shape[1]
     x, y = np.empty(width, np.float32), np.empty(width, np.float32)
-    columns = np.empty(width, np.uint32)
+    corners, taps = np.empty(width, np.uint32), np.empty((4, width), source.samples.dtype)
     for row in range(start, stop):
         above, below, share = _between(row, out.height, len(shifts))
-        count = _moved_samples(shifts[above], shifts[below], share, row, columns, x, y)
-        made = out.samples[row * out.pitch :]
-        _read(source, width, channels, columns[:count], x, y, rounding, made)
-
-
-@part
-def _moved_samples(
-    upper: Array, lower: Array, share: np.float32, row: int, columns: Array, x: Array, y: Array
-) -> int:
-    """List the samples of a row that move, and where each is read. Returns how many there are."""
-    spacing = len(columns) / len(upper)
-    count, first = 0, 0
-    left_x = left_y = ZERO
-    for node in range(len(upper) + 1):
-        own = min(node, len(upper) - 1)
-        right_x = upper[own, 0] + share * (lower[own, 0] - upper[own, 0])
-        right_y = upper[own, 1] + share * (lower[own, 1] - upper[own, 1])
-        beyond = min(int((node + 0.5) * spacing + 0.5), len(columns))
-        if max(abs(left_x), abs(left_y), abs(right_x), abs(right_y)) > LEAST_SHIFT:
-            per_sample = ONE / np.float32(max(beyond - first, 1))
-            for column in range(first, beyond):
-                along = (np.float32(column - first) + HALF) * per_sample
-                slot = np.uint32(count)
-                columns[slot] = column
-                x[slot] = np.float32(column) + left_x + along * (right_x - left_x)
-                y[slot] = np.float32(row) + left_y + along * (right_y - left_y)
-                count += 1
-        first, left_x, left_y = beyond, right_x, right_y
-    return count
+        upper, lower = shifts[above], shifts[below]
+        left_x = left_y = ZERO
+        # Samples that move are collected in runs, which are long enough to vectorise.
+        run = first = 0
+        for node in range(len(upper) + 2):
+            own = min(node, len(upper) - 1)
+            right_x = upper[own, 0] + share * (lower[own, 0] - upper[own, 0])
+            right_y = upper[own, 1] + share * (lower[own, 1] - upper[own, 1])
+            beyond = min(int((node + 0.5) * spacing + 0.5), width)
+            moves = max(abs(left_x), abs(left_y), abs(right_x), abs(right_y)) > LEAST_SHIFT
+            if moves and first < width:
+                per_sample = ONE / np.float32(max(beyond - first, 1))
+                for i in range(np.uint32(first), np.uint32(beyond)):
+                    along = (np.float32(i) - np.float32(first) + HALF) * per_sample
+                    x[i] = np.float32(i) + left_x + along * (right_x - left_x)
+                    y[i] = np.float32(row) + left_y + along * (right_y - left_y)
+            else:
+                if run < first:
+                    made = out.samples[row * out.pitch + run * channels :]
+                    places = x[run:first], y[run:first]
+                    _read(source, width, channels, places, corners, taps, rounding, made)
+                run = beyond
+            first, left_x, left_y = beyond, right_x, right_y
 
 
 @part
@@ -176,28 +173,35 @@ def _read(
     source: Rows,
     width: int,
     channels: int,
-    columns: Array,
-    x: Array,
-    y: Array,
+    places: tuple[Array, Array],
+    corners: Array,
+    taps: Array,
     rounding: np.float32,
     made: Array,
 ) -> None:
-    """Bilinear samples. Unsigned indices spare numba its test for negative ones."""
-    if width < 2 or source.height < 2:
-        return
-    given, right, down = source.samples, np.uint64(channels), np.uint64(source.pitch)
-    corners = np.empty(len(columns), np.uint32)
-    for i in range(len(columns)):
+    """Bilinear samples, in passes of which only the fetching is not vectorised."""
+    x, y = places
+    for i in range(len(x)):
         across = clamp(x[i], ZERO, np.float32(width - 1))
         below = clamp(y[i], ZERO, np.float32(source.height - 1))
-        left = min(np.int32(across), np.int32(width - 2))
-        top = min(np.int32(below), np.int32(source.height - 2))
-        corners[i] = top * source.pitch + left * channels
-        x[i], y[i] = across - np.float32(left), below - np.float32(top)
-    for channel in range(right):
-        for i in range(len(columns)):
-            at = corners[i] + channel
-            upper, lower = np.float32(given[at]), np.float32(given[at + down])
-            upper += x[i] * (np.float32(given[at + right]) - upper)
-            lower += x[i] * (np.float32(given[at + down + right]) - lower)
-            made[columns[i] * right + channel] = upper + y[i] * (lower - upper) + rounding
+        left = min(np.float32(np.floor(across)), np.float32(width - 2))
+        top = min(np.float32(np.floor(below)), np.float32(source.height - 2))
+        corners[i] = np.int32(top) * np.int32(source.pitch) + np.int32(left) * np.int32(channels)
+        x[i], y[i] = across - left, below - top
+    # Unsigned indices spare numba its test for negative ones.
+    right, down = np.uint64(channels), np.uint64(source.pitch)
+    upper_left, upper_right, lower_left, lower_right = taps[0], taps[1], taps[2], taps[3]
+    for channel in range(channels):
+        given = source.samples[channel:]
+        for i in range(len(x)):
+            at = corners[i]
+            upper_left[i], upper_right[i] = given[at], given[at + right]
+            lower_left[i], lower_right[i] = given[at + down], given[at + down + right]
+        blended = made if channels == 1 else upper_left
+        for i in range(len(x)):
+            upper, lower = np.float32(upper_left[i]), np.float32(lower_left[i])
+            upper += x[i] * (np.float32(upper_right[i]) - upper)
+            lower += x[i] * (np.float32(lower_right[i]) - lower)
+            blended[i] = upper + y[i] * (lower - upper) + rounding
+        for i in range(len(x) if channels > 1 else 0):
+            made[i * channels + channel] = blended[i]

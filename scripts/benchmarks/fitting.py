@@ -1,0 +1,33 @@
+"""What the fit and `--parallax` cost, beside the conversion that they serve."""
+
+from pathlib import Path
+
+from benchmarks.common import RATE, Row, clip, interleaved, ratio_row, seconds_of
+from fishstream.conversion import Converter, Order, plan_job
+from fishstream.media.opening import open_sink, open_source
+from fishstream.plan import make_plan
+
+FRAMES = 60
+CLIP_SECONDS = 10  # long enough to hold as many keyframes as the fit looks at
+
+
+def measure(folder: Path, runs: int) -> list[Row]:
+    """All in this process, so that starting Python pads neither side."""
+    output = folder / "fitting.mp4"
+    with open_source(clip(folder, CLIP_SECONDS)) as source:
+
+        def fit() -> float:
+            return seconds_of(lambda: make_plan(source, Order().request))
+
+        def conversion(**options: object):
+            order = Order.read({"duration": FRAMES / RATE, "overwrite": True, **options})
+            job = plan_job(source, order)
+            return lambda: seconds_of(lambda: Converter().run(source, job, open_sink(output, job)))
+
+        conversion(parallax=True, duration=1 / RATE)()  # loads the kernels
+        fits, plain, bent = interleaved(runs, fit, conversion(), conversion(parallax=True))
+    output.unlink()
+    return [
+        ratio_row(f"Fitting 3840x1920, over converting {FRAMES} frames", fits, plain, at_most=1),
+        ratio_row("Converting with `--parallax`, over without", bent, plain, at_most=1.5),
+    ]
