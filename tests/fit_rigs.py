@@ -19,10 +19,12 @@ def landscape(width=1024, seed=0):
     random = np.random.default_rng(seed)
     size = width, width // 2
     picture = np.linspace(150, 80, size[1], dtype=np.float32)[:, None, None] + np.zeros(3, "f4")
+    # No lens resolves as much at the poles as an equirectangular picture can hold there.
+    off_pole = np.sin(np.linspace(0, np.pi, size[1], dtype=np.float32))[:, None, None] ** 2
     for cells, channels, contrast in (8, 3, 8), (24, 3, 10), (64, 1, 12), (160, 1, 12):
         blotches = random.normal(0, contrast, (cells // 2, cells, channels)).astype(np.float32)
         tiled = cv2.resize(np.tile(blotches, (1, 3, 1)), (3 * width, size[1]), None, 0, 0, 2)
-        picture = picture + np.atleast_3d(tiled[:, width:-width])
+        picture = picture + np.atleast_3d(tiled[:, width:-width]) * off_pole
     return picture.clip(10, 215).astype(np.uint8)
 
 

@@ -36,6 +36,7 @@ LEAST_PIXELS_PER_DEGREE = 0.6
 LEAST_AGREEMENT = 0.2
 # Only lenses that agree this well have anything to gain from the finest belt.
 CLOSE_AGREEMENT = 0.9
+CLOSE_CENTER_HOLD = 100.0
 LIKELY_BENDS = (-0.04, -0.02, 0.0, 0.04, 0.1)  # from equisolid to stereographic
 # A bend is believed at this many standard errors, and is worth having from this size.
 BEND_CERTAINTY, LEAST_BEND = 2.5, 0.005
@@ -83,6 +84,9 @@ def _polished(overlap: Overlap, model: PairModel, unknowns: Array) -> Camera:
         # Near things keep the lenses from agreeing everywhere, so favour where they are blended.
         narrow = model.camera(refine(overlap, model, unknowns, JUDGED_BELT, ROUNDS).unknowns)
         return max(camera, narrow, key=overlap.agreement)
+    # Moving both centres looks almost like a tilt. A close match may tell them apart by the
+    # faintest of errors, so the rims get more of a say.
+    model = replace(model, center_hold=CLOSE_CENTER_HOLD)
     is_sharp = overlap.pixels_per_degree(camera) * FINE.step > 1
     belt = FINEST if is_sharp else Belt(FINE.step, FINEST.reach)
     return model.camera(refine(overlap, model, unknowns, belt, FINEST_ROUNDS).unknowns)

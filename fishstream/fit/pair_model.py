@@ -25,7 +25,7 @@ BEND = 0.03  # the k1 of a Kannala-Brandt lens; an equisolid one has about -0.04
 BEND_LIMITS = (-0.07, 0.14)
 ROUND_TOLERANCE = 0.02
 UNKNOWNS = 14
-BEND_INDEX = 13
+CENTER_INDICES, BEND_INDEX = [2, 3, 6, 7], 13
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,14 @@ class PairModel:
     size: Size
     fixed: Fixed
     bend: float | None = 0.0  # the k1 that is given to equidistant lenses; None for an unknown
+    center_hold: float = 1.0  # how much more firmly than usual the centres keep to their start
+
+    @property
+    def holds(self) -> Array:
+        """How firmly each unknown is drawn to 0."""
+        holds = np.ones(UNKNOWNS)
+        holds[CENTER_INDICES] = self.center_hold
+        return holds
 
     def camera(self, unknowns: Array) -> Camera:
         scale, gap = unknowns[:2]

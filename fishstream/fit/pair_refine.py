@@ -64,8 +64,8 @@ def refine(
     previous = np.zeros(UNKNOWNS)
     for _ in range(rounds):
         firmness, pull, noise = _cell_evidence(overlap.detail(model.camera(unknowns), belt))
-        normal = np.sum(rates.mT @ firmness @ rates, axis=0) / noise + np.eye(UNKNOWNS)
-        slope = np.einsum("cdu,cd->u", rates, pull) / noise + unknowns
+        normal = np.sum(rates.mT @ firmness @ rates, axis=0) / noise + np.diag(model.holds)
+        slope = np.einsum("cdu,cd->u", rates, pull) / noise + model.holds * unknowns
         step = -np.linalg.solve(normal, slope)
         # Detail that only one lens has shortens every step, so steps that agree build up speed.
         if step @ normal @ previous > 0:

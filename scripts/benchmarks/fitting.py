@@ -1,5 +1,6 @@
 """What the fit and `--parallax` cost, beside the conversion that they serve."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.common import RATE, Row, clip, interleaved, ratio_row, seconds_of
@@ -19,7 +20,7 @@ def measure(folder: Path, runs: int) -> list[Row]:
         def fit() -> float:
             return seconds_of(lambda: make_plan(source, Order().request))
 
-        def conversion(**options: object):
+        def conversion(**options: object) -> Callable[[], float]:
             order = Order.read({"duration": FRAMES / RATE, "overwrite": True, **options})
             job = plan_job(source, order)
             return lambda: seconds_of(lambda: Converter().run(source, job, open_sink(output, job)))

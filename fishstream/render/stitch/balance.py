@@ -9,10 +9,11 @@ from fishstream.geometry.space import Array
 
 # Darkening is a broad fall and a steep one at the very rim, as powers of the radius.
 DARKENING_POWERS = np.array([4, 24], np.float32)
-DARKENING_DOUBT = np.array([0.05, 0.05])  # holds back what a narrow overlap cannot show
+# Darkening that the overlap barely shows is held back: by this, plus a share of the cells' scatter.
+LEAST_DOUBT, DOUBT_PER_SCATTER = 0.004, 0.7
 MOST_DARKENING = np.array([0.5, 0.4])
 # Differences are natural logarithms. Cells further off than these show different things.
-TOLERANCES = (0.6, 0.3, 0.2)
+TOLERANCES = (0.6, 0.3, 0.2, 0.2)
 LOCAL_TOLERANCE, LOCAL_COLOUR_TOLERANCE = 0.5, 0.12
 LOCAL_BLUR = 1.0  # in cells
 LOCAL_DOUBT = 0.1  # the weight at which a place gets half of its own correction
@@ -45,8 +46,10 @@ def find_balance(differences: Array, weights: Array, terms: Array, grey: Array) 
     design = np.dstack([np.ones_like(brightness), -terms])
     solution = np.array([_median(brightness, weights), 0, 0])
     for tolerance in TOLERANCES:
-        trusted = weights * _closeness(brightness - design @ solution, tolerance)
-        solution = _solve(design, brightness, trusted)
+        errors = brightness - design @ solution
+        trusted = weights * _closeness(errors, tolerance)
+        scatter = np.sqrt(np.sum(trusted * errors**2) / (trusted.sum() + TINY))
+        solution = _solve(design, brightness, trusted, LEAST_DOUBT + DOUBT_PER_SCATTER * scatter)
 
     darkening = solution[1:]
     level = differences + (terms @ darkening)[..., None] * grey
@@ -65,10 +68,10 @@ def _closeness(errors: Array, tolerance: float) -> Array:
     return np.asarray(np.maximum(1 - (errors / tolerance) ** 2, 0) ** 2)
 
 
-def _solve(design: Array, brightness: Array, weights: Array) -> Array:
+def _solve(design: Array, brightness: Array, weights: Array, doubt: float) -> Array:
     shares = weights / (weights.sum() + TINY)
     normal = np.einsum("rc,rci,rcj->ij", shares, design, design)
-    normal += np.diag(np.square([TINY, *DARKENING_DOUBT]))
+    normal += np.diag(np.square([TINY, doubt, doubt]))
     solution = np.linalg.solve(normal, np.einsum("rc,rci,rc->i", shares, design, brightness))
     solution[1:] = np.clip(solution[1:], 0, MOST_DARKENING)
     return np.asarray(solution)

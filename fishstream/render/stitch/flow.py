@@ -13,7 +13,7 @@ WRAP_COLUMNS = 32  # repeated at each end, since the belt has none
 # The flow is found on pictures with their exposure taken out over this many pixels.
 EVEN_WINDOW = (41, 21)
 EVEN_NOISE, EVEN_CONTRAST, MID_GREY = 1.0, 40.0, 128.0
-PATCH, PATCH_STRIDE = 8, 4
+PATCH, PATCH_STRIDE = 8, 3
 DESCENT_ROUNDS = 16
 MATCH_WINDOW = (15, 9)
 # A match is believed from the first correlation, and fully from the second.

@@ -15,7 +15,7 @@ from fishstream.render.stitch.planes import displace
 from fishstream.render.stitch.stage import Stage, white_level
 
 SAMPLED = Belt(SEARCHED.step / 2, SEARCHED.reach)  # averaged down to the belt, against aliasing
-RIM_DEGREES = 1.5
+RIM_DEGREES = 1.0
 FADE = (3.5, 12.0)  # degrees from the seam
 # Earlier flow counts only where the scene is as it was, to within about this many levels of 255.
 STILL_LEVELS = 5.0
