@@ -13,12 +13,13 @@ from senders import (
     STEP,
     MjpegCamera,
     converting,
+    free_port,
     rtsp_camera,
     rtsp_url,
     running,
     watching,
 )
-from support import frame_times, make_clip, need, wait_for
+from support import ffmpeg, first_frame, frame_times, make_clip, need, psnr, wait_for
 
 from fishstream.media.live.names import ffmpeg_url
 from fishstream.media.live.newest import CaptureClock, retry_delays
@@ -94,6 +95,24 @@ def test_a_stalled_stream_is_lost_and_comes_back_at_a_new_size():
             wait_for(lambda: source.is_lost)
             camera.size, camera.is_stalled = (240, 180), False
             wait_for(lambda: frames[-1].size == (240, 180) and not source.is_lost)
+
+
+@pytest.mark.parametrize("codec", ["libx264", "libx265"])
+def test_a_udp_stream_joined_midway_starts_with_a_whole_picture(tmp_path, codec):
+    bars = ["-f", "lavfi", "-i", "smptebars=size=160x120:rate=30:duration=1.5", "-c:v", codec]
+    ffmpeg(*bars, "-preset", "ultrafast", "-bf", 0, "-g", 45, tmp_path / "bars.mkv")
+    port = free_port(socket.SOCK_DGRAM)
+    url = f"udp://127.0.0.1:{port}"
+    loop = ["-re", "-stream_loop", -1, "-i", tmp_path / "bars.mkv", "-c", "copy", "-f", "mpegts"]
+    with socket.socket(type=socket.SOCK_DGRAM) as early:
+        early.bind(("127.0.0.1", port))
+        early.settimeout(60)
+        with running(need("ffmpeg"), "-v", "error", *loop, "-flush_packets", 1, url):
+            early.recv(2048)  # takes the keyframe away
+            early.close()
+            with open_source(f"{url}?localaddr=127.0.0.1", Access(timeout=30)) as source:
+                first = source.samples(1)[0]
+    assert psnr(to_bgr8(first), first_frame(tmp_path / "bars.mkv"), blur=2) > 30
 
 
 def test_retries_back_off_to_a_limit():

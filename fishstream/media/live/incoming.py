@@ -26,7 +26,8 @@ UNTIMED_FORMATS = {"mpjpeg", "mjpeg", "h264", "hevc"}
 FRAME_THREADS_FROM_PIXELS = 5_000_000
 MOST_FRAME_THREADS = 4
 HIGHEST_RATE = 240  # above this, a stated rate is really the clock of the timestamps
-QUICK_START = {"analyzeduration": "500000", "fpsprobesize": "3", "max_pixels": str(MAX_PIXELS)}
+QUICK_START = {"analyzeduration": "500000", "fpsprobesize": "3"}
+DECODING = {"max_pixels": str(MAX_PIXELS)}
 
 
 class Arrival(NamedTuple):
@@ -44,6 +45,7 @@ class Incoming:
             self.container = av.open(
                 url,
                 container_options=QUICK_START | options,
+                options=DECODING,
                 metadata_errors="replace",
                 timeout=timeout,
             )
@@ -71,7 +73,7 @@ class Incoming:
         if not is_within_limits((stream.width, stream.height)):
             raise FishstreamError(f"{self.name} is {too_large((stream.width, stream.height))}")
         select_only(self.container, [stream.index])
-        stream.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
+        stream.codec_context.options = dict(DECODING)
         is_large = stream.width * stream.height >= FRAME_THREADS_FROM_PIXELS
         stream.thread_type = "AUTO" if is_large else "SLICE"
         stream.thread_count = min(thread_count(), MOST_FRAME_THREADS)

@@ -103,7 +103,7 @@ class LiveSource(Source):
 
     def close(self) -> None:
         if self.dropped and not self._closed.is_set():
-            log.info("%d frames of %s gave way to newer ones", self.dropped, self.info.name)
+            log.info("frames dropped to keep up with %s: %d", self.info.name, self.dropped)
         self._closed.set()
         self._end()
         if self._reader.is_alive():
