@@ -71,6 +71,8 @@ def parse_profile(content: bytes, camera: str | None = None) -> Profile:
 
 
 def _explain(text: str, error: Exception) -> str:
+    if "=" not in text:
+        return "not valid TOML, nor any calibration file that is known"
     place = re.search(r"at line (\d+)", str(error))
     lines = text.rstrip().split("\n")
     number = min(int(place[1]), len(lines)) if place else len(lines)

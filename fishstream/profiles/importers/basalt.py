@@ -52,7 +52,7 @@ def _camera(entry: Fields, size: Size, pose: Array | None) -> Intrinsics | Usage
 
 def _rotation(pose: Fields) -> Array | None:
     quaternion = np.array(pose.each("qx qy qz qw"))
-    if not quaternion.any():
+    if np.linalg.norm(quaternion) == 0:
         return None
     x, y, z, w = quaternion / np.linalg.norm(quaternion)
     cross = np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]])

@@ -1,5 +1,7 @@
 """Kalibr's camera chains. A fisheye is labelled `pinhole` there, with `equidistant` distortion."""
 
+import re
+
 import numpy as np
 
 from fishstream.errors import UsageError
@@ -22,14 +24,17 @@ DISTORTION_TERMS = 4
 
 
 def read_kalibr(fields: Fields) -> Calibration | None:
-    tables = dict(fields.tables()) if not _is_camera(fields) else {"cam0": fields}
+    tables = {"cam0": fields} if _is_camera(fields) else dict(fields.tables())
+    if not any(map(_is_camera, tables.values())):
+        return None
     cameras: dict[str, Intrinsics | UsageError] = {}
     pose: Array | None = None
     for name, table in tables.items():
-        if _is_camera(table):
+        # By name too, or a damaged first camera would quietly give way to the second.
+        if _is_camera(table) or re.fullmatch(r"cam\d+", plain(name)):
             pose = _pose(table, pose) if cameras or table.has("T_cam_imu") else np.eye(3)
             cameras[name] = _camera(table, pose)
-    return Calibration("Kalibr", cameras) if cameras else None
+    return Calibration("Kalibr", cameras)
 
 
 def _is_camera(table: Fields) -> bool:
@@ -37,7 +42,7 @@ def _is_camera(table: Fields) -> bool:
 
 
 def _camera(table: Fields, pose: Array | None) -> Intrinsics | UsageError:
-    projection, distortion = table.word("camera_model"), table.get("distortion_model")
+    projection, distortion = table.get("camera_model"), table.get("distortion_model")
     key = plain(projection), plain(distortion)
     if key not in MODELS:
         return unsupported("Kalibr's model", f"{projection}-{distortion}")

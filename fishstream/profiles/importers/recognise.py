@@ -1,6 +1,7 @@
 """Which tool wrote a file, and which of its cameras is meant."""
 
 import logging
+import re
 from typing import Any
 
 from fishstream.errors import UsageError
@@ -65,12 +66,22 @@ def _read(content: bytes) -> Calibration | None:
             raise UsageError(problem)
     if content.startswith(ZIP_SIGNATURE):
         return _read_table(parse_npz(content))
-    text = decode_text(content)
+    text = _decoded(content)
     for read in TEXT_READERS:
         if calibration := read(text):
             return calibration
     document = parse_document(text)
     return None if document is None else _read_table(document)
+
+
+def _decoded(content: bytes) -> str:
+    """Keys and numbers are ASCII, so the code page of names and comments does not matter."""
+    try:
+        text = decode_text(content)
+    except UsageError:
+        text = decode_text(content.decode("ascii", "replace").encode())
+    # OpenCV writes such comments in JSON, and fences come along when text is copied from a page.
+    return re.sub(r"(?m)^[ \t]*(//|```).*", "", text)
 
 
 def _read_table(document: Any) -> Calibration:
