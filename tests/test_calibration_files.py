@@ -311,6 +311,11 @@ def test_one_lens_can_stand_for_both():
     assert [lens.yaw for lens in stacked] == [0, 180]
 
 
+def test_a_calibrated_webcam_is_not_an_ideal_picture():
+    with pytest.raises(UsageError, match="needs no --from"):
+        lenses_of(ros(PINHOLE[1]), layout="perspective")
+
+
 def warped(cli, content, size, status=0):
     Path("lens.dat").write_bytes(encoded(content))
     write("ramp.png", ramp(*size))

@@ -13,6 +13,8 @@ from fishstream.geometry.lens import Lens
 from fishstream.geometry.lens_models import MODELS
 from fishstream.geometry.maps import build_maps, is_seen
 from fishstream.geometry.view import View
+from fishstream.live.controls import Controls
+from fishstream.settings import Settings
 
 SIZE = (1400, 1300)
 FOCAL, CENTER = (250.0, 244.0), (707.3, 641.8)
@@ -132,6 +134,18 @@ def test_another_fov_stretches_every_angle_alike(model):
     seen = is_seen(pixels[..., 0])
     before = np.arccos(lens.unproject(pixels[seen], SIZE)[:, 2])
     assert np.abs(1.1 * before - np.arccos(rays[seen][:, 2])).max() < 1e-3
+
+
+@pytest.mark.parametrize("model", [name for name in MODELS if EXAMPLES[name][0]])
+def test_the_lens_fov_key_on_a_calibrated_lens(model):
+    lens = example(model)
+    controls = Controls(Settings(Camera(lenses=(lens,)), (View(),)), SIZE)
+    controls.press("]")
+    (wider,) = controls.settings.camera.lenses
+    assert wider.fov > lens.fov
+    assert wider.off_axis(0.5) == pytest.approx(lens.off_axis(0.5) * wider.fov / lens.fov)
+    controls.press("[")
+    assert controls.settings.camera.lenses[0].off_axis(0.5) == pytest.approx(lens.off_axis(0.5))
 
 
 def test_the_lens_fov_flag_on_a_calibrated_lens(cli, tmp_path):

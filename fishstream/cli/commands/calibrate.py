@@ -15,7 +15,7 @@ def command(
     ],
     inputs: Annotated[
         list[Path] | None,
-        typer.Argument(metavar="INPUT...", help="Stills, folders or videos of a chessboard."),
+        typer.Argument(metavar="INPUT", help="Stills, folders or videos of a chessboard."),
     ] = None,
     output: Annotated[
         Path | None,
@@ -23,7 +23,9 @@ def command(
     ] = None,
     kind: Annotated[
         str | None,
-        typer.Option("--format", help="profile, opencv or ros. A .yaml is OpenCV's by default."),
+        typer.Option(
+            "--format", metavar="NAME", help="profile, opencv (the default for .yaml) or ros."
+        ),
     ] = None,
     plot: Annotated[
         Path | None, typer.Option("--plot", help="Draw coverage and errors into this picture.")

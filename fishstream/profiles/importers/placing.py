@@ -50,6 +50,8 @@ def for_frame(profile: Profile, size: Size, flags: Table) -> Profile:
         if "calibrated_size" in top:
             _check_shape(top["calibrated_size"], size)
         return profile
+    if top["layout"] == "perspective":
+        raise UsageError("--from perspective is for ideal pictures; a calibration needs no --from")
     camera = profile.cameras[0]
     if camera.size:
         _check_shape(camera.size, cell)
