@@ -23,7 +23,9 @@ from support import (
     write,
 )
 
+from fishstream.errors import FishstreamError
 from fishstream.media import video_out
+from fishstream.media.files import check_file_output, open_file
 from fishstream.media.mp4 import make_box
 from fishstream.profiles import values
 from fishstream.profiles.files import parse_profile
@@ -67,10 +69,15 @@ def test_a_missing_folder(refused, clip):
     assert "does not exist" in refused("convert", clip, "-o", "nowhere/%04d.png", status=1)
 
 
-@pytest.mark.skipif(os.geteuid() == 0, reason="root may write anywhere")
-def test_no_permission(refused, tmp_path, clip):
+def test_no_permission(tmp_path, clip):
     (tmp_path / "locked").mkdir(0o500)
-    assert "permission denied" in refused("convert", clip, "-o", "locked/out.mp4", status=1)
+    source, user = open_file(clip).info, os.geteuid()
+    os.seteuid(user or 65534)  # root may write anywhere
+    try:
+        with pytest.raises(FishstreamError, match="permission denied"):
+            check_file_output(tmp_path / "locked/out.mp4", source, overwrite=False)
+    finally:
+        os.seteuid(user)
 
 
 def test_the_input_is_never_the_output(refused, tmp_path, clip):

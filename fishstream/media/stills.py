@@ -6,6 +6,7 @@ import os
 import re
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -90,9 +91,9 @@ def _decode_start(content: bytes) -> Array | None:
     reader = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
     was_lenient, ImageFile.LOAD_TRUNCATED_IMAGES = ImageFile.LOAD_TRUNCATED_IMAGES, True
     try:
-        return cv2.cvtColor(
-            np.asarray(reader(io.BytesIO(content)).convert("RGB")), cv2.COLOR_RGB2BGR
-        )
+        with warnings.catch_warnings(action="ignore"):
+            colours = np.asarray(reader(io.BytesIO(content)).convert("RGB"))
+        return cv2.cvtColor(colours, cv2.COLOR_RGB2BGR)
     except (OSError, SyntaxError, ValueError):
         return None
     finally:
