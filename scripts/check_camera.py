@@ -25,6 +25,8 @@ from pathlib import Path
 import fishstream.conversion
 import fishstream.live.preview  # noqa: F401 (loaded once for all commands)
 from fishstream.cli.app import main
+from fishstream.errors import FishstreamError
+from fishstream.media.opening import open_source
 
 CAMERA, LOOPBACK = "/dev/video0", "/dev/video10"
 DISPLAY = ":71"
@@ -52,13 +54,12 @@ def output_of(*command: str) -> str:
 
 
 @contextmanager
-def started(log: Path, *arguments: str, user: int = 0) -> Iterator[BaseProcess]:
+def started(log: Path, *arguments: str) -> Iterator[BaseProcess]:
     """A fishstream command. It is forked, since imports take minutes on an emulated machine."""
 
     def run() -> None:
         for stream in (sys.stdout, sys.stderr):
             os.dup2(file.fileno(), stream.fileno())
-        os.seteuid(user)
         sys.argv[1:] = arguments
         main()
 
@@ -78,9 +79,9 @@ def status_of(process: BaseProcess) -> int | None:
     return process.exitcode
 
 
-def said_by(*arguments: str, user: int = 0) -> str:
+def said_by(*arguments: str) -> str:
     log = Path("command.log")
-    with started(log, *arguments, user=user) as process:
+    with started(log, *arguments) as process:
         status_of(process)
     return log.read_text()
 
@@ -107,7 +108,20 @@ def screenshot(name: str) -> None:
     subprocess.run(["ffmpeg", "-v", "error", "-nostdin", "-y", *grab, name], check=True)
 
 
+def refusal(camera: str, user: int = 0) -> str:
+    os.seteuid(user)
+    try:
+        open_source(camera).close()
+    except FishstreamError as error:
+        return str(error)
+    finally:
+        os.seteuid(0)
+    return ""
+
+
 def modes() -> None:
+    expect("no camera at" in refusal("7"), "a missing camera")
+    expect("no permission" in refusal("0", NOBODY), "a forbidden camera")
     listing = said_by("cameras")
     expect("vivid" in listing and "YUYV" in listing and "640x360" in listing, "vivid is listed")
     asked = ["--capture-size", "640x360", "--capture-format", "NV12", "--capture-rate", "11"]
@@ -115,8 +129,6 @@ def modes() -> None:
     expect("not the 11 fps asked for" in said, "a rate that was not granted is told")
     driver = output_of("v4l2-ctl", "-d", CAMERA, "--get-fmt-video")
     expect("640/360" in driver and "NV12" in driver, "the driver is in the mode that was asked for")
-    expect("no permission" in said_by("preview", "0", user=NOBODY), "a forbidden camera")
-    expect("no camera at" in said_by("preview", "7"), "a missing camera")
 
 
 def record() -> None:
