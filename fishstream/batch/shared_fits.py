@@ -6,9 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from fishstream.errors import FishstreamError
 from fishstream.fit.circles import Circle
-from fishstream.fit.layout import FoundLayout, find_layout
+from fishstream.fit.layout import BLACK_LEVEL, FoundLayout, find_layout
+from fishstream.geometry.space import Array
 from fishstream.media.opening import open_source
 from fishstream.media.pixels import to_bgr8
 from fishstream.media.source import Source
@@ -18,6 +21,9 @@ from fishstream.settings import Settings
 
 # Circles that differ by less than this share of their radius are one lens in two scenes.
 SAME_CIRCLE = 0.01
+OUTLINE_SAMPLES = 160  # along the shorter side, at least
+# An outline speaks for a camera only if this much of the frame lies on either side of it.
+LEAST_OUTLINE_SHARE = 0.1
 FITS_KEPT = 16
 MAKE, MODEL, EXIF_FOLDER, SERIAL_NUMBER, LENS_MODEL = 0x010F, 0x0110, 0x8769, 0xA431, 0xA434
 
@@ -56,6 +62,7 @@ def _header(path: Path) -> tuple[tuple[int, int] | None, tuple[str, ...]]:
 
 class _Fit(NamedTuple):
     made_for: tuple[object, ...]
+    outline: Array
     found: FoundLayout
     settings: Settings
 
@@ -82,14 +89,37 @@ class SharedFits:
     def _settings(self, source: Source, request: Request, example: Example) -> Settings:
         fits = self._fits[example]
         made_for = (source.info.size, source.info.declared, request)
-        found = find_layout([to_bgr8(frame) for frame in source.samples(1)])
-        for fit in fits:
-            if fit.made_for == made_for and _is_same_camera(fit.found, found, example.is_named):
+        candidates = [fit for fit in fits if fit.made_for == made_for]
+        picture = to_bgr8(source.samples(1)[0])
+        outline = _outline(picture)
+        for fit in candidates:  # this spares most stills the search for circles
+            if _is_same_outline(fit.outline, outline):
+                return fit.settings
+        found = find_layout([picture])
+        for fit in candidates:
+            if _is_same_camera(fit.found, found, example.is_named):
                 return fit.settings
         if len(fits) == FITS_KEPT:
             fits.pop()
-        fits.append(_Fit(made_for, found, make_plan(source, request).settings))
+        fits.append(_Fit(made_for, outline, found, make_plan(source, request).settings))
         return fits[-1].settings
+
+
+def _outline(picture: Array) -> Array:
+    """A coarse mask of all that is not black surround: it has something lit on every side."""
+    step = max(min(picture.shape[:2]) // OUTLINE_SAMPLES, 1)
+    is_lit = picture[::step, ::step, 1] > BLACK_LEVEL
+    inside = np.ones_like(is_lit)
+    for axis in (0, 1):
+        inside &= np.logical_or.accumulate(is_lit, axis)
+        inside &= np.flip(np.logical_or.accumulate(np.flip(is_lit, axis), axis), axis)
+    return inside
+
+
+def _is_same_outline(known: Array, new: Array) -> bool:
+    """A circle that moves or grows by a share of its radius changes more than that of its area."""
+    is_telling = LEAST_OUTLINE_SHARE < known.mean() < 1 - LEAST_OUTLINE_SHARE
+    return bool(is_telling and np.count_nonzero(known != new) < SAME_CIRCLE * known.sum())
 
 
 def _is_same_camera(known: FoundLayout, new: FoundLayout, is_named: bool) -> bool:

@@ -11,6 +11,7 @@ from benchmarks.common import FISHSTREAM, RATE, Row, Usage, clip, interleaved, r
 SPLIT_SECONDS = 60
 SPLIT_SIZE = (1280, 640)
 SEGMENT_SECONDS = 10
+MOST_SPLIT_RUNS = 2  # they are long, and CPU times vary little
 FEW_STILLS, MANY_STILLS = 100, 1000
 STILL_SIDE = 320
 FULL_SECONDS = 4
@@ -46,7 +47,7 @@ def splitting(folder: Path, runs: int) -> list[Row]:
     single, in_turn, at_once = (
         [usage.cpu_seconds for usage in usages]
         for usages in interleaved(
-            runs,
+            min(runs, MOST_SPLIT_RUNS),
             lambda: convert(source, output),
             lambda: convert(source, output, *pieces),
             lambda: convert(source, output, *pieces, "--jobs", 2),
