@@ -3,13 +3,14 @@
 import os
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from typing import Protocol
 
 import cv2
 
 from fishstream.geometry.space import Array, Pair
-from fishstream.live.qt_zoom import undo_zoom_soon
+from fishstream.live import qt
 
 # Linux, Windows and macOS, as `waitKeyEx` reports them.
 KEY_CODES = {
@@ -27,6 +28,9 @@ KEY_NAMES = {code: name for name, codes in KEY_CODES.items() for code in codes}
 KEY_NAMES |= {10: "enter", 13: "enter", 65421: "enter", 27: "escape", 32: "space"}
 KEY_NAMES |= {65451: "+", 65453: "-", 65456: "0"}  # the keypad on Linux
 PROBE_SECONDS = 60
+OPENING_ATTEMPTS = 4
+OPENING_SECONDS = 1.0
+OPENING_POLL_MS = 5
 
 
 def display_problem() -> str | None:
@@ -43,6 +47,15 @@ def display_problem() -> str | None:
     return f"no window can be opened on the display {os.environ['DISPLAY']}"
 
 
+def _starts_painting() -> bool:
+    deadline = time.monotonic() + OPENING_SECONDS
+    while not qt.is_painting():
+        if time.monotonic() > deadline:
+            return False
+        cv2.waitKeyEx(OPENING_POLL_MS)
+    return True
+
+
 class Pointer(Protocol):
     """Places are fractions of the picture's width and height."""
 
@@ -57,12 +70,17 @@ class Pointer(Protocol):
 
 class Window:
     def __init__(self, title: str, pointer: Pointer) -> None:
-        self._name = "fishstream"
+        self._name = "preview"  # the title is set once the window is there to stay
         self._pointer = pointer
         self._held_at: tuple[int, int] | None = None
         self._shape = (1, 1)
         self._was_visible = False
-        cv2.namedWindow(self._name, cv2.WINDOW_NORMAL | cv2.WINDOW_GUI_NORMAL)
+        # On a busy machine Qt can miss the news that its window was mapped, and never paints it.
+        for attempts_left in reversed(range(OPENING_ATTEMPTS)):
+            cv2.namedWindow(self._name, cv2.WINDOW_NORMAL | cv2.WINDOW_GUI_NORMAL)
+            if not attempts_left or _starts_painting():
+                break
+            self.close()
         cv2.setWindowTitle(self._name, title)
         cv2.setMouseCallback(self._name, self._on_mouse)
 
@@ -99,7 +117,7 @@ class Window:
         place = (x + 0.5) / width, (y + 0.5) / height
         if event == cv2.EVENT_MOUSEWHEEL:
             self._pointer.wheel(1 if flags > 0 else -1)
-            undo_zoom_soon()
+            qt.undo_zoom_soon()
         elif event in (cv2.EVENT_LBUTTONDOWN, cv2.EVENT_LBUTTONDBLCLK):
             self._held_at = x, y
             self._pointer.press_at(place)
