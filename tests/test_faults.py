@@ -1,3 +1,4 @@
+import itertools
 import os
 import re
 import resource
@@ -106,6 +107,21 @@ def test_a_stopped_run_keeps_its_frames(tmp_path, clip, stop, name, kept):
     assert not list(tmp_path.glob(".*"))
     assert ffmpeg("-xerror", "-i", tmp_path / kept, "-f", "framecrc", "-").count(b"\n0,") > 2
     assert "%" in name or "Spherical Mapping" in side_data(tmp_path / kept)
+
+
+def test_ctrl_c_between_encoding_and_writing_loses_no_packet(cli, clip, monkeypatch):
+    mux, calls = video_out.VideoTrack._mux, itertools.count()
+
+    def interrupted_once(track, packet):
+        if next(calls) == 10:
+            signal.raise_signal(signal.SIGINT)
+        mux(track, packet)
+
+    monkeypatch.setattr(video_out.VideoTrack, "_mux", interrupted_once)
+    cli("convert", clip, "-o", "out.mp4", *SAME, status=130)
+    times = frame_times("out.partial.mp4")
+    assert len(times) > 11
+    assert np.diff(times) == pytest.approx(1 / 30, abs=0.001)
 
 
 def test_ctrl_c_while_the_encoder_drains_keeps_the_frames(cli, clip, monkeypatch):

@@ -8,6 +8,7 @@ import numpy as np
 
 from fishstream.errors import UsageError
 from fishstream.geometry.cube import FACE_AIMS
+from fishstream.media.interrupts import uninterrupted
 from fishstream.media.pixels import to_picture
 from fishstream.media.sink import Job, Sink
 from fishstream.media.still_tags import metadata_for
@@ -107,6 +108,7 @@ class StillSink(Sink):
         self._commit({name: unused_name(_partial(name)) for name in self._waiting})
         return _partial(self._path)
 
+    @uninterrupted()
     def _commit(self, new_names: dict[Path, Path]) -> None:
         try:
             for name, new_name in new_names.items():

@@ -16,6 +16,7 @@ from fishstream.geometry.space import Size
 from fishstream.media.audio import Sound
 from fishstream.media.decoding import Packet
 from fishstream.media.encoders import MUXERS, Encoder
+from fishstream.media.interrupts import uninterrupted
 from fishstream.media.pixels import blank, is_yuv, reformat, to_av
 from fishstream.media.sink import Job, Sink
 from fishstream.media.tags import tag_video
@@ -88,8 +89,9 @@ class VideoTrack:
         picture.pict_type = PictureType.NONE
         duration = frame.duration or self._usual_duration
         self._durations[self._last_pts] = max(round(duration / self._time_base), 1)
-        for packet in self._stream.encode(picture):
-            self._mux(packet)
+        with uninterrupted():  # one lost packet would spoil the frames that are salvaged after it
+            for packet in self._stream.encode(picture):
+                self._mux(packet)
 
     def flush(self, seconds: float | None = None) -> None:
         """Drain the encoder. With `seconds`, give up after that long, once something is written."""
@@ -174,6 +176,7 @@ class VideoFileSink(Sink):
             self.discard()
             raise cannot_write(self._path, error) from None
 
+    @uninterrupted()
     def _close_as(self, path: Path) -> None:
         try:
             self._container.close()
