@@ -1,3 +1,4 @@
+import itertools
 import os
 import re
 import resource
@@ -23,7 +24,9 @@ from support import (
     write,
 )
 
+from fishstream.errors import FishstreamError
 from fishstream.media import video_out
+from fishstream.media.files import check_file_output, open_file
 from fishstream.media.mp4 import make_box
 from fishstream.profiles import values
 from fishstream.profiles.files import parse_profile
@@ -67,10 +70,15 @@ def test_a_missing_folder(refused, clip):
     assert "does not exist" in refused("convert", clip, "-o", "nowhere/%04d.png", status=1)
 
 
-@pytest.mark.skipif(os.geteuid() == 0, reason="root may write anywhere")
-def test_no_permission(refused, tmp_path, clip):
+def test_no_permission(tmp_path, clip):
     (tmp_path / "locked").mkdir(0o500)
-    assert "permission denied" in refused("convert", clip, "-o", "locked/out.mp4", status=1)
+    source, user = open_file(clip).info, os.geteuid()
+    os.seteuid(user or 65534)  # root may write anywhere
+    try:
+        with pytest.raises(FishstreamError, match="permission denied"):
+            check_file_output(tmp_path / "locked/out.mp4", source, overwrite=False)
+    finally:
+        os.seteuid(user)
 
 
 def test_the_input_is_never_the_output(refused, tmp_path, clip):
@@ -99,6 +107,21 @@ def test_a_stopped_run_keeps_its_frames(tmp_path, clip, stop, name, kept):
     assert not list(tmp_path.glob(".*"))
     assert ffmpeg("-xerror", "-i", tmp_path / kept, "-f", "framecrc", "-").count(b"\n0,") > 2
     assert "%" in name or "Spherical Mapping" in side_data(tmp_path / kept)
+
+
+def test_ctrl_c_between_encoding_and_writing_loses_no_packet(cli, clip, monkeypatch):
+    mux, calls = video_out.VideoTrack._mux, itertools.count()
+
+    def interrupted_once(track, packet):
+        if next(calls) == 10:
+            signal.raise_signal(signal.SIGINT)
+        mux(track, packet)
+
+    monkeypatch.setattr(video_out.VideoTrack, "_mux", interrupted_once)
+    cli("convert", clip, "-o", "out.mp4", *SAME, status=130)
+    times = frame_times("out.partial.mp4")
+    assert len(times) > 11
+    assert np.diff(times) == pytest.approx(1 / 30, abs=0.001)
 
 
 def test_ctrl_c_while_the_encoder_drains_keeps_the_frames(cli, clip, monkeypatch):
