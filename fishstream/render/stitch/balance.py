@@ -15,6 +15,7 @@ MOST_DARKENING = np.array([0.5, 0.4])
 # Differences are natural logarithms. Cells further off than these show different things.
 TOLERANCES = (0.6, 0.3, 0.2, 0.2)
 LOCAL_TOLERANCE, LOCAL_COLOUR_TOLERANCE = 0.5, 0.12
+COLOUR_SCATTER = 0.07  # more than this around the seam is flare, not white balance
 LOCAL_BLUR = 1.0  # in cells
 LOCAL_DOUBT = 0.1  # the weight at which a place gets half of its own correction
 # Lenses are balanced fully if this share of their overlap agrees, and not at all below the first.
@@ -53,7 +54,7 @@ def find_balance(differences: Array, weights: Array, terms: Array, grey: Array) 
 
     darkening = solution[1:]
     level = differences + (terms @ darkening)[..., None] * grey
-    overall = np.sum(trusted[..., None] * level, axis=(0, 1)) / (trusted.sum() + TINY)
+    overall = _overall(level, trusted, grey)
     local = _around_the_seam(level - overall, weights, grey)
     belief = np.interp(trusted.sum() / (weights.sum() + TINY), AGREEING_SHARES, (0, 1))
     belief *= np.interp(np.abs(overall).max(), LIKELY_DIFFERENCES, (1, 0))
@@ -75,6 +76,17 @@ def _solve(design: Array, brightness: Array, weights: Array, doubt: float) -> Ar
     solution = np.linalg.solve(normal, np.einsum("rc,rci,rc->i", shares, design, brightness))
     solution[1:] = np.clip(solution[1:], 0, MOST_DARKENING)
     return np.asarray(solution)
+
+
+def _overall(differences: Array, weights: Array, grey: Array) -> Array:
+    """The mean difference. Its colour counts only as far as the whole seam agrees on it."""
+    shares = weights[..., None] / (weights.sum() + TINY)
+    brightness = (differences @ grey / (grey @ grey))[..., None] * grey
+    colours = differences - brightness
+    colour = np.sum(shares * colours, axis=(0, 1))
+    scatter = np.sqrt(np.sum(shares * (colours - colour) ** 2))
+    belief = 1 / (1 + (scatter / COLOUR_SCATTER) ** 4)
+    return np.asarray(np.sum(shares * brightness, axis=(0, 1)) + belief * colour)
 
 
 def _around_the_seam(errors: Array, weights: Array, grey: Array) -> Array:
