@@ -65,17 +65,17 @@ def still(path):
 
 def test_a_worker_killed_in_mid_job_changes_nothing(cli, client, add_workers, tmp_path):
     make_clip(tmp_path / "clip.mp4", "-g", 30, "-preset", "ultrafast", seconds=8)
+    cli("convert", "clip.mp4", "-o", "single.mkv", *LOSSLESS)  # compiles the kernels too
     workers = add_workers(2)
     on_cluster = ["--scheduler", client.scheduler.address]
     process = start(tmp_path, "clip.mp4", "-o", "out.mkv", *LOSSLESS, "--segment", 1, *on_cluster)
     wait_for(lambda: all(client.processing().values()))
     workers[0].send_signal(signal.SIGSTOP)  # so that the job cannot end before the kill
-    wait_for(lambda: notes(tmp_path))
+    wait_for(lambda: notes(tmp_path), seconds=120)
     assert process.poll() is None
     workers[0].kill()
     messages = process.communicate(timeout=120)[1]
     assert process.returncode == 0, messages
-    cli("convert", "clip.mp4", "-o", "single.mkv", *LOSSLESS)
     assert checksums("out.mkv") == checksums("single.mkv")
     assert not list(tmp_path.glob(".*"))
 
