@@ -4,10 +4,12 @@ from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from pathlib import Path
 from typing import Any
 
 from fishstream import pipeline
 from fishstream.errors import FishstreamError, UsageError
+from fishstream.media.encoders import check_encoding
 from fishstream.media.opening import Name, check_target, open_sink
 from fishstream.media.sink import Encoding, Job, Sink
 from fishstream.media.source import Frames, Source, SourceInfo
@@ -105,6 +107,7 @@ def convert_source(
 ) -> int:
     """Returns the number of frames written."""
     check_target(output, source, order.overwrite)
+    check_encoding(order.encoding, Path(output).suffix)
     job = plan_job(source, order)
     return Converter().run(source, job, open_sink(output, job), progress)
 

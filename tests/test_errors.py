@@ -57,7 +57,7 @@ def test_unreadable_input(refused, tmp_path, content, cause):
     ],
 )
 def test_bad_option(refused, still, options, cause):
-    assert cause in refused("convert", still, "-o", "out.mp4", "--no-fit", *options, status=2)
+    assert cause in refused("convert", still, "-o", "out.mp4", *options, status=2)
 
 
 def test_no_display_and_no_camera_say_what_to_do(refused, still, monkeypatch):

@@ -1,3 +1,4 @@
+import os
 import struct
 
 import numpy as np
@@ -261,3 +262,10 @@ def test_a_cubemap_as_six_files(cli, refused, tmp_path):
     cli(*cube, "out.png", "--overwrite")
     assert "stills" in refused(*cube, "out.mp4", status=2)
     assert "600x100" in refused(*cube, "other.png", "--size", "100x100", status=2)
+
+
+def test_av1_leaves_no_real_time_priority_behind(cli):
+    """SVT-AV1 takes it when run as root, as CI is."""
+    before = os.sched_getscheduler(0)
+    cli("convert", short_clip("in.mp4"), "-o", "out.mp4", "--codec", "av1", *SAME)
+    assert os.sched_getscheduler(0) == before

@@ -146,7 +146,7 @@ def test_fov_all_just_holds_the_whole_circle():
     rows = np.flatnonzero(white_lens(fov="all").any(axis=1))
     assert rows[0] <= 1
     assert rows[-1] >= 358
-    assert np.count_nonzero(white_lens(fov="all")[0]) < 30
+    assert np.count_nonzero(white_lens(fov="all")[0]) < 40  # the chord one pixel inside the rim
 
 
 def test_gopro_max_tracks_match_the_reference(footage):

@@ -63,5 +63,5 @@ class View:
         fov = math.radians(self.fov)
         width = detail * min(kind.span(fov), max(2 * fov, WIDEST_DEFAULT_SPAN))
         if self.projection == "panorama":
-            return width, detail * math.radians(min(WALL_PANORAMA_HEIGHT, self.fov / 2))
+            return width, detail * math.radians(min(WALL_PANORAMA_HEIGHT, self.fov * 2 / 3))
         return width, width / kind.aspect

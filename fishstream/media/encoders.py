@@ -114,6 +114,12 @@ class Encoder:
         return [*own, yuv_name("422" if is_subsampled else "444", 10)]
 
 
+def check_encoding(encoding: Encoding, suffix: str) -> None:
+    """Refuse an unknown codec or a bad setting, before any work is done."""
+    muxer = MUXERS.get(suffix.lower(), "matroska")
+    Encoder.choose(encoding, muxer)
+
+
 def _options(name: str, encoding: Encoding) -> dict[str, str]:
     options = dict(FIXED_OPTIONS.get(name, {}))
     if name in OWN_POOLS and thread_count() < (os.cpu_count() or 1):

@@ -18,6 +18,7 @@ from fishstream.media.decoding import Packet
 from fishstream.media.encoders import MUXERS, Encoder
 from fishstream.media.interrupts import uninterrupted
 from fishstream.media.pixels import blank, is_yuv, reformat, to_av
+from fishstream.media.priority import usual_priority
 from fishstream.media.sink import Job, Sink
 from fishstream.media.tags import tag_video
 from fishstream.outputs import cannot_write, commit, temporary_name, unused_name
@@ -71,7 +72,8 @@ class VideoTrack:
         if encoder.name == "libx265" and self._container.format.name in ("mp4", "mov"):
             codec.codec_tag = "hvc1"  # Apple's players take no other
         try:
-            codec.open()
+            with usual_priority():
+                codec.open()
         except av.FFmpegError as error:
             what = f"{first.size[0]}x{first.size[1]} {self._format}"
             raise FishstreamError(f"{encoder.name} cannot encode {what}: {reason(error)}") from None
