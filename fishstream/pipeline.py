@@ -13,7 +13,7 @@ from fishstream.render.frame import Frame
 
 Item = TypeVar("Item")
 
-QUEUE_DEPTH = 2
+QUEUE_DEPTH = 1  # the codecs have queues of their own, and a 4K frame is 11 MB
 POLL_SECONDS = 0.05
 STOP_SECONDS = 0.5  # how long a stage that is stuck in a read is waited for
 

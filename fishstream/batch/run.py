@@ -18,7 +18,7 @@ from fishstream.batch.tasks import Made
 from fishstream.conversion import Order
 from fishstream.errors import FishstreamError
 from fishstream.geometry.threads import thread_count
-from fishstream.media.encoders import MUXERS, Encoder
+from fishstream.media.encoders import MUXERS, check_encoding
 from fishstream.outputs import check_output
 from fishstream.pipeline import Interrupted
 
@@ -56,8 +56,8 @@ class Batch:
         self._under_way: list[_UnderWay] = []
         self._ended: SimpleQueue[tuple[_UnderWay, Future[Made]]] = SimpleQueue()
         self._tally: Tally
-        for suffix in {item.output.suffix.lower() for item in items} & MUXERS.keys():
-            Encoder.choose(order.encoding, MUXERS[suffix])  # a bad --codec is no one file's fault
+        for suffix in {item.output.suffix for item in items}:
+            check_encoding(order.encoding, suffix)  # a bad --codec is no one file's fault
         self.outcomes = [self._plan(item) for item in items]
 
     def _plan(self, item: Item) -> Outcome:

@@ -1,7 +1,5 @@
 """The entry point: finds the commands, and turns every failure into one line and a status."""
 
-import atexit
-import gc
 import importlib
 import os
 import pkgutil
@@ -16,10 +14,10 @@ import typer
 from fishstream import __version__
 from fishstream.cli import commands
 from fishstream.cli.console import say, show_messages
+from fishstream.cli.process import tune_process
 from fishstream.errors import FishstreamError, reason
 
 SIGNAL_STATUS = 128  # plus the signal's number
-GARBAGE_THRESHOLD = 100_000
 DEBUG_VARIABLE = "FISHSTREAM_DEBUG"
 
 app = typer.Typer(
@@ -87,11 +85,7 @@ def run(arguments: list[str]) -> int:
 
 
 def main() -> None:
-    # Loading numba makes objects by the hundred thousand, which are not worth searching for
-    # garbage, and BLAS would start threads that nothing here gives work to.
-    gc.set_threshold(GARBAGE_THRESHOLD)
-    atexit.register(gc.freeze)
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tune_process()
     signal.signal(signal.SIGINT, _interrupt)
     signal.signal(signal.SIGTERM, _interrupt)
     sys.exit(run(sys.argv[1:]))

@@ -5,6 +5,7 @@ not used: its default threading layer aborts when two threads call into it at on
 """
 
 import os
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -27,7 +28,7 @@ def thread_count() -> int:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(thread_count(), thread_name_prefix="strip")
+    return ThreadPoolExecutor(max(thread_count() - 1, 1), thread_name_prefix="strip")
 
 
 if hasattr(os, "register_at_fork"):
@@ -36,9 +37,28 @@ if hasattr(os, "register_at_fork"):
 
 
 def in_strips(count: int, work: Callable[[int, int], Result], step: int) -> list[Result]:
-    """Call `work(start, stop)` for each `step` of `range(count)`. `work` must not call this."""
+    """Call `work(start, stop)` for each `step` of `range(count)`.
+
+    The caller takes strips too, so it never waits for a thread to wake, and calls may be nested.
+    """
     starts = range(0, count, step)
-    stops = [min(start + step, count) for start in starts]
-    if len(starts) <= 1 or thread_count() == 1:
-        return list(map(work, starts, stops))
-    return list(_pool().map(work, starts, stops))
+    waiting = deque(starts)
+    results: dict[int, Result] = {}
+
+    def take_strips() -> None:
+        while True:
+            try:
+                start = waiting.popleft()
+            except IndexError:
+                return
+            results[start] = work(start, min(start + step, count))
+
+    helpers = [_pool().submit(take_strips) for _ in range(min(thread_count(), len(starts)) - 1)]
+    try:
+        take_strips()
+    finally:
+        waiting.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[start] for start in starts]

@@ -6,6 +6,7 @@ import numpy as np
 
 from fishstream.geometry.maps import Tracer
 from fishstream.geometry.space import Plane, Size
+from fishstream.geometry.threads import in_strips
 from fishstream.render.frame import Frame, PixelFormat
 from fishstream.render.patch import Patch
 from fishstream.render.regions import Region, regions_of
@@ -38,9 +39,10 @@ class Renderer:
                 )
             ]
 
-        self._planes = [patches(0)]
+        # Each patch, and the planes that it draws. U and V share their maps.
+        self._patches = [(patch, [0]) for patch in patches(0)]
         if pixels.is_yuv:
-            self._planes += [patches(1)] * 2  # U and V share their maps
+            self._patches += [(patch, [1, 2]) for patch in patches(1)]
         # Cubic and Lanczos overshoot, and 10 bits in a 16-bit word do not saturate by themselves.
         may_overflow = settings.interp in ("cubic", "lanczos") and 8 < pixels.depth < 16
         self._ceiling = 2**pixels.depth - 1 if may_overflow else None
@@ -48,13 +50,20 @@ class Renderer:
     def render(self, frame: Frame, out: Frame | None = None) -> Frame:
         """The frame as the settings show it, drawn into `out` if that is given."""
         out = out or Frame.empty(self.size, self.format)
-        for index, patches in enumerate(self._planes):
-            plane = out.planes[index]
-            if self._has_gaps:
-                plane.fill(self.format.black[index])
-            for patch in patches:
-                patch.draw(frame.planes[index], plane)
-            if self._ceiling:
+        if self._has_gaps:
+            for plane, black in zip(out.planes, self.format.black, strict=True):
+                plane.fill(black)
+
+        def draw(start: int, stop: int) -> None:
+            for patch, indices in self._patches[start:stop]:
+                for index in indices:
+                    patch.draw(frame.planes[index], out.planes[index])
+
+        # Large patches spread over the cores by themselves; a grid's are too small for that.
+        count = len(self._patches)
+        in_strips(count, draw, 1 if count > len(out.planes) else count)
+        if self._ceiling:
+            for plane in out.planes:
                 np.minimum(plane, self._ceiling, out=plane)
         return replace(out, time=frame.time, duration=frame.duration)
 

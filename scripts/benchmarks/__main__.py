@@ -1,6 +1,7 @@
 """Runs the topics and prints one Markdown table for each."""
 
 import argparse
+import compileall
 import importlib
 import pkgutil
 import platform
@@ -12,6 +13,7 @@ from pathlib import Path
 import imageio_ffmpeg
 
 import benchmarks
+import fishstream
 from fishstream.geometry.threads import thread_count
 
 NOT_TOPICS = ("__main__", "common")
@@ -39,6 +41,7 @@ def main() -> None:
     if unknown := set(arguments.topics) - set(topics):
         parser.error(f"there is no topic called {', '.join(unknown)}")
 
+    compileall.compile_dir(Path(fishstream.__file__).parent, quiet=1)  # as pip does on installing
     print(machine(), flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         folder = (arguments.folder or Path(scratch)).absolute()

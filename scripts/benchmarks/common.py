@@ -36,19 +36,23 @@ class Usage(NamedTuple):
     megabytes: float  # at its peak
 
 
+# A child's peak memory counts its parent's, so commands are started by this small go-between.
+LAUNCHER = """
+import os, sys, time
+began = time.perf_counter()
+silent = [(os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0)]
+child = os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ, file_actions=silent)
+_, status, usage = os.wait4(child, 0)
+print(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
+
+
 def run(*command: object, environment: dict[str, str] | None = None) -> Usage:
     """Run a command to its end. It must succeed."""
-    words = [str(word) for word in command]
-    began = time.perf_counter()
-    process = subprocess.Popen(
-        words, stdout=subprocess.DEVNULL, env=os.environ | (environment or {})
-    )
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, words)
-    seconds = time.perf_counter() - began
-    return Usage(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+    words = [sys.executable, "-S", "-c", LAUNCHER, *map(str, command)]
+    figures = subprocess.check_output(words, env=os.environ | (environment or {}))
+    return Usage(*map(float, figures.split()))
 
 
 def seconds_of(work: Callable[[], object], repeats: int = 1) -> float:

@@ -30,6 +30,7 @@ from benchmarks.common import (
     ratio_row,
     seconds_of,
 )
+from fishstream.cli.process import tune_process
 from fishstream.live import preview
 from fishstream.live.pictures import Easel
 from fishstream.live.session import Scene
@@ -113,6 +114,7 @@ class Keyboard:
 
 def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
     """Milliseconds of lag in each case. Runs in a process of its own, whose display is Xvfb."""
+    tune_process()
     painted: list[Painted] = []
     scenes: dict[int, Scene] = {}
     is_slow = threading.Event()

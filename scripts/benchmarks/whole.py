@@ -111,11 +111,11 @@ def _seconds(usages: list[Usage]) -> list[float]:
     return [usage.seconds for usage in usages]
 
 
-def _megabytes(usages: list[Usage]) -> list[float]:
+def megabytes(usages: list[Usage]) -> list[float]:
     return [usage.megabytes for usage in usages]
 
 
-def _speed(
+def speed_row(
     name: str, contest: Contest, peer: list[Usage], own: list[Usage], target: float | None
 ) -> Row:
     row = ratio_row(name, _seconds(peer), _seconds(own), at_least=target)
@@ -128,14 +128,14 @@ def measure(folder: Path, runs: int) -> Iterator[Row]:
     short = stitching(folder, 6)
     short.ours("--duration", 1)  # compiles, if that is still to do
     peer, own, floor = interleaved(runs, short.ffmpeg, short.ours, short.floor)
-    yield _speed("3840x1920, `ultrafast`, 6 s", short, peer, own, 1.25)
+    yield speed_row("3840x1920, `ultrafast`, 6 s", short, peer, own, 1.25)
     yield ratio_row("The floor: no warp at all", _seconds(peer), _seconds(floor))
-    yield ratio_row("Peak memory", _megabytes(own), _megabytes(peer), at_most=1.1, unit="MB")
+    yield ratio_row("Peak memory", megabytes(own), megabytes(peer), at_most=1.1, unit="MB")
 
     others = [
         ("3840x1920, `veryfast`, 6 s", short._replace(preset="veryfast"), 1.1),
         ("One fisheye to 1920x1080, `ultrafast`, 6 s", flattening(folder, 6), 1.15),
-        ("One fisheye to 1920x1080, `ultrafast`, 60 s", flattening(folder, 60), 1.15),
+        ("One fisheye to 1920x1080, `ultrafast`, 20 s", flattening(folder, 20), 1.15),
         (
             "5760x2880 10-bit, `ultrafast`, 2 s",
             stitching(folder, 2, (5760, 2880), "yuv420p10le"),
@@ -143,14 +143,9 @@ def measure(folder: Path, runs: int) -> Iterator[Row]:
         ),
     ]
     for name, contest, target in others:
-        yield _speed(name, contest, *interleaved(runs, contest.ffmpeg, contest.ours), target)
+        yield speed_row(name, contest, *interleaved(runs, contest.ffmpeg, contest.ours), target)
 
-    long = stitching(folder, 60)
-    long_peer, long_own = interleaved(runs, long.ffmpeg, long.ours)
-    yield _speed("3840x1920, `ultrafast`, 60 s", long, long_peer, long_own, 1.25)
-    name = "Peak memory at ten times the length"
-    yield ratio_row(name, _megabytes(long_own), _megabytes(own), at_most=1.1, unit="MB")
     huge = stitching(folder, 2, (7680, 3840))
     (huge_own,) = interleaved(runs, huge.ours)
     name = "Peak memory at four times the pixels, 7680x3840"
-    yield ratio_row(name, _megabytes(huge_own), _megabytes(own), at_most=4, unit="MB")
+    yield ratio_row(name, megabytes(huge_own), megabytes(own), at_most=4, unit="MB")

@@ -31,7 +31,9 @@ def command(
 ) -> None:
     """Serve views of a source over HTTP, with a page to steer them."""
     if find_spec("aiohttp") is None:
-        raise FishstreamError("serve needs an extra: pip install 'fishstream[serve]'")
+        raise FishstreamError(
+            "serve needs the extra fishstream[serve]; in a clone: pip install '.[serve]'"
+        )
     from fishstream.live.web.address import Address
     from fishstream.live.web.server import serve
     from fishstream.media.opening import open_source

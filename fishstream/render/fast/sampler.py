@@ -13,8 +13,8 @@ from fishstream.render.fast.tables import (
     compiled_builder,
 )
 
-# Enough work to dwarf the cost of handing it to a thread, yet a dozen strips in a 4K plane.
-_STRIP_PIXELS = 1 << 19
+# Enough work to dwarf the cost of handing it to a thread, yet two strips in a quarter of 1080p.
+_STRIP_PIXELS = 1 << 18
 
 
 class FastSampler:
