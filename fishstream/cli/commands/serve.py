@@ -32,7 +32,7 @@ def command(
     """Serve views of a source over HTTP, with a page to steer them."""
     if find_spec("aiohttp") is None:
         raise FishstreamError(
-            "serve needs the extra fishstream[serve]; in a clone: pip install '.[serve]'"
+            "serve needs aiohttp: install the extra fishstream[serve]"
         )
     from fishstream.live.web.address import Address
     from fishstream.live.web.server import serve
