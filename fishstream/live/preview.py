@@ -26,7 +26,6 @@ from fishstream.settings import Settings
 WINDOW_BOX = (1280, 800)  # the picture is fitted into this, unless a size was asked for
 LARGEST_WINDOW = (1920, 1080)
 POLL_SECONDS = 0.001
-DRAW_AND_SHOW = 2  # showing a picture takes about as long again as drawing it
 LONGEST_HOLD_SECONDS = 0.03
 IDLE_SECONDS = 0.1  # notices run out and signals are lost with no frame to tell of it
 
@@ -145,7 +144,7 @@ class Preview:
                 display = self._display()
                 # A key must not hold up a frame that is about to come; that frame will show it.
                 is_same_frame = shown is not None and display.scene.frame is shown.scene.frame
-                if is_same_frame and self.session.seconds_to_next_frame < cost * DRAW_AND_SHOW:
+                if is_same_frame and self.session.seconds_to_next_frame < cost:
                     self._changed.wait(cost)
                     continue
                 if display != shown:

@@ -6,10 +6,10 @@ The band is cut into small tiles, which are packed side by side into one pair of
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from fishstream.geometry.kernels import HALF, UNSEEN, ZERO, Maps, kernel
 from fishstream.geometry.space import Array
+from fishstream.render.rows import Rows
 from fishstream.render.samplers import Sampling
 
 TILE = 16
@@ -72,13 +72,8 @@ class Band:
             self._runs[:, [LEFT, PACKED_LEFT, WIDTH]] *= channels
         self._sample(source, self._packed)
         rounding = ZERO if source.dtype.kind == "f" else HALF
-        _mix(
-            self._packed.reshape(self._weight.shape),
-            self._weight,
-            self._runs,
-            rounding,
-            *_flat(out),
-        )
+        packed = self._packed.reshape(self._weight.shape)
+        _mix(packed, self._weight, self._runs, rounding, Rows.of(out, writeable=True), out[0].size)
 
 
 def _pack(tiles: Array, filler: float | np.float32) -> Array:
@@ -97,28 +92,15 @@ def _runs(corners: Array) -> Array:
     return np.column_stack([places[firsts], np.diff(firsts, append=len(corners)) * TILE])
 
 
-def _flat(plane: Array) -> tuple[Array, int, int]:
-    """A plane's memory as one row, its stride and its width. Only such loops are vectorised."""
-    stride, width = plane.strides[0] // plane.itemsize, plane[0].size
-    length = (len(plane) - 1) * stride + width
-    return as_strided(plane, (length,), (plane.itemsize,)), stride, width
-
-
 @kernel
 def _mix(
-    packed: Array,
-    weight: Array,
-    runs: Array,
-    rounding: np.float32,
-    out: Array,
-    stride: int,
-    width: int,
+    packed: Array, weight: Array, runs: Array, rounding: np.float32, out: Rows, width: int
 ) -> None:
     for run in runs:
         count = min(run[WIDTH], width - run[LEFT])
         for down in range(TILE):
-            start = (run[TOP] + down) * stride + run[LEFT]
-            own = out[start : start + count]  # empty below the last row
+            start = (run[TOP] + down) * out.pitch + run[LEFT]
+            own = out.samples[start : start + count]  # empty below the last row
             other = packed[run[PACKED_TOP] + down][run[PACKED_LEFT] :]
             shares = weight[run[PACKED_TOP] + down][run[PACKED_LEFT] :]
             for i in range(len(own)):

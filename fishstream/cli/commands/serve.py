@@ -31,9 +31,7 @@ def command(
 ) -> None:
     """Serve views of a source over HTTP, with a page to steer them."""
     if find_spec("aiohttp") is None:
-        raise FishstreamError(
-            "serve needs aiohttp: install the extra fishstream[serve]"
-        )
+        raise FishstreamError("serve needs aiohttp: install the extra fishstream[serve]")
     from fishstream.live.web.address import Address
     from fishstream.live.web.server import serve
     from fishstream.media.opening import open_source
