@@ -1,6 +1,7 @@
 """One source converted to one output."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
@@ -139,10 +140,16 @@ class Converter:
     def _frames(self, source: Source, job: Job) -> Frames:
         """The job's frames. The warper sees those just before, as in a run from the beginning."""
         lead = lead_in(job.settings) if job.source.kind == "video" else 0
+        first = job.settings.at(float(job.start)), job.source.size, job.source.format
         is_empty = True
-        with closing(source.frames(max(job.start - lead, Fraction(0)), job.end)) as frames:
+        with (
+            ThreadPoolExecutor(1) as aside,
+            closing(source.frames(max(job.start - lead, Fraction(0)), job.end)) as frames,
+        ):
+            building = aside.submit(self._warper.prepare, *first)  # while the decoder starts
             for frame in frames:
                 if not lead or frame.time >= job.start:
+                    building.result()
                     is_empty = False
                     yield frame
                 elif is_empty:  # the render stage is not using the warper yet

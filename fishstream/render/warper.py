@@ -33,13 +33,17 @@ class Warper:
         """Take in a frame that comes before the first one to be warped."""
         self._stitcher_for(frame, settings).observe(frame)
 
-    def warp(self, frame: Frame, settings: Settings) -> Frame:
-        wanted = (settings, frame.size, frame.format)
+    def prepare(self, settings: Settings, size: Size, pixels: PixelFormat) -> Renderer:
+        """Build the maps for such frames, unless they are there."""
+        wanted = (settings, size, pixels)
         if self._renderer is None or wanted != self._built_for:
             self._renderer = None  # frees the old maps first
             self._renderer = Renderer(*wanted)
             self._built_for = wanted
-        renderer = self._renderer
+        return self._renderer
+
+    def warp(self, frame: Frame, settings: Settings) -> Frame:
+        renderer = self.prepare(settings, frame.size, frame.format)
         stitched = self._stitcher_for(frame, settings).stitch(frame)
         return renderer.render(stitched, self._blank(renderer.size, renderer.format))
 
