@@ -83,7 +83,7 @@ def run(
                 if sink.takes_one_frame:
                     break
         if count == 0:
-            raise FishstreamError("there are no frames between --start and the end")
+            raise FishstreamError("there were no frames to write")
     except KeyboardInterrupt:
         kept = sink.salvage()
         raise Interrupted(f"the frames so far are in {kept}" if kept else "") from None

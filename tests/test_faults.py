@@ -25,7 +25,7 @@ from support import (
 )
 
 from fishstream.errors import FishstreamError
-from fishstream.media import video_out
+from fishstream.media import tracks
 from fishstream.media.files import check_file_output, open_file
 from fishstream.media.mp4 import make_box
 from fishstream.profiles import values
@@ -110,14 +110,14 @@ def test_a_stopped_run_keeps_its_frames(tmp_path, clip, stop, name, kept):
 
 
 def test_ctrl_c_between_encoding_and_writing_loses_no_packet(cli, clip, monkeypatch):
-    mux, calls = video_out.VideoTrack._mux, itertools.count()
+    mux, calls = tracks.VideoTrack._mux, itertools.count()
 
     def interrupted_once(track, packet):
         if next(calls) == 10:
             signal.raise_signal(signal.SIGINT)
         mux(track, packet)
 
-    monkeypatch.setattr(video_out.VideoTrack, "_mux", interrupted_once)
+    monkeypatch.setattr(tracks.VideoTrack, "_mux", interrupted_once)
     cli("convert", clip, "-o", "out.mp4", *SAME, status=130)
     times = frame_times("out.partial.mp4")
     assert len(times) > 11
@@ -128,7 +128,7 @@ def test_ctrl_c_while_the_encoder_drains_keeps_the_frames(cli, clip, monkeypatch
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(video_out.VideoTrack, "flush", interrupt)
+    monkeypatch.setattr(tracks.VideoTrack, "flush", interrupt)
     assert "out.partial.mp4" in cli("convert", clip, "-o", "out.mp4", *SAME, status=130).err
     assert len(frame_times("out.partial.mp4")) > 60
 

@@ -18,8 +18,8 @@ from fishstream.media.encoders import MUXERS, Encoder
 from fishstream.media.pixels import blank
 from fishstream.media.sink import Job, Sink
 from fishstream.media.tags import tag_video
+from fishstream.media.tracks import VideoTrack
 from fishstream.media.video_in import Packet
-from fishstream.media.video_out import VideoTrack
 from fishstream.outputs import cannot_write, replacing
 from fishstream.render.frame import Frame, PixelFormat
 

@@ -1,113 +1,19 @@
-"""Frames to an encoder and a container."""
+"""Video files as output."""
 
-import math
-import time
 from contextlib import suppress
-from fractions import Fraction
 from pathlib import Path
 
 import av
-from av.container import OutputContainer
-from av.video.frame import PictureType
-from av.video.reformatter import ColorRange, Colorspace
 
-from fishstream.errors import FishstreamError, UsageError, reason
 from fishstream.geometry.space import Size
-from fishstream.media.audio import Sound
-from fishstream.media.decoding import Packet
 from fishstream.media.encoders import MUXERS, Encoder
 from fishstream.media.interrupts import uninterrupted
-from fishstream.media.pixels import blank, is_yuv, reformat, to_av
-from fishstream.media.priority import usual_priority
+from fishstream.media.pixels import blank
 from fishstream.media.sink import Job, Sink
 from fishstream.media.tags import tag_video
+from fishstream.media.tracks import Tracks
 from fishstream.outputs import cannot_write, commit, temporary_name, unused_name
-from fishstream.render.frame import UNSPECIFIED, Frame, PixelFormat
-
-BT709 = 1
-FINEST_MPEG4_CLOCK = Fraction(1, 60000)
-SALVAGE_SECONDS = 0.5  # for frames still inside the encoder
-
-
-class VideoTrack:
-    """Encodes frames into a container. The first frame decides the size and the format."""
-
-    def __init__(
-        self, container: OutputContainer, encoder: Encoder, job: Job, first: Frame
-    ) -> None:
-        self._container = container
-        self._time_base = job.source.time_base
-        if encoder.name == "mpeg4":
-            self._time_base = max(self._time_base, FINEST_MPEG4_CLOCK)
-        self._usual_duration = 1 / job.source.rate
-        self._durations: dict[int, int] = {}
-        self._last_pts = -1
-        self.packets = 0
-        try:
-            stream = container.add_stream(encoder.name, job.source.rate, time_base=self._time_base)
-        except ValueError:
-            muxer = container.format.name
-            raise UsageError(f"{muxer} cannot hold {encoder.name}; try .mkv or .mov") from None
-        assert isinstance(stream, av.VideoStream)
-        self._stream = stream
-        self._configure(encoder, first)
-
-    def _configure(self, encoder: Encoder, first: Frame) -> None:
-        codec = self._stream.codec_context
-        codec.width, codec.height = first.size
-        codec.pix_fmt = self._format = encoder.pixel_format(first.format, first.size)
-        to_yuv = is_yuv(av.VideoFormat(self._format))
-        keeps_range = first.format.is_yuv and not encoder.name.startswith("prores")
-        is_full = not to_yuv or "yuvj" in self._format or (keeps_range and first.format.full_range)
-        codec.color_range = self._range = ColorRange.JPEG if is_full else ColorRange.MPEG
-        self._new_matrix = Colorspace.ITU709 if to_yuv and not first.format.is_yuv else None
-        matrix = BT709 if self._new_matrix else first.format.matrix
-        codec.colorspace = matrix if to_yuv else UNSPECIFIED
-        codec.color_primaries = first.format.primaries
-        codec.color_trc = first.format.transfer
-        codec.sample_aspect_ratio = Fraction(1)
-        codec.thread_type = "AUTO"  # PyAV's default of slices is slower and packs worse
-        codec.thread_count = encoder.threads
-        codec.options = {**encoder.options, "chroma_sample_location": "left"}
-        if encoder.name == "libx265" and self._container.format.name in ("mp4", "mov"):
-            codec.codec_tag = "hvc1"  # Apple's players take no other
-        try:
-            with usual_priority():
-                codec.open()
-        except av.FFmpegError as error:
-            what = f"{first.size[0]}x{first.size[1]} {self._format}"
-            raise FishstreamError(f"{encoder.name} cannot encode {what}: {reason(error)}") from None
-
-    def write(self, frame: Frame, at: Fraction) -> None:
-        """Encode a frame that is shown `at` seconds into the output."""
-        picture = to_av(frame)
-        if picture.format.name != self._format or picture.color_range != self._range:
-            picture = reformat(
-                picture, self._format, dst_colorspace=self._new_matrix, dst_color_range=self._range
-            )
-        self._last_pts = max(round(at / self._time_base), self._last_pts + 1)
-        picture.pts = self._last_pts
-        picture.time_base = self._time_base
-        picture.pict_type = PictureType.NONE
-        duration = frame.duration or self._usual_duration
-        self._durations[self._last_pts] = max(round(duration / self._time_base), 1)
-        with uninterrupted():  # one lost packet would spoil the frames that are salvaged after it
-            for packet in self._stream.encode(picture):
-                self._mux(packet)
-
-    def flush(self, seconds: float | None = None) -> None:
-        """Drain the encoder. With `seconds`, give up after that long, once something is written."""
-        deadline = time.monotonic() + (math.inf if seconds is None else seconds)
-        for packet in self._stream.codec_context.encode_lazy(None):
-            packet.stream = self._stream
-            self._mux(packet)
-            if time.monotonic() > deadline:
-                return
-
-    def _mux(self, packet: Packet) -> None:
-        packet.duration = self._durations.pop(packet.pts or 0, packet.duration)
-        self._container.mux(packet)
-        self.packets += 1
+from fishstream.render.frame import Frame, PixelFormat
 
 
 class VideoFileSink(Sink):
@@ -117,34 +23,21 @@ class VideoFileSink(Sink):
         self._path = path
         self._job = job
         self._muxer = MUXERS[path.suffix.lower()]
-        self._encoder = Encoder.choose(job.encoding, self._muxer)
+        encoder = Encoder.choose(job.encoding, self._muxer)
         self._temporary = temporary_name(path)
         self._container = av.open(f"file:{self._temporary}", "w", format=self._muxer)
         self._container.metadata.update(job.source.tags)
-        self._video: VideoTrack | None = None
-        self._sound: Sound | None = None
-        self._origin = Fraction(0)
+        is_from_the_start = not job.start and job.source.kind != "live"
+        self._tracks = Tracks(self._container, encoder, job, keeps_offset=is_from_the_start)
 
     def blank(self, size: Size, pixels: PixelFormat) -> Frame:
         return blank(size, pixels)
 
     def write(self, frame: Frame) -> None:
         try:
-            video = self._video or self._begin(frame)
-            video.write(frame, frame.time - self._origin)
-            if self._sound and video.packets:
-                self._sound.advance(frame.time - self._origin)
+            self._tracks.write(frame)
         except (av.FFmpegError, OSError) as error:
             raise cannot_write(self._path, error) from None
-
-    def _begin(self, first: Frame) -> VideoTrack:
-        source = self._job.source
-        if self._job.start or source.kind == "live":
-            self._origin = first.time
-        self._video = VideoTrack(self._container, self._encoder, self._job, first)
-        if source.kind == "video" and source.files:
-            self._sound = Sound(source.files[0], self._container, self._origin, self._job.end)
-        return self._video
 
     def finish(self) -> None:
         try:
@@ -154,7 +47,7 @@ class VideoFileSink(Sink):
         self._close_as(self._path)
 
     def salvage(self) -> Path | None:
-        if self._video is None:
+        if not self._tracks.has_begun:
             self.discard()
             return None
         with suppress(KeyboardInterrupt):  # a second Ctrl-C must not cost the file
@@ -167,13 +60,8 @@ class VideoFileSink(Sink):
         return partial
 
     def _drain(self, hurry: bool) -> None:
-        assert self._video is not None
         try:
-            self._video.flush(SALVAGE_SECONDS if hurry else None)
-            if self._sound:
-                if not hurry:
-                    self._sound.advance(None)
-                self._sound.flush()
+            self._tracks.drain(hurry)
         except (av.FFmpegError, OSError) as error:
             self.discard()
             raise cannot_write(self._path, error) from None
@@ -190,8 +78,5 @@ class VideoFileSink(Sink):
             self.discard()
 
     def discard(self) -> None:
-        if self._sound:
-            self._sound.close()
-        with suppress(av.FFmpegError, OSError):
-            self._container.close()
+        self._tracks.abandon()
         self._temporary.unlink(missing_ok=True)

@@ -16,7 +16,7 @@ from fishstream.media.live.encoding import prompt_encoder
 from fishstream.media.pixels import blank
 from fishstream.media.sink import Job, Sink
 from fishstream.media.tags import tag_video
-from fishstream.media.video_out import VideoTrack
+from fishstream.media.tracks import VideoTrack
 from fishstream.outputs import cannot_write, commit, unused_name
 from fishstream.render.frame import Frame, PixelFormat
 

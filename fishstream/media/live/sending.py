@@ -12,14 +12,13 @@ from av.container import OutputContainer
 
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.geometry.space import Size
-from fishstream.media.audio import Sound
 from fishstream.media.encoders import Encoder
 from fishstream.media.live.encoding import prompt_encoder
 from fishstream.media.live.incoming import explain
 from fishstream.media.live.names import ffmpeg_url, scheme_of
 from fishstream.media.pixels import blank
 from fishstream.media.sink import Job, OutputClosedError, Sink
-from fishstream.media.video_out import VideoTrack
+from fishstream.media.tracks import Tracks
 from fishstream.outputs import cannot_write
 from fishstream.passwords import without_password
 from fishstream.render.frame import Frame, PixelFormat
@@ -55,12 +54,7 @@ class Sender(Sink):
 
     def __init__(self, job: Job, encoder: Encoder, container: OutputContainer) -> None:
         self.is_live = job.source.kind == "live"
-        self._job = job
-        self._encoder = encoder
-        self._container = container
-        self._video: VideoTrack | None = None
-        self._sound: Sound | None = None
-        self._origin = Fraction(0)
+        self._tracks = Tracks(container, encoder, job)
 
     @abstractmethod
     def _failure(self, error: Exception) -> Exception: ...
@@ -70,28 +64,13 @@ class Sender(Sink):
 
     def write(self, frame: Frame) -> None:
         try:
-            video = self._video or self._begin(frame)
-            video.write(frame, frame.time - self._origin)
-            if self._sound and video.packets:
-                self._sound.advance(frame.time - self._origin)
+            self._tracks.write(frame)
         except (av.FFmpegError, OSError) as error:
             raise self._failure(error) from None
 
-    def _begin(self, first: Frame) -> VideoTrack:
-        source = self._job.source
-        self._origin = first.time
-        self._video = VideoTrack(self._container, self._encoder, self._job, first)
-        if source.kind == "video" and source.files:
-            self._sound = Sound(source.files[0], self._container, first.time, self._job.end)
-        return self._video
-
     def finish(self) -> None:
         try:
-            if self._video:
-                self._video.flush()
-            if self._sound:
-                self._sound.advance(None)
-                self._sound.flush()
+            self._tracks.drain()
         except (av.FFmpegError, OSError) as error:
             raise self._failure(error) from None
         finally:
@@ -101,10 +80,7 @@ class Sender(Sink):
         self.discard()
 
     def discard(self) -> None:
-        if self._sound:
-            self._sound.close()
-        with suppress(av.FFmpegError, OSError):
-            self._container.close()
+        self._tracks.abandon()
 
 
 class PipeSink(Sender):
@@ -165,6 +141,7 @@ class Publisher(Sender):
             ffmpeg_url(url), "w", format=muxer, container_options=PROMPT_MUXING | options
         )
         super().__init__(job, encoder, container)
+        self._timeout = job.timeout
         self._pace = Pace()
         self._waiting_since = time.monotonic()
 
@@ -175,5 +152,5 @@ class Publisher(Sender):
         super().write(frame)
 
     def _failure(self, error: Exception) -> Exception:
-        cause = explain(error, self._waiting_since, self._job.timeout)
+        cause = explain(error, self._waiting_since, self._timeout)
         return FishstreamError(f"cannot publish to {self._name}: {cause}")
