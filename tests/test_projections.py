@@ -109,6 +109,16 @@ def test_a_cross_is_the_strip_unfolded():
     assert psnr(cross, np.vstack([np.hstack(row) for row in rows])) > 60
 
 
+@pytest.mark.parametrize(
+    ("to", "fov"),
+    [("little-planet", 270), ("stereographic", 350), ("perspective", 175), ("panini", 320)],
+)
+def test_a_very_wide_view_has_no_more_pixels_than_the_sphere(to, fov):
+    globe = np.zeros((256, 512), np.uint8)
+    picture = Dewarper(layout="equirect", to=to, fov=fov)(globe)
+    assert 0.5 < picture.size / globe.size < 1.01
+
+
 def test_little_planet_looks_straight_down(tmp_path):
     globe = write(tmp_path / "globe.png", lettered_globe())
     planet = Dewarper(layout="equirect", to="little-planet", size=(512, 512))(lettered_globe())

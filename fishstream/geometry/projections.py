@@ -15,6 +15,9 @@ from fishstream.geometry.cube import Face, cubemap_faces, eac_faces
 from fishstream.geometry.space import Array, Rays, Size
 
 FULL_TURN = 2 * math.pi
+# Views that magnify their edges grow without bound. They stop at the side, in radians, of a square
+# that has as many pixels as the whole sphere.
+WIDEST_SPAN = math.sqrt(FULL_TURN * math.pi)
 
 
 class Canvas(NamedTuple):
@@ -141,11 +144,11 @@ def eac(x: Array, y: Array, canvas: Canvas) -> Rays:
 
 
 def _flat_span(fov: float) -> float:
-    return 2 * math.tan(fov / 2)
+    return min(2 * math.tan(fov / 2), WIDEST_SPAN)
 
 
 def _conformal_span(fov: float) -> float:
-    return 4 * math.tan(fov / 4)
+    return min(4 * math.tan(fov / 4), WIDEST_SPAN)
 
 
 @dataclass(frozen=True)

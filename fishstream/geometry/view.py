@@ -12,8 +12,6 @@ FACE_LAYOUTS = (*ARRANGEMENTS, "files")
 WALL_PANORAMA_HEIGHT = 90.0  # degrees
 # Half way from the horizon to the lens axis, where most of a room is.
 AIMED_PITCHES = {"wall": 0.0, "ceiling": -45.0, "floor": 45.0}
-# Very wide flat views would otherwise ask for more pixels than the whole sphere has.
-WIDEST_DEFAULT_SPAN = 4.0
 
 
 @dataclass(frozen=True)
@@ -60,8 +58,7 @@ class View:
             columns, rows = grid_of(self.arrangement)
             face = 2 * round(detail * math.pi / 4)
             return face * columns, face * rows
-        fov = math.radians(self.fov)
-        width = detail * min(kind.span(fov), max(2 * fov, WIDEST_DEFAULT_SPAN))
+        width = detail * kind.span(math.radians(self.fov))
         if self.projection == "panorama":
             return width, detail * math.radians(min(WALL_PANORAMA_HEIGHT, self.fov * 2 / 3))
         return width, width / kind.aspect
