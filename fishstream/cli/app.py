@@ -20,15 +20,9 @@ from fishstream.errors import FishstreamError, reason
 SIGNAL_STATUS = 128  # plus the signal's number
 DEBUG_VARIABLE = "FISHSTREAM_DEBUG"
 
-app = typer.Typer(
-    add_completion=False,
-    pretty_exceptions_enable=False,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
 _stop_signal = signal.SIGINT
 
 
-@app.callback(invoke_without_command=True)
 def overview(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
@@ -53,9 +47,20 @@ def _reporting_interruption(command: Callable[..., None]) -> Callable[..., None]
     return run
 
 
-for _module in pkgutil.iter_modules(commands.__path__):
-    _command = importlib.import_module(f"{commands.__name__}.{_module.name}").command
-    app.command(_module.name)(_reporting_interruption(_command))
+def _app_for(arguments: list[str]) -> typer.Typer:
+    """Where a command is named, only that one is set up, which starts sooner."""
+    app = typer.Typer(
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback(invoke_without_command=True)(overview)
+    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
+    named = [name for name in arguments[:1] if name in names]
+    for name in named or names:
+        command = importlib.import_module(f"{commands.__name__}.{name}").command
+        app.command(name)(_reporting_interruption(command))
+    return app
 
 
 def _interrupt(number: int, _: object) -> None:
@@ -67,6 +72,7 @@ def _interrupt(number: int, _: object) -> None:
 def run(arguments: list[str]) -> int:
     """Run a command line and return its exit status."""
     show_messages()
+    app = _app_for(arguments)
     try:
         return int(app(arguments, prog_name="fishstream", standalone_mode=False) or 0)
     except FishstreamError as error:

@@ -6,7 +6,7 @@ import gc
 import os
 import platform
 
-GARBAGE_THRESHOLD = 100_000
+GARBAGE_THRESHOLD = 200_000  # more than start-up makes
 # For glibc's mallopt. With an arena for each thread, what one thread frees is lost to the others;
 # and memory that goes back to the system has to be faulted in again for the next frame.
 MALLOC_OPTIONS = {
