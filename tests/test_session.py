@@ -85,6 +85,16 @@ def test_a_meter_counts_skipped_frames_and_expects_the_next(monkeypatch):
     assert (meter.skipped, meter.rate, meter.seconds_to_next) == pytest.approx((2, 6, 1 / 6))
 
 
+@pytest.mark.parametrize(("now", "left"), [(1.15, 0.05), (1.25, -0.05), (1.35, np.inf)])
+def test_a_late_frame_is_expected_until_the_one_after_is_due(monkeypatch, now, left):
+    clock = Mock(monotonic=Mock(side_effect=[1.0, 1.1, now]))
+    monkeypatch.setattr("fishstream.live.meter.time", clock)
+    meter = Meter()
+    meter.count(1)
+    meter.count(2)
+    assert meter.seconds_to_next == pytest.approx(left)
+
+
 def test_the_status_wraps_in_a_narrow_picture():
     phrases = ("perspective 90°", "yaw 0°  pitch 0°  roll 0°", "lens 180.0°", "ceiling", "30 fps")
     wide, narrow = (np.zeros((200, width, 3), np.uint8) for width in (900, 240))

@@ -37,7 +37,9 @@ class Meter:
 
     @property
     def seconds_to_next(self) -> float:
-        """Infinite if no frame is expected, or if it is overdue."""
+        """Negative if it is a little late. Infinite if none is expected, or one was missed."""
         rate = self.rate
-        left = self._times[-1] + 1 / rate - time.monotonic() if rate else 0
-        return left if left > 0 else math.inf
+        if not rate:
+            return math.inf
+        left = self._times[-1] + 1 / rate - time.monotonic()
+        return left if left > -1 / rate else math.inf

@@ -25,6 +25,11 @@ class Easel:
     def __init__(self) -> None:
         self._warper = Warper(_canvas)
 
+    def prepare(self, scene: Scene, size: Size) -> None:
+        """Build the maps that `views` will need."""
+        settings = replace(scene.settings, size=size)
+        self._warper.prepare(settings, scene.frame.size, scene.frame.format)
+
     def views(self, scene: Scene, size: Size) -> Array:
         picture = to_bgr8(self._warper.warp(scene.frame, replace(scene.settings, size=size)))
         return _with_problem(picture, scene)

@@ -6,7 +6,6 @@ which Qt would lose if that thread were busy.
 
 import queue
 import threading
-import time
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -26,7 +25,7 @@ from fishstream.settings import Settings
 WINDOW_BOX = (1280, 800)  # the picture is fitted into this, unless a size was asked for
 LARGEST_WINDOW = (1920, 1080)
 POLL_SECONDS = 0.001
-LONGEST_HOLD_SECONDS = 0.03
+HOLD_SECONDS = 1 / 30
 IDLE_SECONDS = 0.1  # notices run out and signals are lost with no frame to tell of it
 
 
@@ -136,21 +135,23 @@ class Preview:
 
     def _paint(self) -> None:
         shown: Display | None = None
-        cost = 0.0  # seconds, of the last picture
         try:
             while self._is_running:
                 self._changed.clear()
                 self.session.check()
                 display = self._display()
-                # A key must not hold up a frame that is about to come; that frame will show it.
-                is_same_frame = shown is not None and display.scene.frame is shown.scene.frame
-                if is_same_frame and self.session.seconds_to_next_frame < cost:
-                    self._changed.wait(cost)
+                scene = display.scene
+                # A key must not hold up a frame that is about to come. That frame will show it,
+                # and the wait goes to building its maps.
+                is_same_frame = shown is not None and scene.frame is shown.scene.frame
+                if is_same_frame and self.session.seconds_to_next_frame < HOLD_SECONDS:
+                    if not display.shows_source:
+                        self._easel.prepare(scene, window_size(scene.settings, scene.frame.size))
+                    self._changed.wait(HOLD_SECONDS)
                     continue
                 if display != shown:
-                    began = time.monotonic()
                     self._hand_over(self._draw(display))
-                    shown, cost = display, min(time.monotonic() - began, LONGEST_HOLD_SECONDS)
+                    shown = display
                 self._changed.wait(IDLE_SECONDS)
         except Exception as error:
             self._hand_over(error)
