@@ -18,6 +18,9 @@ from fishstream.geometry.threads import thread_count
 
 NOT_TOPICS = ("__main__", "common")
 ONLY_ON_REQUEST = ("soak",)
+TABLE_HEAD = "| Measure | Result | Target | Met | Detail |\n|---|---|---|---|---|"
+VERDICTS = {True: "yes", False: "**no**", None: ""}
+KERNEL_STATISTICS = Path("/proc/stat")
 
 
 def machine() -> str:
@@ -28,6 +31,25 @@ def machine() -> str:
     return (
         f"{cpu}, {thread_count()} cores; {libraries}; ffmpeg {imageio_ffmpeg.get_ffmpeg_version()}"
     )
+
+
+def cpu_ticks() -> tuple[int, int]:
+    """Those used so far, and those that a virtual machine wanted but its host withheld."""
+    if not KERNEL_STATISTICS.exists():
+        return 0, 0
+    user, nice, system, *_, stolen = map(int, KERNEL_STATISTICS.read_text().split()[1:9])
+    return user + nice + system, stolen
+
+
+def report(topic: str, folder: Path, runs: int) -> None:
+    print(f"\n### {topic}\n\n{TABLE_HEAD}")
+    before = cpu_ticks()
+    for row in importlib.import_module(f"benchmarks.{topic}").measure(folder, runs):
+        cells = row.measure, row.result, row.target, VERDICTS[row.met], row.detail
+        print(f"| {' | '.join(cells)} |", flush=True)
+    used, stolen = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
+    if stolen:
+        print(f"\nThe host withheld {stolen / (used + stolen):.0%} of the CPU time.", flush=True)
 
 
 def main() -> None:
@@ -47,17 +69,7 @@ def main() -> None:
         folder = (arguments.folder or Path(scratch)).absolute()
         folder.mkdir(parents=True, exist_ok=True)
         for topic in arguments.topics or [each for each in topics if each not in ONLY_ON_REQUEST]:
-            print(
-                f"\n### {topic}\n\n| Measure | Result | Target | Met | Detail |\n"
-                + "|---" * 5
-                + "|"
-            )
-            for row in importlib.import_module(f"benchmarks.{topic}").measure(
-                folder, arguments.runs
-            ):
-                verdict = {True: "yes", False: "**no**", None: ""}[row.met]
-                cells = row.measure, row.result, row.target, verdict, row.detail
-                print(f"| {' | '.join(cells)} |", flush=True)
+            report(topic, folder, arguments.runs)
 
 
 main()

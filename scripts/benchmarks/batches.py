@@ -11,7 +11,7 @@ from benchmarks.common import FISHSTREAM, RATE, Row, Usage, clip, interleaved, r
 SPLIT_SECONDS = 60
 SPLIT_SIZE = (1280, 640)
 SEGMENT_SECONDS = 10
-MOST_SPLIT_RUNS = 2  # they are long, and CPU times vary little
+MOST_SPLIT_RUNS = 3  # they are long, and CPU times vary little
 FEW_STILLS, MANY_STILLS = 100, 1000
 STILL_SIDE = 320
 FULL_SECONDS = 4

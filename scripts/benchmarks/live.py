@@ -93,6 +93,7 @@ class Painted(NamedTuple):
     at: float
     captured: float
     yaw: float
+    drawing: float  # seconds for the maps, the warp, the conversion to BGR and the overlay
 
 
 class Keyboard:
@@ -116,30 +117,32 @@ def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
     """Milliseconds of lag in each case. Runs in a process of its own, whose display is Xvfb."""
     tune_process()
     painted: list[Painted] = []
-    scenes: dict[int, Scene] = {}
+    drawn: dict[int, tuple[Scene, float]] = {}
     is_slow = threading.Event()
     lags: dict[str, list[float]] = {}
 
     class Preview(preview.Preview):
         def _draw(self, display: preview.Display) -> np.ndarray:
+            began = time.monotonic()
             picture = super()._draw(display)
-            scenes[id(picture)] = display.scene
+            drawn[id(picture)] = display.scene, time.monotonic() - began
             return picture
 
     class Window(preview.Window):
-        unpainted: Scene | None = None
+        unpainted: tuple[Scene, float] | None = None
 
         def show(self, picture: np.ndarray) -> None:
-            self.unpainted = scenes.pop(id(picture))
+            self.unpainted = drawn.pop(id(picture))
             if is_slow.is_set():
                 time.sleep(SLOW_SCREEN_SECONDS)
             super().show(picture)
 
         def poll(self) -> str | None:
             key = super().poll()
-            if scene := self.unpainted:
-                captured = float(scene.frame.time)
-                painted.append(Painted(time.monotonic(), captured, scene.settings.view.yaw))
+            if self.unpainted:
+                scene, drawing = self.unpainted
+                captured, yaw = float(scene.frame.time), scene.settings.view.yaw
+                painted.append(Painted(time.monotonic(), captured, yaw, drawing))
                 self.unpainted = None
             return key
 
@@ -150,13 +153,14 @@ def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
         dues = (n / RATE for n in range(int(began * RATE) + 1, round(captures[-1] * RATE)))
         return [1000 * (shown[bisect_left(captures, due)].at - due) for due in dues]
 
-    def key_lag(keyboard: Keyboard) -> float:
+    def key_lag(keyboard: Keyboard) -> tuple[float, float]:
+        """In all, and the part of it that is drawing."""
         count, yaw = len(painted), painted[-1].yaw
         began = keyboard.press()
         while time.monotonic() < began + WARM_SECONDS:
             time.sleep(0.05)
             if turned := [each for each in painted[count:] if each.yaw != yaw]:
-                return 1000 * (turned[0].at - began)
+                return 1000 * (turned[0].at - began), 1000 * turned[0].drawing
         raise TimeoutError("a key did not reach the window")
 
     def drive() -> None:
@@ -183,7 +187,8 @@ def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
 
         watched.press("space")
         time.sleep(1)
-        lags["key"] = [key_lag(keyboard) for _ in range(int(10 * seconds))]
+        presses = [key_lag(keyboard) for _ in range(int(10 * seconds))]
+        lags["key"], lags["drawing"] = map(list, zip(*presses, strict=True))
 
     preview.Window = Window
     camera = Camera(path)
@@ -231,6 +236,7 @@ def _window_rows(path: Path, seconds: float) -> list[Row]:
         _lag_row("Decoded frame to window, 99th percentile", lags["steady"], 99, FRAME_MS),
         _lag_row("The same with a key held down", lags["held"], 99, FRAME_MS),
         _lag_row("Key press to new picture while paused, median", lags["key"], 50, KEY_MS),
+        Row("Of that, drawing; the rest is Qt and X", f"{np.median(lags['drawing']):.1f} ms"),
         Row(
             "Growth of lag behind a screen that takes 100 ms a picture",
             f"{late - early:+.0f} ms",

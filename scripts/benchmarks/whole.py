@@ -41,6 +41,7 @@ class Contest(NamedTuple):
     flags: list[object]  # ours
     filter: str  # ffmpeg's
     preset: str = "ultrafast"
+    no_warp: str = "null"  # a filter that gives frames of the output's size at no cost
 
     def ours(self, *more: object, environment: dict[str, str] | None = None) -> Usage:
         lens = ["--no-fit", "--lens-fov", LENS_FOV]
@@ -56,7 +57,7 @@ class Contest(NamedTuple):
 
     def floor(self) -> Usage:
         """Decoding and encoding with no warp between them."""
-        return self._replace(filter="null").ffmpeg(name="floor.mp4")
+        return self._replace(filter=self.no_warp).ffmpeg(name="floor.mp4")
 
     def check(self) -> float:
         """The worst agreement of the two outputs, in dB. Raises unless both have every frame."""
@@ -104,7 +105,7 @@ def flattening(folder: Path, seconds: int) -> Contest:
     lens = f"ih_fov={LENS_FOV}:iv_fov={LENS_FOV}"
     view = f"v360=fisheye:flat:{lens}:h_fov=90:v_fov={vertical}:w={FLAT[0]}:h={FLAT[1]}:interp=line"
     flags = ["--from", "fisheye", "--fov", 90, "--size", f"{FLAT[0]}x{FLAT[1]}"]
-    return Contest(source, seconds * RATE, flags, view)
+    return Contest(source, seconds * RATE, flags, view, no_warp=f"crop={FLAT[0]}:{FLAT[1]}")
 
 
 def _seconds(usages: list[Usage]) -> list[float]:
@@ -132,10 +133,14 @@ def measure(folder: Path, runs: int) -> Iterator[Row]:
     yield ratio_row("The floor: no warp at all", _seconds(peer), _seconds(floor))
     yield ratio_row("Peak memory", megabytes(own), megabytes(peer), at_most=1.1, unit="MB")
 
+    flat = flattening(folder, 6)
+    flat_peer, flat_own, floor = interleaved(runs, flat.ffmpeg, flat.ours, flat.floor)
+    yield speed_row("One fisheye to 1920x1080, `ultrafast`, 6 s", flat, flat_peer, flat_own, 1.15)
+    yield ratio_row("The floor: a crop for the warp", _seconds(flat_peer), _seconds(floor))
+
     others = [
         ("3840x1920, `veryfast`, 6 s", short._replace(preset="veryfast"), 1.1),
-        ("One fisheye to 1920x1080, `ultrafast`, 6 s", flattening(folder, 6), 1.15),
-        ("One fisheye to 1920x1080, `ultrafast`, 20 s", flattening(folder, 20), 1.15),
+        ("One fisheye to 1920x1080, `ultrafast`, 30 s", flattening(folder, 30), 1.15),
         (
             "5760x2880 10-bit, `ultrafast`, 2 s",
             stitching(folder, 2, (5760, 2880), "yuv420p10le"),
