@@ -22,7 +22,7 @@ CV2_INTERPOLATIONS = {
     "lanczos": cv2.INTER_LANCZOS4,
 }
 WIDE_INTERPOLATIONS = ("cubic", "lanczos")
-FRAMES_TO_PAY_OFF = 8  # the numba sampler's tables cost about what it saves on this many frames
+FRAMES_TO_PAY_OFF = 8  # loading the numba sampler and building its tables cost about this many
 SETTLED_SECONDS = 1.0  # maps that have stood this long are no longer being steered
 
 

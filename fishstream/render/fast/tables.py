@@ -38,6 +38,7 @@ X, Y = range(2)
 
 # The position given to a pixel that sees nothing: all four of its taps are outside.
 _NOWHERE = -2 * FRACTION_ONE
+_BEFORE = np.float32(-1)  # the column, or row, just outside the source
 
 
 class Table(NamedTuple):
@@ -72,9 +73,10 @@ def build_table(
         places=np.empty((blocks, BLOCK_PIXELS), np.uint8),
         corners=np.empty((blocks, 2, BLOCK_PIXELS), np.int16),
     )
+    lines = np.empty((2, BLOCK, padded_x.shape[1]), np.int32)
     positions = np.empty((2, BLOCK_PIXELS), np.int32)
     fill_table = compiled_builder()
-    windowed, unwindowed = fill_table(padded_x, padded_y, *source_shape, positions, *roomy)
+    windowed, unwindowed = fill_table(padded_x, padded_y, *source_shape, lines, positions, *roomy)
     return Table(
         headers=roomy.headers,
         fractions=roomy.fractions[: windowed + unwindowed].copy(),
@@ -96,7 +98,8 @@ def _pad_to_blocks(values: NDArray[np.float32]) -> NDArray[np.float32]:
 def compiled_builder() -> Callable[..., tuple[int, int]]:
     """Compiled on first use, for one signature that takes read-only and writable maps alike."""
     map_type = types.Array(types.float32, 2, "C", readonly=True)
-    signature = (map_type, map_type, types.intp, types.intp, types.int32[:, ::1], *TABLE_TYPES)
+    scratch_types = types.int32[:, :, ::1], types.int32[:, ::1]
+    signature = (map_type, map_type, types.intp, types.intp, *scratch_types, *TABLE_TYPES)
     return compile_for(signature, _fill_table)
 
 
@@ -105,6 +108,7 @@ def _fill_table(
     map_y: NDArray[np.float32],
     height: int,
     width: int,
+    lines: NDArray[np.int32],
     positions: NDArray[np.int32],
     headers: NDArray[np.int16],
     fractions: NDArray[np.uint8],
@@ -115,8 +119,11 @@ def _fill_table(
     windowed = 0
     unwindowed = 0
     for block_row in range(headers.shape[0]):
+        for row in range(BLOCK):
+            map_row = block_row * BLOCK + row
+            _fix_line(map_x[map_row], map_y[map_row], height, width, lines[X, row], lines[Y, row])
         for block_column in range(headers.shape[1]):
-            _read_positions(map_x, map_y, block_row, block_column, height, width, positions)
+            _copy_block(lines, block_column, positions)
             kind, left, top = _classify(positions, height, width)
             headers[block_row, block_column, KIND] = kind
             headers[block_row, block_column, LEFT] = left
@@ -143,28 +150,35 @@ def _fill_table(
 
 
 @helper
-def _read_positions(
+def _fix_line(
     map_x: NDArray[np.float32],
     map_y: NDArray[np.float32],
-    block_row: int,
-    block_column: int,
     height: int,
     width: int,
-    positions: NDArray[np.int32],
+    line_x: NDArray[np.int32],
+    line_y: NDArray[np.int32],
 ) -> None:
-    """Fills positions[axis, pixel] with one block of the maps, in units of 1 / FRACTION_ONE."""
-    for row in range(BLOCK):
-        for column in range(BLOCK):
-            # Unsigned indices spare numba's test for negative ones.
-            map_row = np.uintp(block_row * BLOCK + row)
-            map_column = np.uintp(block_column * BLOCK + column)
-            x = map_x[map_row, map_column]
-            y = map_y[map_row, map_column]
-            seen = (x > -1) & (x < width) & (y > -1) & (y < height)  # False for NaN.
-            fixed_x = np.rint(x * np.float32(FRACTION_ONE))
-            fixed_y = np.rint(y * np.float32(FRACTION_ONE))
-            positions[X, row * BLOCK + column] = fixed_x if seen else np.float32(_NOWHERE)
-            positions[Y, row * BLOCK + column] = fixed_y if seen else np.float32(_NOWHERE)
+    """One row of the maps in units of 1 / FRACTION_ONE. A whole row is long enough for vectors."""
+    for column in range(len(map_x)):
+        x = map_x[column]
+        y = map_y[column]
+        # False for NaN.
+        seen = (x > _BEFORE) & (x < np.float32(width)) & (y > _BEFORE) & (y < np.float32(height))
+        fixed_x = np.rint(x * np.float32(FRACTION_ONE))
+        fixed_y = np.rint(y * np.float32(FRACTION_ONE))
+        line_x[column] = fixed_x if seen else np.float32(_NOWHERE)
+        line_y[column] = fixed_y if seen else np.float32(_NOWHERE)
+
+
+@helper
+def _copy_block(lines: NDArray[np.int32], block_column: int, positions: NDArray[np.int32]) -> None:
+    """Fills positions[axis, pixel] from lines[axis, row, column]."""
+    for axis in range(2):
+        for row in range(BLOCK):
+            for column in range(BLOCK):
+                # An unsigned index spares numba's test for a negative one.
+                line_column = np.uintp(block_column * BLOCK + column)
+                positions[axis, row * BLOCK + column] = lines[axis, row, line_column]
 
 
 @helper
