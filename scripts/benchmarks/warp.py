@@ -22,7 +22,8 @@ def _v360_milliseconds(source: Path) -> float:
     filters = f"{repeated},{v360_to_equirect(SIZE)},crop=2:2"
     frames = ["-frames:v", str(DISTINCT_FRAMES + FRAMES), "-fps_mode", "passthrough"]
     output = ["-flush_packets", "1", "-threads", "1", "-f", "rawvideo", "-"]
-    command = [*FFMPEG, "-i", str(source), "-vf", filters, *frames, *output]
+    all_cores = ["-filter_threads", "0"]  # or the filters would take the encoder's one thread
+    command = [*FFMPEG, *all_cores, "-i", str(source), "-vf", filters, *frames, *output]
     arrivals = []
     with subprocess.Popen(command, stdout=subprocess.PIPE, bufsize=0) as process:
         while process.stdout.read(6):  # one 2x2 frame
