@@ -1,10 +1,17 @@
 """Where lenses meet, and where a panorama's edges do."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support import lettered_globe
 
 from fishstream import Dewarper
+from fishstream.geometry.camera import Camera, default_lenses
+from fishstream.geometry.maps import build_maps, is_seen
+from fishstream.geometry.view import View
 
 FRONT, BACK = 200, 100
 
@@ -37,6 +44,25 @@ def test_one_lens_shows_as_far_as_it_reaches():
 def test_lenses_that_only_touch_leave_no_crack_and_short_ones_a_gap():
     assert horizon("blend", 180).min() == BACK
     assert np.flatnonzero(horizon("blend", 170) == 0).tolist() == list(range(85, 95))
+
+
+@given(
+    projection=st.sampled_from(["perspective", "equirect", "cubemap", "fisheye"]),
+    aim=st.tuples(*[st.floats(-180, 180)] * 3),
+    lens_fov=st.floats(20, 360),
+)
+def test_a_pair_reads_all_that_each_lens_reads_alone(projection, aim, lens_fov):
+    frame, size = (400, 200), (150, 100)
+    lenses = tuple(replace(lens, fov=lens_fov) for lens in default_lenses("dual-fisheye", frame))
+    camera = Camera("dual-fisheye", lenses)
+    view = replace(View.default(projection, camera), yaw=aim[0], pitch=aim[1], roll=aim[2])
+    pair, front, back = (
+        build_maps(camera, frame, view, size, seam) for seam in ("blend", "front", "back")
+    )
+    assert (is_seen(pair.x) == (is_seen(front.x) | is_seen(back.x))).all()
+    assert (np.isclose(pair.x, front.x) | np.isclose(pair.x, back.x)).all()
+    mixed = pair.other_weight > 0
+    assert np.allclose(pair.x[mixed] + pair.other_x[mixed], (front.x + back.x)[mixed])
 
 
 def test_swapped_lenses():
