@@ -16,7 +16,6 @@ MAX_SIDE = 32766  # cv2.remap counts in 16 bits
 MAX_PIXELS = 2**28  # twice a 16K panorama
 # The frame's own width is kept if it is no more than this much above what the detail needs.
 SPARE_WIDTH = 1.15
-MOMENT = 0.001  # seconds
 
 
 class Pane(NamedTuple):
@@ -106,9 +105,7 @@ class Settings:
         if not self.keyframes:
             return self
         view = view_at(self.view, self.keyframes, time)
-        is_moving = view != view_at(self.view, self.keyframes, time + MOMENT)
-        sampler = "opencv" if is_moving else self.sampler  # tables for one frame never pay off
-        return replace(self, keyframes=(), sampler=sampler).with_view(view)
+        return replace(self, keyframes=()).with_view(view)
 
     def with_view(self, view: View, index: int = 0) -> "Settings":
         return replace(self, views=(*self.views[:index], view, *self.views[index + 1 :]))
