@@ -30,7 +30,7 @@ class Maps(NamedTuple):
 
     x: Array
     y: Array
-    other_x: Array  # like `other_y`, undefined where the weight is 0
+    other_x: Array
     other_y: Array
     other_weight: Array  # 0 to 0.5; the three `other` arrays are empty where nothing is mixed
 

@@ -28,7 +28,6 @@ from fishstream.geometry.lens import TABLE_STEPS
 from fishstream.geometry.space import Array, Plane
 
 RIM_TOLERANCE = np.float32(1e-5)  # radians; closes the crack between two 180 degree lenses
-COSINE_SLACK = np.float32(1e-3)  # far more than that tolerance and all rounding
 TABLE_FRACTIONS = np.minimum(np.arange(TABLE_STEPS + 2) / TABLE_STEPS, 1)
 SERIES_TERMS = 10
 SERIES_TOLERANCE = 1e-6  # of the circle's radius
@@ -109,34 +108,9 @@ def sum_series(series: Array, reach: np.float32, angle: Array, out: Array) -> No
 
 
 @part
-def span_in_reach(reach: np.float32, x: Array, y: Array, z: Array) -> tuple[int, int]:
-    """The start and stop of a row's part that holds every ray within `reach` of the axis."""
-    least_cosine = np.cos(min(reach, PI)) - COSINE_SLACK
-    count = np.int32(len(x))
-    start, stop = count, np.int32(0)
-    for i in range(len(x)):
-        # Signed squares compare as the cosines do, and need no root.
-        length_squared = x[i] * x[i] + y[i] * y[i] + z[i] * z[i]
-        is_in_reach = z[i] * abs(z[i]) >= least_cosine * abs(least_cosine) * length_squared
-        start = min(start, np.int32(i) if is_in_reach else count)
-        stop = max(stop, np.int32(i + 1) if is_in_reach else np.int32(0))
-    return int(start), int(stop)
-
-
-@part
-def fill_with(value: np.float32, out: Array) -> None:
-    for i in range(len(out)):
-        out[i] = value
-
-
-@part
-def lens_row(
-    lens: np.void, cos: Array, sin: Array, angle: Array, u: Array, v: Array, margin: Array
-) -> None:
-    """Where one lens sees a row of rays, and how many radians inside its edge.
-
-    The rays come in as x, y and z in `cos`, `sin` and `angle`.
-    """
+def lens_row(lens: np.void, rays: Array, u: Array, v: Array, margin: Array) -> None:
+    """Where one lens sees a row of rays, and how many radians inside its edge. Spoils `rays`."""
+    cos, sin, angle = rays[0], rays[1], rays[2]
     to_polar(cos, sin, angle)
     reach = lens["reach"]
     per_radian = np.float32(TABLE_STEPS) / reach
@@ -196,30 +170,16 @@ def weigh_seam(front: Array, back: Array, blend: np.float32, weight: Array) -> N
 @kernel
 def trace_lenses(across: Array, down: Array, lenses: Array, blend: np.float32, maps: Maps) -> None:
     """Fill the maps for one lens, or for two that are blended over `blend` radians."""
-    height, width = maps.x.shape
-    rays = np.empty((3, width), np.float32)
-    margins = np.empty((2, width), np.float32)
-    x, y, z = rays[0], rays[1], rays[2]
-    is_pair = len(lenses) == 2
-    for row in range(height):
-        span = slice(0, width)
+    rays = np.empty((3, maps.x.shape[1]), np.float32)
+    margins = np.empty((2, maps.x.shape[1]), np.float32)
+    for row in range(maps.x.shape[0]):
         for index in range(len(lenses)):
-            lens, margin = lenses[index], margins[index]
             for axis in range(3):
-                turn_row(across, down, row, lens["turn"], rays[axis], axis)
+                turn_row(across, down, row, lenses[index]["turn"], rays[axis], axis)
             u = maps.x[row] if index == 0 else maps.other_x[row]
             v = maps.y[row] if index == 0 else maps.other_y[row]
-            if is_pair:  # each sees only about half of the rays
-                start, stop = span_in_reach(lens["reach"], x, y, z)
-                span = slice(start, stop)
-            if is_pair and index == 0:
-                fill_with(UNSEEN, u)
-                fill_with(UNSEEN, v)
-                fill_with(-PI, margin)
-            lens_row(lens, x[span], y[span], z[span], u[span], v[span], margin[span])
-        if is_pair:  # the second lens changes only its own span
-            lead = margins[0][span]
-            fill_with(ZERO, maps.other_weight[row])
-            weigh_seam(lead, margins[1][span], blend, maps.other_weight[row][span])
-            keep_deeper(maps.x[row][span], maps.other_x[row][span], lead)
-            keep_deeper(maps.y[row][span], maps.other_y[row][span], lead)
+            lens_row(lenses[index], rays, u, v, margins[index])
+        if len(lenses) == 2:
+            weigh_seam(margins[0], margins[1], blend, maps.other_weight[row])
+            keep_deeper(maps.x[row], maps.other_x[row], margins[0])
+            keep_deeper(maps.y[row], maps.other_y[row], margins[0])

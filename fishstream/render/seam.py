@@ -27,33 +27,15 @@ class Tiles(NamedTuple):
 
 def cut_tiles(maps: Maps, top: int) -> Tiles:
     """The tiles of a strip of maps, starting at row `top`, in which anything is mixed."""
-    corners = _mixed_corners(maps.other_weight)
-    x, y = np.empty((2, len(corners), TILE, TILE), np.float32)
-    weight = np.empty(x.shape, np.uint8)
+    is_mixed = maps.other_weight > 0
+    rows = np.array(
+        [is_mixed[row : row + TILE].any(axis=0) for row in range(0, len(is_mixed), TILE)]
+    )
+    tiles = np.logical_or.reduceat(rows, np.arange(0, rows.shape[1], TILE), axis=1)
+    corners = np.ascontiguousarray(np.argwhere(tiles) * TILE)
+    x, y, weight = np.empty((3, len(corners), TILE, TILE), np.float32)
     _copy_tiles(maps.other_x, maps.other_y, maps.other_weight, corners, x, y, weight)
-    corners[:, TOP] += top
-    return Tiles(corners, x, y, weight)
-
-
-@kernel
-def _mixed_corners(weight: Array) -> Array:
-    height, width = weight.shape
-    corners = np.empty(((height // TILE + 1) * (width // TILE + 1), 2), np.int64)
-    heaviest = np.empty(width, np.float32)  # in each column of a row of tiles
-    count = 0
-    for top in range(0, height, TILE):
-        for column in range(width):
-            heaviest[column] = ZERO
-        for row in range(top, min(top + TILE, height)):
-            for column in range(width):
-                heaviest[column] = max(heaviest[column], weight[row, column])
-        for left in range(0, width, TILE):
-            for column in range(left, min(left + TILE, width)):
-                if heaviest[column] > 0:
-                    corners[count, TOP], corners[count, LEFT] = top, left
-                    count += 1
-                    break
-    return corners[:count]
+    return Tiles(corners + np.array([top, 0]), x, y, np.rint(weight * FULL_WEIGHT).astype(np.uint8))
 
 
 @kernel
@@ -68,8 +50,7 @@ def _copy_tiles(
                 mixed = inside and weight[row, column] > 0
                 to_x[tile, down, across] = x[row, column] if mixed else UNSEEN
                 to_y[tile, down, across] = y[row, column] if mixed else UNSEEN
-                share = weight[row, column] if mixed else ZERO
-                to_weight[tile, down, across] = np.rint(share * np.float32(FULL_WEIGHT))
+                to_weight[tile, down, across] = weight[row, column] if mixed else ZERO
 
 
 class Band:
