@@ -67,7 +67,7 @@ def build_table(
     block_rows = padded_x.shape[0] // BLOCK
     block_columns = padded_x.shape[1] // BLOCK
     blocks = block_rows * block_columns
-    table = Table(
+    roomy = Table(
         headers=np.empty((block_rows, block_columns, HEADER_FIELDS), np.int16),
         fractions=np.empty((blocks, 2, BLOCK_PIXELS), np.uint8),
         places=np.empty((blocks, BLOCK_PIXELS), np.uint8),
@@ -76,16 +76,13 @@ def build_table(
     lines = np.empty((2, BLOCK, padded_x.shape[1]), np.int32)
     positions = np.empty((2, BLOCK_PIXELS), np.int32)
     fill_table = compiled_builder()
-    windowed, unwindowed = fill_table(padded_x, padded_y, *source_shape, lines, positions, *table)
-    _shorten(table.fractions, windowed + unwindowed)
-    _shorten(table.places, windowed)
-    _shorten(table.corners, unwindowed)
-    return table
-
-
-def _shorten(entries: NDArray[np.integer], count: int) -> None:
-    """In place, which frees the rest without a copy. No view of `entries` may exist."""
-    entries.resize((count, *entries.shape[1:]), refcheck=False)
+    windowed, unwindowed = fill_table(padded_x, padded_y, *source_shape, lines, positions, *roomy)
+    return Table(
+        headers=roomy.headers,
+        fractions=roomy.fractions[: windowed + unwindowed].copy(),
+        places=roomy.places[:windowed].copy(),
+        corners=roomy.corners[:unwindowed].copy(),
+    )
 
 
 def _pad_to_blocks(values: NDArray[np.float32]) -> NDArray[np.float32]:
