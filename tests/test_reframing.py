@@ -31,8 +31,9 @@ def flat_by_v360(globe, yaw, pitch, fov):
     return first_frame(globe, f"v360=e:flat:w=160:h=90:{aim}")
 
 
+@pytest.mark.parametrize("sampler", ["opencv", "numba"])
 def test_convert_flies_the_short_way_and_builds_maps_only_while_moving(
-    cli, globe, tmp_path, monkeypatch
+    cli, globe, tmp_path, monkeypatch, sampler
 ):
     ffmpeg("-loop", 1, "-r", 10, "-i", globe, "-t", 3, "-c:v", "ffv1", tmp_path / "in.mkv")
     (tmp_path / "flight.toml").write_text(FLIGHT)
@@ -40,7 +41,7 @@ def test_convert_flies_the_short_way_and_builds_maps_only_while_moving(
     monkeypatch.setattr(
         Renderer, "__init__", lambda *given, **more: builds.append(build(*given, **more))
     )
-    options = ["--profile", "flight.toml", "--codec", "ffv1", "--sampler", "opencv"]
+    options = ["--profile", "flight.toml", "--codec", "ffv1", "--sampler", sampler]
     cli("convert", "in.mkv", "-o", "out.mkv", *options)
     assert len(builds) == 11  # of 30 frames: one for each rest, and nine between them
     for number, aim in {0: (150, 0, 100), 10: (180, 10, 80), 29: (-150, 20, 60)}.items():
