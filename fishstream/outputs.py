@@ -21,11 +21,12 @@ def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
             raise FishstreamError(f"{path} already exists; add --overwrite to replace it")
         if path.exists() and not path.is_file():
             raise UsageError(f"the output {path} is not a regular file")
-        if not path.parent.is_dir():
-            raise FishstreamError(f"cannot write {path}: the folder {path.parent} does not exist")
         probe = temporary_name(path)
         probe.touch()
         probe.unlink()
+    except (FileNotFoundError, NotADirectoryError):
+        cause = f"the folder {path.parent} does not exist"
+        raise FishstreamError(f"cannot write {path}: {cause}") from None
     except OSError as error:
         raise cannot_write(path, error) from None
 

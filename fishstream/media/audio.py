@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from fractions import Fraction
@@ -11,7 +12,8 @@ import av
 from av.container import OutputContainer
 
 from fishstream.media.clock import Timeline
-from fishstream.media.decoding import Packet, read_packets
+from fishstream.media.decoding import read_packets
+from fishstream.media.pyav import Packet, codec_delay, fraction, text_tags
 from fishstream.media.video_in import open_container, origin_of, select_only
 
 log = logging.getLogger(__name__)
@@ -23,8 +25,6 @@ COPIED_INTO: dict[str, set[str]] = {
     "flv": {"aac"},
     "rtsp": set(),
 }
-# Others have no edit list to hide sound before 0, and would delay the picture instead.
-HIDES_PRIMING = ("mp4", "mov")
 OPUS_RATE = 48000
 BITS_PER_CHANNEL = 96_000
 PRIMING = Fraction(1, 10)  # seconds before the start that a decoder needs, and a player hides
@@ -37,7 +37,7 @@ class Track:
 
     def __init__(self, source: av.AudioStream, output: OutputContainer) -> None:
         self._source = source
-        self._hides_priming = output.format.name in HIDES_PRIMING
+        self._hidden = _hidden_seconds(source, output.format.name)
         self._timeline = Timeline()
         self._last_pts: int | None = None
         self.is_copied = _can_copy(source, output.format.name)
@@ -45,16 +45,17 @@ class Track:
             self.stream = output.add_stream_from_template(source)
         else:
             self.stream = _add_encoder(source, output)
-        self.stream.metadata.update({k: v for k, v in source.metadata.items() if k in KEPT_TAGS})
+        self.stream.metadata.update(
+            {k: v for k, v in text_tags(source.metadata).items() if k in KEPT_TAGS}
+        )
         self.stream.disposition = source.disposition
 
     def convert(self, packet: Packet, origin: Fraction) -> list[Packet]:
         """The output's packets for one of the source's, timed from `origin`."""
-        assert packet.pts is not None and packet.time_base is not None
-        self._timeline.place(
-            packet.pts * packet.time_base, (packet.duration or 0) * packet.time_base
-        )
-        shift = round((origin - self._timeline.shift) / packet.time_base)
+        assert packet.pts is not None
+        clock = fraction(packet.time_base)
+        self._timeline.place(packet.pts * clock, (packet.duration or 0) * clock)
+        shift = round((origin - self._timeline.shift) / clock)
         packet.dts = None if packet.dts is None else packet.dts - shift
         packet.pts -= shift
         if self._last_pts is not None and packet.pts <= self._last_pts:
@@ -62,7 +63,7 @@ class Track:
         self._last_pts = packet.pts
         if self.is_copied:
             packet.stream = self.stream
-            return [packet] if packet.pts >= 0 or self._hides_priming else []
+            return [packet] if packet.pts * clock >= -self._hidden else []
         try:
             frames = self._source.decode(packet)
         except av.FFmpegError:
@@ -72,6 +73,13 @@ class Track:
 
     def flush(self) -> list[Packet]:
         return [] if self.is_copied else self.stream.encode(None)
+
+
+def _hidden_seconds(source: av.AudioStream, muxer: str) -> Fraction | float:
+    """How much sound before 0 a container can hide. More would delay the picture."""
+    if muxer in ("mp4", "mov"):
+        return math.inf  # by an edit list
+    return codec_delay(source) if muxer in ("matroska", "webm") else Fraction(0)
 
 
 def _can_copy(source: av.AudioStream, muxer: str) -> bool:
@@ -89,13 +97,16 @@ def _can_copy(source: av.AudioStream, muxer: str) -> bool:
 def _add_encoder(source: av.AudioStream, output: OutputContainer) -> av.AudioStream:
     name = "libopus" if output.format.name == "webm" else "aac"
     rates = av.Codec(name, "w").audio_rates or ()
-    rate = source.rate if name == "aac" and source.rate in rates else OPUS_RATE
+    rate = source.codec_context.sample_rate
+    if name != "aac" or rate not in rates:
+        rate = OPUS_RATE
     stream = output.add_stream(name, rate=rate, time_base=Fraction(1, rate))
     assert isinstance(stream, av.AudioStream)
-    channels = source.layout.nb_channels
+    channels = source.codec_context.layout.nb_channels
     layouts = {1: "mono", 2: "stereo", 3: "3.0", 4: "quad", 5: "5.0", 6: "5.1", 8: "7.1"}
-    stream.layout = layouts.get(channels, "stereo")
-    stream.bit_rate = BITS_PER_CHANNEL * stream.layout.nb_channels
+    encoder = stream.codec_context
+    encoder.layout = layouts.get(channels, "stereo")
+    encoder.bit_rate = BITS_PER_CHANNEL * encoder.layout.nb_channels
     return stream
 
 
@@ -130,15 +141,16 @@ class Sound:
         """The packets in range, each with its time from the start."""
         running = set(self._tracks)
         for packet in read_packets(self._input) if running else ():
-            is_timed = packet.pts is not None and packet.time_base is not None
-            if not is_timed or packet.is_corrupt or packet.stream.index not in self._tracks:
+            clock = fraction(packet.time_base)
+            is_timed = packet.pts is not None and clock
+            if not is_timed or packet.is_corrupt or packet.stream_index not in self._tracks:
                 continue  # the video's reader tells of damage
-            time = (packet.pts or 0) * packet.time_base
+            time = (packet.pts or 0) * clock
             if self._end is not None and time >= self._end:
-                running.discard(packet.stream.index)
+                running.discard(packet.stream_index)
                 if not running:
                     return
-            elif time + (packet.duration or 0) * packet.time_base > self._start - PRIMING:
+            elif time + (packet.duration or 0) * clock > self._start - PRIMING:
                 yield time - self._start, packet
 
     def advance(self, time: Fraction | None) -> None:
@@ -148,7 +160,7 @@ class Sound:
             if entry is None:
                 return
             self._reached, packet = entry
-            track = self._tracks[packet.stream.index]
+            track = self._tracks[packet.stream_index]
             with suppress(av.InvalidDataError):  # a muxer may look into a damaged packet
                 self._output.mux(track.convert(packet, self._start))
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import av
 from av.container import InputContainer
 
+from fishstream.media.pyav import fraction
 from fishstream.media.video_in import open_container, origin_of, select_only, video_tracks
 
 SHORTEST_END = Fraction(1, 2)  # seconds; less is not worth a piece of its own
@@ -44,8 +45,7 @@ def _keyframe_near(
     container: InputContainer, stream: av.VideoStream, time: Fraction
 ) -> Fraction | None:
     """The keyframe before `time`, or in a file with no index the one after it."""
-    clock = stream.time_base
-    assert clock is not None
+    clock = fraction(stream.time_base)
     with suppress(av.FFmpegError):
         container.seek(int(time / clock), stream=stream)
         for packet in container.demux(stream):

@@ -2,12 +2,11 @@
 
 from collections.abc import Generator, Iterator
 from fractions import Fraction
-from typing import Any, TypeAlias
 
 import av
 from av.container import InputContainer
 
-Packet: TypeAlias = "av.Packet[Any]"
+from fishstream.media.pyav import Packet
 
 MOST_READ_ERRORS = 100  # in a row; a demuxer often finds its way again
 # These demuxers skip damage without an error. It shows as more bytes between two packets than
@@ -69,7 +68,7 @@ def decode(
     container: InputContainer, stream: av.VideoStream, losses: Losses
 ) -> Generator[av.VideoFrame]:
     for packet in read_packets(container, losses):
-        if packet.stream.index == stream.index:
+        if packet.stream_index == stream.index:
             yield from _frames_of(stream, packet, losses)
     yield from _frames_of(stream, None, losses)
 
@@ -78,7 +77,7 @@ def next_keyframe(container: InputContainer, stream: av.VideoStream) -> av.Video
     """The next frame, without decoding the later ones that a decoder would wait for."""
     losses = Losses()
     for packet in read_packets(container):
-        if packet.stream.index != stream.index:
+        if packet.stream_index != stream.index:
             continue
         frames = _frames_of(stream, packet, losses)
         if not frames and packet.is_keyframe and not packet.is_discard:

@@ -16,10 +16,10 @@ from fishstream.geometry.space import Size
 from fishstream.media.audio import Sound
 from fishstream.media.encoders import MUXERS, Encoder
 from fishstream.media.pixels import blank
+from fishstream.media.pyav import Packet, fraction, open_input
 from fishstream.media.sink import Job, Sink
 from fishstream.media.tags import tag_video
 from fishstream.media.tracks import VideoTrack
-from fishstream.media.video_in import Packet
 from fishstream.outputs import cannot_write, replacing
 from fishstream.render.frame import Frame, PixelFormat
 
@@ -51,7 +51,7 @@ class _TimedTrack(VideoTrack):
     def _mux(self, packet: Packet) -> None:
         super()._mux(packet)
         assert packet.pts is not None and packet.dts is not None and packet.time_base
-        self.clock = packet.time_base
+        self.clock = fraction(packet.time_base)
         self.stamps.append(Stamp(packet.pts, packet.dts, packet.duration or 0))
 
 
@@ -145,7 +145,7 @@ def _copy(
 
 
 def _open_piece(path: Path) -> InputContainer:
-    return av.open(f"file:{path}", container_options={"ignore_editlist": "1"})
+    return open_input(f"file:{path}", {"ignore_editlist": "1"}, {})
 
 
 def _header(piece: InputContainer) -> tuple[object, ...]:

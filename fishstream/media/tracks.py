@@ -12,11 +12,11 @@ from av.video.reformatter import ColorRange, Colorspace
 
 from fishstream.errors import FishstreamError, UsageError, reason
 from fishstream.media.audio import Sound
-from fishstream.media.decoding import Packet
 from fishstream.media.encoders import Encoder
 from fishstream.media.interrupts import uninterrupted
 from fishstream.media.pixels import is_yuv, reformat, to_av
 from fishstream.media.priority import usual_priority
+from fishstream.media.pyav import Packet
 from fishstream.media.sink import Job
 from fishstream.render.frame import UNSPECIFIED, Frame
 

@@ -18,9 +18,9 @@ from fishstream.geometry.threads import thread_count
 from fishstream.media.cameras.spherical import SphereTag
 from fishstream.media.clock import FrameClock
 from fishstream.media.decoding import Losses, decode, next_keyframe, skips_silently
-from fishstream.media.decoding import Packet as Packet
 from fishstream.media.orientation import Orientation
 from fishstream.media.pixels import chroma_siting, from_av, working_format
+from fishstream.media.pyav import fraction, open_input, text_tags
 from fishstream.media.source import CLOCK, DEFAULT_RATE, Frames, Source, SourceInfo
 from fishstream.render.frame import Frame
 from fishstream.settings import MAX_PIXELS, is_within_limits, too_large
@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 
 # FFmpeg would draw text files as pictures, and follow playlists to other files.
 NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf", "concat", "hls", "dash"}
+ONLY_THIS_FILE = {"protocol_whitelist": "file", "pattern_type": "none"}
 KEPT_TAGS = ("creation_time", "location", "title")
 CAMERA_TAGS = ("make", "model", "firmware")  # as the ends of keys, which makers prefix
 FRAME_SLACK = 2.5  # a stated duration may be off by this many frames without damage
@@ -41,12 +42,7 @@ def open_container(path: Path) -> InputContainer:
         with path.open("rb") as file:
             if file.read(8).endswith(b"ftyp"):
                 options["skip_frame"] = "all"  # an MP4's index says all that probing would decode
-        container = av.open(
-            f"file:{path.absolute()}",
-            metadata_errors="replace",
-            container_options={"protocol_whitelist": "file", "pattern_type": "none"},
-            options=options,
-        )
+        container = open_input(f"file:{path.absolute()}", ONLY_THIS_FILE, options)
     except av.InvalidDataError:
         raise FishstreamError(f"{path} is not a video or a picture, or its index is lost") from None
     except (av.FFmpegError, OSError) as error:
@@ -63,18 +59,21 @@ def video_tracks(container: InputContainer) -> list[av.VideoStream]:
     tracks = [stream for stream in container.streams.video if not stream.disposition & extras]
     if any(stream.frames > 1 for stream in tracks):
         tracks = [stream for stream in tracks if stream.frames != 1]
-    return sorted(tracks, key=lambda stream: -math.prod(_size_of(stream)))
+    return sorted(tracks, key=lambda stream: -math.prod(size_of(stream)))
 
 
-def _size_of(stream: av.VideoStream) -> Size:
-    return (stream.width, stream.height) if stream.codec_context else (0, 0)
+def size_of(stream: av.VideoStream) -> Size:
+    codec = stream.codec_context
+    return (codec.width, codec.height) if codec else (0, 0)
 
 
 def origin_of(container: InputContainer) -> Fraction:
     """The timestamp that counts as 0. Sound may start before it, to prime its decoder."""
     streams = [*video_tracks(container), *container.streams.audio]
     starts = [
-        s.start_time * s.time_base for s in streams if s.start_time is not None and s.time_base
+        s.start_time * fraction(s.time_base)
+        for s in streams
+        if s.start_time is not None and s.time_base
     ]
     return max(min(starts, default=Fraction(0)), Fraction(0))
 
@@ -85,7 +84,7 @@ def select_only(container: InputContainer, wanted: list[int]) -> None:
 
 
 def _duration_of(decoded: av.VideoFrame) -> Fraction:
-    return (decoded.duration or 0) * (decoded.time_base or CLOCK)
+    return (decoded.duration or 0) * (fraction(decoded.time_base) or CLOCK)
 
 
 class VideoSource(Source):
@@ -97,7 +96,7 @@ class VideoSource(Source):
         with open_container(path) as container:
             stream = self._stream(container)
             self._origin = origin_of(container)
-            stream.thread_type = "SLICE"  # frame threads would hold the first frame back
+            stream.codec_context.thread_type = "SLICE"  # frame threads would hold the frame back
             first = next_keyframe(container, stream)
             if first is None:
                 raise FishstreamError(f"no frame of {path} can be decoded")
@@ -117,26 +116,26 @@ class VideoSource(Source):
                 size=self._first.size,
                 format=self._first.format,
                 files=(path,),
-                rate=stream.guessed_rate or stream.average_rate or DEFAULT_RATE,
-                time_base=stream.time_base or CLOCK,
+                rate=fraction(stream.guessed_rate or stream.average_rate) or DEFAULT_RATE,
+                time_base=fraction(stream.time_base) or CLOCK,
                 duration=self._end_of(container, stream),
                 pixel_aspect=1 / aspect if self._upright.transpose else aspect,
-                tags={
-                    k.lower(): v for k, v in container.metadata.items() if k.lower() in KEPT_TAGS
-                },
+                tags={k: v for k, v in text_tags(container.metadata).items() if k in KEPT_TAGS},
             )
 
     def _describe(
         self, container: InputContainer, stream: av.VideoStream, first: av.VideoFrame
     ) -> None:
         """Gather what tells the camera and the layout."""
-        sizes = [_size_of(track) for track in video_tracks(container)]
+        sizes = [size_of(track) for track in video_tracks(container)]
         self.track_count = len(sizes)
-        self.twin_count = sizes.count(_size_of(stream))
-        tags = {key.lower(): value for key, value in stream.metadata.items()}
+        self.twin_count = sizes.count(size_of(stream))
+        tags = text_tags(stream.metadata)
         self.track_name = f"{tags.get('title', '')} {tags.get('handler_name', '')}"
         self.camera_label = " ".join(
-            value for key, value in container.metadata.items() if key.lower().endswith(CAMERA_TAGS)
+            value
+            for key, value in text_tags(container.metadata).items()
+            if key.endswith(CAMERA_TAGS)
         )
         mapping, stereo = (
             bytes(first.side_data.get(key) or b"") for key in ("SPHERICAL", "STEREO3D")
@@ -148,7 +147,7 @@ class VideoSource(Source):
     def _time_of(self, decoded: av.VideoFrame, stream: av.VideoStream) -> Fraction:
         if decoded.pts is None:
             return Fraction(0)
-        return decoded.pts * (stream.time_base or CLOCK) - self._origin
+        return decoded.pts * (fraction(stream.time_base) or CLOCK) - self._origin
 
     def _stream(self, container: InputContainer) -> av.VideoStream:
         tracks = video_tracks(container)
@@ -158,18 +157,19 @@ class VideoSource(Source):
         stream = tracks[self._track]
         if stream.codec_context is None:
             raise FishstreamError(f"{self._path} is in a video codec that cannot be decoded")
-        if not is_within_limits((stream.width, stream.height)):
-            raise FishstreamError(f"{self._path} is {too_large((stream.width, stream.height))}")
+        if not is_within_limits(size_of(stream)):
+            raise FishstreamError(f"{self._path} is {too_large(size_of(stream))}")
         if not skips_silently(container):
             select_only(container, [stream.index])
         stream.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
-        stream.thread_type = "AUTO"
-        stream.thread_count = thread_count()
+        stream.codec_context.thread_type = "AUTO"
+        stream.codec_context.thread_count = thread_count()
         return stream
 
     def _end_of(self, container: InputContainer, stream: av.VideoStream) -> Fraction | None:
         if stream.duration and stream.time_base:
-            return ((stream.start_time or 0) + stream.duration) * stream.time_base - self._origin
+            end = (stream.start_time or 0) + stream.duration
+            return end * fraction(stream.time_base) - self._origin
         try:  # Matroska states each track's end in a tag
             hours, minutes, seconds = map(Fraction, stream.metadata["DURATION"].split(":"))
         except (KeyError, ValueError):
@@ -246,7 +246,7 @@ class VideoSource(Source):
         found: dict[int | None, Frame] = {}
         with open_container(self._path) as container:
             stream = self._stream(container)
-            stream.thread_type = "SLICE"
+            stream.codec_context.thread_type = "SLICE"
             for index in range(count):
                 if not self._seek(container, stream, self.info.duration * index / (count - 1)):
                     break

@@ -1,12 +1,13 @@
 """A stream that FFmpeg reads once, from a URL or a pipe."""
 
 import errno
+import math
 import time
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from fractions import Fraction
-from typing import Literal, NamedTuple, cast
+from typing import Literal, NamedTuple
 
 import av
 from av.container import Flags
@@ -14,8 +15,9 @@ from av.container import Flags
 from fishstream.errors import FishstreamError, reason
 from fishstream.geometry.threads import thread_count
 from fishstream.media.pixels import chroma_siting, from_av, working_format
+from fishstream.media.pyav import Packet, fraction, open_input
 from fishstream.media.source import CLOCK, DEFAULT_RATE, Frames, SourceInfo
-from fishstream.media.video_in import NOT_VIDEO, Packet, select_only, video_tracks
+from fishstream.media.video_in import NOT_VIDEO, select_only, size_of, video_tracks
 from fishstream.passwords import hide_passwords
 from fishstream.render.frame import Frame
 from fishstream.settings import MAX_PIXELS, is_within_limits, too_large
@@ -42,23 +44,17 @@ class Incoming:
         self.name = name
         self._timeout = timeout
         with self._reporting("open"):
-            self.container = av.open(
-                url,
-                container_options=QUICK_START | options,
-                options=DECODING,
-                metadata_errors="replace",
-                timeout=timeout,
-            )
+            self.container = open_input(url, QUICK_START | options, DECODING, timeout)
         try:
             self._stream = self._video_stream()
         except FishstreamError:
             self.close()
             raise
         # Working out missing timestamps would mean waiting for later packets.
-        self.container.flags &= ~cast(int, Flags.gen_pts.value)
+        self.container.flags &= ~Flags.gen_pts.value
         demuxer = self.container.format.name
         self.is_timed = demuxer not in UNTIMED_FORMATS and not demuxer.endswith("_pipe")
-        rates = (self._stream.guessed_rate, self._stream.average_rate)
+        rates = (fraction(self._stream.guessed_rate), fraction(self._stream.average_rate))
         self.rate = next((each for each in rates if each and each <= HIGHEST_RATE), DEFAULT_RATE)
         self._aspect = float(self._stream.sample_aspect_ratio or 1)
         self._siting: str | None = None
@@ -70,13 +66,13 @@ class Incoming:
         if not tracks:
             raise FishstreamError(f"{self.name} holds no video that can be decoded")
         stream = tracks[0]
-        if not is_within_limits((stream.width, stream.height)):
-            raise FishstreamError(f"{self.name} is {too_large((stream.width, stream.height))}")
+        if not is_within_limits(size_of(stream)):
+            raise FishstreamError(f"{self.name} is {too_large(size_of(stream))}")
         select_only(self.container, [stream.index])
         stream.codec_context.options = dict(DECODING)
-        is_large = stream.width * stream.height >= FRAME_THREADS_FROM_PIXELS
-        stream.thread_type = "AUTO" if is_large else "SLICE"
-        stream.thread_count = min(thread_count(), MOST_FRAME_THREADS)
+        is_large = math.prod(size_of(stream)) >= FRAME_THREADS_FROM_PIXELS
+        stream.codec_context.thread_type = "AUTO" if is_large else "SLICE"
+        stream.codec_context.thread_count = min(thread_count(), MOST_FRAME_THREADS)
         return stream
 
     def describe(self, first: Frame, kind: Literal["video", "live"]) -> SourceInfo:
@@ -97,10 +93,10 @@ class Incoming:
         for decoded, arrived in self._pictures(arrivals):
             if by_arrival:
                 at = round(arrived / CLOCK) * CLOCK
-            elif decoded.pts is None or decoded.time_base is None:
+            elif decoded.pts is None or not decoded.time_base:
                 at += 1 / self.rate
             else:
-                at = decoded.pts * decoded.time_base
+                at = decoded.pts * fraction(decoded.time_base)
             self._siting = self._siting or chroma_siting(decoded)
             frame = from_av(decoded, working_format(decoded, self._siting))
             yield replace(frame, time=Fraction(at))
