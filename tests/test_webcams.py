@@ -12,9 +12,9 @@ import pytest
 from senders import SMALL, watching
 from support import ffmpeg, frame_times, make_clip, wait_for
 
-from fishstream.media.live import devices, v4l2
-from fishstream.media.live.v4l2 import Device, Mode
 from fishstream.media.opening import is_file_name, open_source
+from fishstream.media.read.webcam import devices, v4l2
+from fishstream.media.read.webcam.v4l2 import Device, Mode
 from fishstream.profiles.access import Access
 
 USB_MODES = [

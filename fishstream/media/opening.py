@@ -6,17 +6,17 @@ from pathlib import Path
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.media.encoders import MUXERS
 from fishstream.media.files import check_file_output, open_file, open_file_sink
-from fishstream.media.live import devices
 from fishstream.media.live.names import BARE_LOGIN, DEVICE_PREFIXES, PIPE, check_scheme, scheme_of
 from fishstream.media.live.network import open_stream
 from fishstream.media.live.one_pass import open_standard_input
 from fishstream.media.live.recording import RecordingSink
 from fishstream.media.live.sending import MUXER_BY_SCHEME, STANDARD_OUTPUT, PipeSink, Publisher
 from fishstream.media.live.virtual_webcam import VirtualWebcam, check_virtual_webcam
+from fishstream.media.read.webcam import devices
+from fishstream.media.read.webcam.capture import open_camera
 from fishstream.media.sink import Job, Sink
 from fishstream.media.source import Source
 from fishstream.media.stills_out import wants_face_files
-from fishstream.media.webcam import open_camera
 from fishstream.passwords import without_password
 from fishstream.profiles.access import Access
 

@@ -3,7 +3,7 @@ from fishstream.cli.console import say
 
 def command() -> None:
     """List the attached cameras, with their formats, sizes and rates."""
-    from fishstream.media.live.listing import camera_lines
+    from fishstream.media.read.webcam.listing import camera_lines
 
     lines = camera_lines()
     for line in lines:

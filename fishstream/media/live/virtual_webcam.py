@@ -7,9 +7,9 @@ from av.video.reformatter import ColorRange, Colorspace
 
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.geometry.space import Size
-from fishstream.media.live import devices, v4l2
 from fishstream.media.live.sending import Pace
 from fishstream.media.pixels import blank, reformat, to_av
+from fishstream.media.read.webcam import devices, v4l2
 from fishstream.media.sink import Job, Sink
 from fishstream.outputs import cannot_write
 from fishstream.render.frame import Frame, PixelFormat

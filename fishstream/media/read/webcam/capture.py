@@ -12,10 +12,10 @@ from fractions import Fraction
 import cv2
 
 from fishstream.errors import FishstreamError
-from fishstream.media.live import devices, v4l2
 from fishstream.media.live.newest import LiveSource
-from fishstream.media.live.v4l2 import Device, Mode
 from fishstream.media.live.waiting import in_background
+from fishstream.media.read.webcam import devices, v4l2
+from fishstream.media.read.webcam.v4l2 import Device, Mode
 from fishstream.media.source import DEFAULT_RATE, Frames, Source, SourceInfo
 from fishstream.profiles.access import Access
 from fishstream.render.frame import Frame

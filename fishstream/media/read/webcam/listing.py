@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from itertools import count
 
-from fishstream.media import webcam
-from fishstream.media.live import devices, v4l2
-from fishstream.media.live.v4l2 import Mode
+from fishstream.media.read.webcam import devices, v4l2
+from fishstream.media.read.webcam.capture import HAS_V4L2, mode_of, open_capture
+from fishstream.media.read.webcam.v4l2 import Mode
 from fishstream.profiles.access import Access
 
 
 def camera_lines() -> list[str]:
-    return list(_v4l2_lines() if webcam.HAS_V4L2 else _probed_lines())
+    return list(_v4l2_lines() if HAS_V4L2 else _probed_lines())
 
 
 def _v4l2_lines() -> Iterator[str]:
@@ -30,10 +30,10 @@ def _v4l2_lines() -> Iterator[str]:
 def _probed_lines() -> Iterator[str]:
     """OpenCV knows no names and lists no modes, so each index is tried until one fails."""
     for index in count():
-        capture = webcam.open_capture(index)
+        capture = open_capture(index)
         if not capture.isOpened():
             return
-        mode = webcam.mode_of(capture)
+        mode = mode_of(capture)
         capture.release()
         yield f"{index}  camera {index}"
         yield from _mode_lines([mode], None)

@@ -6,8 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError, reason
-from fishstream.media.live import v4l2
-from fishstream.media.live.v4l2 import Device, Mode
+from fishstream.media.read.webcam import v4l2
+from fishstream.media.read.webcam.v4l2 import Device, Mode
 from fishstream.profiles.access import Access
 
 ADVICE = "plug one in, name a video file instead, or try: fishstream demo"
