@@ -1,7 +1,8 @@
-"""Cameras, on a stand-in for the kernel and OpenCV. scripts/check_camera.py uses a real driver."""
+"""V4L2, on a stand-in for the kernel and OpenCV. scripts/check_camera.py uses a real driver."""
 
 import errno
 import struct
+import sys
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,8 +14,9 @@ from senders import SMALL, watching
 from support import ffmpeg, frame_times, make_clip, wait_for
 
 from fishstream.media.opening import is_file_name, open_source
-from fishstream.media.read.webcam import devices, v4l2
-from fishstream.media.read.webcam.v4l2 import Device, Mode
+from fishstream.media.read.webcam import v4l2
+from fishstream.media.read.webcam.modes import Mode, best_mode
+from fishstream.media.read.webcam.v4l2 import Device
 from fishstream.profiles.access import Access
 
 USB_MODES = [
@@ -80,6 +82,8 @@ class Capture:
 @pytest.fixture
 def plugged(monkeypatch):
     """Cameras by their device path."""
+    if sys.platform != "linux":
+        pytest.skip("V4L2 is Linux's")
     cameras = {"/dev/video0": Camera(), "/dev/video1": Camera(abilities=0, modes=[])}
 
     def describe(path):
@@ -114,7 +118,7 @@ def test_the_calls_are_those_of_the_kernel_header():
     ],
 )
 def test_the_mode_that_is_chosen(access, expected):
-    assert devices.best_mode(USB_MODES, access) == expected
+    assert best_mode(USB_MODES, access) == expected
 
 
 def test_the_list(cli, plugged):

@@ -1,26 +1,20 @@
-"""Finding a camera on Linux, and choosing among its modes."""
+"""Finding a camera by its name, and on Linux by its device."""
 
 import errno
-import math
+import sys
 from contextlib import suppress
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError, reason
 from fishstream.media.read.webcam import v4l2
-from fishstream.media.read.webcam.v4l2 import Device, Mode
-from fishstream.profiles.access import Access
+from fishstream.media.read.webcam.avfoundation import AVFoundation
+from fishstream.media.read.webcam.directshow import DirectShow
+from fishstream.media.read.webcam.system import Camera, System
+from fishstream.media.read.webcam.v4l2 import Device
 
+HAS_V4L2 = sys.platform == "linux"
+SYSTEM = {"win32": DirectShow, "darwin": AVFoundation}.get(sys.platform, System)()
 ADVICE = "plug one in, name a video file instead, or try: fishstream demo"
-JPEG_FORMATS = ("MJPG", "JPEG")
-# What OpenCV turns into BGR, in the order of preference where they are equally fast.
-FORMATS = (
-    *("YUYV", "UYVY", "NV12", "NV21", "YU12", "YV12", "BGR3", "RGB3", "XR24", "AR24"),
-    *JPEG_FORMATS,
-    *("BA81", "GBRG", "GREY", "Y16", "Y12", "Y10"),
-)
-FORMAT_ALIASES = {"MJPEG": "MJPG", "YUY2": "YUYV", "YUYV422": "YUYV", "I420": "YU12"}
-SMOOTH_RATE = 24
-USUAL_RATE = 30
 
 
 def attached() -> list[Device]:
@@ -32,26 +26,37 @@ def attached() -> list[Device]:
     return [device for device in found if device.abilities & v4l2.CAPTURE]
 
 
-def named(part: str) -> list[Device]:
+def cameras() -> list[Camera]:
+    if HAS_V4L2:
+        return [Camera(v4l2.index_of(device.path), device.name) for device in attached()]
+    return SYSTEM.cameras()
+
+
+def named(part: str) -> list[Camera]:
     """The cameras with this in their name; only those with just this name, if there are any."""
     part = part.strip().casefold()
-    found = [device for device in attached() if part and part in device.name.casefold()]
-    return [device for device in found if device.name.casefold() == part] or found
+    found = [camera for camera in cameras() if part and part in camera.name.casefold()]
+    return [camera for camera in found if camera.name.casefold() == part] or found
 
 
-def find(text: str) -> Device:
-    """A camera by its index, its path or part of its name."""
+def number_of(text: str) -> int:
+    """A camera's index, from that index or from part of its name."""
     if text.isdecimal():
-        return at(v4l2.DEVICE_FOLDER / f"video{int(text)}")
-    if text.startswith("/") or Path(text).is_symlink():
-        return at(Path(text))
+        return int(text)
     matches = named(text)
     if len(matches) > 1:
-        choices = ", ".join(f"{v4l2.index_of(each.path)} ({each.name})" for each in matches)
+        choices = ", ".join(f"{each.number} ({each.name})" for each in matches)
         raise UsageError(f"{text!r} fits several cameras; give the index of one: {choices}")
     if not matches:
         raise FishstreamError(f"there is no camera called {text!r}; see: fishstream cameras")
-    return matches[0]
+    return matches[0].number
+
+
+def find(text: str) -> Device:
+    """A V4L2 camera by its index, its path or part of its name."""
+    if not text.isdecimal() and (text.startswith("/") or Path(text).is_symlink()):
+        return at(Path(text))
+    return at(v4l2.DEVICE_FOLDER / f"video{number_of(text)}")
 
 
 def at(path: Path) -> Device:
@@ -78,37 +83,3 @@ def cannot_open(path: Path, error: OSError) -> FishstreamError:
 
 def busy(path: Path) -> FishstreamError:
     return FishstreamError(f"{path} is busy; close the other program that is using it")
-
-
-def asked_format(access: Access) -> str | None:
-    if access.capture_format is None:
-        return None
-    code = access.capture_format.strip().upper()
-    code = FORMAT_ALIASES.get(code, code)
-    if code not in FORMATS:
-        choices = ", ".join(FORMATS)
-        raise UsageError(f"--capture-format cannot be {code!r}; choose from {choices}")
-    return code
-
-
-def best_mode(modes: list[Mode], access: Access) -> Mode | None:
-    """The nearest to what was asked. Beyond that, the largest picture that moves smoothly."""
-    code = asked_format(access)
-
-    def shortcomings(mode: Mode) -> tuple[float, ...]:
-        size_error = math.dist(mode.size, access.capture_size or mode.size)
-        if access.capture_rate:
-            rate_error = round(abs(mode.rate - access.capture_rate) * 2)  # 29.97 is 30
-        else:
-            rate_error = round(max(SMOOTH_RATE - mode.rate, 0))
-        return (
-            code is not None and mode.format != code,
-            size_error,
-            rate_error,
-            -math.prod(mode.size),
-            round(max(USUAL_RATE - mode.rate, 0)),
-            round(mode.rate),
-            FORMATS.index(mode.format),
-        )
-
-    return min((mode for mode in modes if mode.format in FORMATS), key=shortcomings, default=None)

@@ -4,13 +4,15 @@ from collections.abc import Iterator
 from itertools import count
 
 from fishstream.media.read.webcam import devices, v4l2
-from fishstream.media.read.webcam.capture import HAS_V4L2, mode_of, open_capture
-from fishstream.media.read.webcam.v4l2 import Mode
+from fishstream.media.read.webcam.capture import open_capture
+from fishstream.media.read.webcam.modes import USABLE, Mode, best_mode
 from fishstream.profiles.access import Access
 
 
 def camera_lines() -> list[str]:
-    return list(_v4l2_lines() if HAS_V4L2 else _probed_lines())
+    if devices.HAS_V4L2:
+        return list(_v4l2_lines())
+    return list(_system_lines()) or list(_probed_lines())
 
 
 def _v4l2_lines() -> Iterator[str]:
@@ -24,16 +26,25 @@ def _v4l2_lines() -> Iterator[str]:
             continue
         if device.abilities & v4l2.CAPTURE:
             yield f"{index}  {device.name}  ({path}{', busy' if v4l2.is_busy(path) else ''})"
-            yield from _mode_lines(modes, devices.best_mode(modes, Access()))
+            yield from _mode_lines(modes, best_mode(modes, Access()))
+
+
+def _system_lines() -> Iterator[str]:
+    for camera in devices.SYSTEM.cameras():
+        modes = devices.SYSTEM.modes(camera, Access())
+        yield f"{camera.number}  {camera.name}"
+        yield from _mode_lines(modes, best_mode(modes, Access()))
+        if not modes:
+            yield "     no modes are told: it may be off, or barred by the privacy settings"
 
 
 def _probed_lines() -> Iterator[str]:
-    """OpenCV knows no names and lists no modes, so each index is tried until one fails."""
+    """Where the system names no camera, each index is tried until one fails."""
     for index in count():
-        capture = open_capture(index)
+        capture = open_capture(index, devices.SYSTEM.spare_api)
         if not capture.isOpened():
             return
-        mode = mode_of(capture)
+        mode = devices.SYSTEM.mode_of(capture)
         capture.release()
         yield f"{index}  camera {index}"
         yield from _mode_lines([mode], None)
@@ -41,7 +52,7 @@ def _probed_lines() -> Iterator[str]:
 
 def _mode_lines(modes: list[Mode], default: Mode | None) -> Iterator[str]:
     """Formats that cannot be read share one line."""
-    unusable = dict.fromkeys(m.format for m in modes if m.format not in (*devices.FORMATS, ""))
+    unusable = dict.fromkeys(m.format for m in modes if m.format not in USABLE)
     for code, size in dict.fromkeys(mode[:2] for mode in modes if mode.format not in unusable):
         rates = sorted({mode.rate for mode in modes if mode[:2] == (code, size)}, reverse=True)
         speeds = ", ".join(f"{rate:g}" for rate in rates) + " fps" if any(rates) else ""

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from fishstream.geometry.space import Size
+from fishstream.media.read.webcam.modes import Mode
 
 DEVICE_FOLDER = Path("/dev")
 CAPTURE, OUTPUT = 1, 2  # both as buffer types and as capability bits
@@ -43,12 +44,6 @@ class Device(NamedTuple):
     name: str
     bus: str  # tells two cameras of one model apart
     abilities: int  # CAPTURE and OUTPUT bits
-
-
-class Mode(NamedTuple):
-    format: str  # a FOURCC
-    size: Size
-    rate: float  # 0 where the driver does not say
 
 
 def device_paths() -> list[Path]:
