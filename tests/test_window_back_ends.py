@@ -168,8 +168,10 @@ def test_a_real_win32_window():
     window.show(np.zeros((100, 200, 3), np.uint8))
     user32 = ctypes.WinDLL("user32")
     user32.FindWindowW.restype = ctypes.c_void_p
-    handle = user32.FindWindowW(None, title)
-    assert handle
+    handle = user32.FindWindowW("Main HighGUI class", None)
+    shown = ctypes.create_unicode_buffer(100)
+    user32.InternalGetWindowText(ctypes.c_void_p(handle), shown, len(shown))
+    assert shown.value == title
 
     def post(message, value):
         user32.PostMessageW(ctypes.c_void_p(handle), message, ctypes.c_size_t(value), None)

@@ -38,6 +38,7 @@ QT, WIN32, COCOA = "QT", "WIN32", "COCOA"  # as `currentUIFramework` names them
 NOTCH = 120  # to Qt and Win32; a touchpad sends parts of it
 # Cocoa's amounts have no fixed unit, and a touchpad sends a stream of them.
 COCOA_NOTCH_SECONDS = 0.07
+WM_SETTEXT = 12
 PROBE_SECONDS = 60
 OPENING_ATTEMPTS = 4
 OPENING_SECONDS = 1.0
@@ -76,7 +77,8 @@ def _set_title(name: str, title: str, back_end: str) -> None:
         user32 = ctypes.WinDLL("user32")
         user32.FindWindowW.restype = ctypes.c_void_p
         if handle := user32.FindWindowW(None, marker):
-            user32.SetWindowTextW(ctypes.c_void_p(handle), title)
+            # SetWindowTextW would pass through OpenCV's window procedure, which is not Unicode.
+            user32.DefWindowProcW(ctypes.c_void_p(handle), WM_SETTEXT, None, title)
             return
     if back_end in (WIN32, COCOA):
         letters = (c for c in unicodedata.normalize("NFKD", title) if not unicodedata.combining(c))
