@@ -143,6 +143,7 @@ def windows(monkeypatch):
     kinds = {cv2.CAP_DSHOW: DirectShowCapture, cv2.CAP_MSMF: Capture}
     answer_with(monkeypatch, "dshow", lambda *asked: dshow_log(plugged, *asked))
     monkeypatch.setattr(devices, "SYSTEM", DirectShow())
+    monkeypatch.setattr(cv2, "videoio_registry", SimpleNamespace())
     monkeypatch.setattr(cv2, "VideoCapture", lambda number, api: kinds[api](plugged, number))
     return plugged
 
@@ -211,6 +212,17 @@ def test_a_virtual_camera_with_no_fourcc_and_no_rate(cli, windows):
     said, shade = snapshot(cli, "камера", "--capture-format", "BGR3")
     assert "gives 96x96 BGR3\n" in said
     assert shade == 40
+
+
+def test_numbers_on_windows_are_those_that_opencv_gives_by_default(cli, windows):
+    windows += [camera("Laptop", 120), camera("USB Fisheye", 160)]
+    names = {cv2.CAP_MSMF: ["Laptop", "USB Fisheye", "USB Fisheye"]}
+    cv2.videoio_registry.enumerateDevices = lambda api: [
+        SimpleNamespace(cam_name=name) for name in names[api]
+    ]
+    headings = [line for line in listed(cli) if line[0].isdecimal()]
+    assert headings == ["0 Laptop", "1 USB Fisheye", "2 USB Fisheye", "3 Камера"]
+    assert [snapshot(cli, number, "--overwrite")[1] for number in range(4)] == [120, 80, 160, 40]
 
 
 def test_problems_on_windows(cli, refused, windows):

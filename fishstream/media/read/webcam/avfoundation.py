@@ -7,7 +7,13 @@ import subprocess
 import cv2
 
 from fishstream.media.read.webcam.modes import UNNAMED, Mode
-from fishstream.media.read.webcam.system import Camera, System, ffmpeg_reply, printable
+from fishstream.media.read.webcam.system import (
+    Camera,
+    System,
+    ffmpeg_reply,
+    opencv_names,
+    printable,
+)
 from fishstream.profiles.access import Access
 
 PROFILER = ("/usr/sbin/system_profiler", "-json", "SPCameraDataType")
@@ -22,11 +28,10 @@ class AVFoundation(System):
     api = spare_api = cv2.CAP_AVFOUNDATION
 
     def cameras(self) -> list[Camera]:
-        if enumerate_devices := getattr(cv2.videoio_registry, "enumerateDevices", None):
-            names = [device.cam_name for device in enumerate_devices(self.api)]
-        else:
-            names = _profiled_names()  # OpenCV 5.0
-        return [Camera(number, printable(name)) for number, name in enumerate(names)]
+        names = opencv_names(self.api)
+        if names is None:
+            names = _profiled_names()
+        return [Camera(number, printable(name), number) for number, name in enumerate(names)]
 
     def modes(self, camera: Camera, access: Access) -> list[Mode]:
         """OpenCV can set only the top of a range of rates."""

@@ -118,7 +118,7 @@ def _system_camera(text: str, access: Access) -> tuple[str, Opener]:
         present = namesakes(system.cameras())
         if len(present) < len(twins):
             raise FishstreamError(f"{camera.name} is unplugged")
-        capture = open_capture(present[twins.index(camera)].number, system.api)
+        capture = open_capture(present[twins.index(camera)].position, system.api)
         if not capture.isOpened():
             raise FishstreamError(f"cannot start {camera.name}: it is {HINDRANCES}")
         system.ask_for(capture, modes, access)

@@ -28,7 +28,8 @@ def attached() -> list[Device]:
 
 def cameras() -> list[Camera]:
     if HAS_V4L2:
-        return [Camera(v4l2.index_of(device.path), device.name) for device in attached()]
+        names = {v4l2.index_of(device.path): device.name for device in attached()}
+        return [Camera(number, name, number) for number, name in names.items()]
     return SYSTEM.cameras()
 
 

@@ -1,11 +1,18 @@
-"""Cameras on Windows. FFmpeg and OpenCV both walk DirectShow's list, so their numbers agree."""
+"""Cameras on Windows. FFmpeg and OpenCV both walk DirectShow's list, in the same order."""
 
 import re
+from itertools import count
 
 import cv2
 
 from fishstream.media.read.webcam.modes import USUAL_RATE, Mode, asked_format, best_mode
-from fishstream.media.read.webcam.system import Camera, System, ffmpeg_reply, printable
+from fishstream.media.read.webcam.system import (
+    Camera,
+    System,
+    ffmpeg_reply,
+    opencv_names,
+    printable,
+)
 from fishstream.profiles.access import Access
 
 DEVICE = re.compile(r'^"(.*)" \(([a-z, ]+)\)\n  Alternative name "(.*)"$', re.MULTILINE)
@@ -38,16 +45,20 @@ class DirectShow(System):
     spare_api = cv2.CAP_MSMF
 
     def cameras(self) -> list[Camera]:
-        """PyAV's own list would fail on a machine that has no microphone.
-
-        A virtual camera that is switched off has the kind "none", and still takes up a number.
-        """
+        """Numbered as `cv2.VideoCapture(n)` has them: Media Foundation's first, then the rest."""
+        free = dict(enumerate(opencv_names(self.spare_api) or []))
+        further = count(len(free))
+        # PyAV's own list can fail on a machine that has no microphone.
         reply = ffmpeg_reply("dshow", "list", {"list_devices": "true"})
-        return [
-            Camera(number, printable(name), address)
-            for number, (name, kinds, address) in enumerate(DEVICE.findall(reply))
-            if kinds != "audio" and MICROPHONES not in address.upper()
-        ]
+        found = []
+        for position, (name, kinds, address) in enumerate(DEVICE.findall(reply)):
+            # A virtual camera that is switched off has the kind "none", and keeps its place.
+            if kinds != "audio" and MICROPHONES not in address.upper():
+                numbers = [number for number in free if free[number] == printable(name)]
+                number = numbers[0] if numbers else next(further)
+                free.pop(number, None)
+                found.append(Camera(number, printable(name), position, address))
+        return sorted(found)
 
     def modes(self, camera: Camera, access: Access) -> list[Mode]:
         """Of a range of sizes or rates, the ends are given, and the rate wanted if it is inside."""

@@ -19,8 +19,9 @@ _LOG_SETTINGS = threading.Lock()  # they are the whole process's
 
 
 class Camera(NamedTuple):
-    number: int  # OpenCV's index
+    number: int  # as users give it
     name: str
+    position: int  # in the list of the back end that reads it
     address: str = ""  # what FFmpeg calls it, if that is known
 
 
@@ -41,6 +42,17 @@ class System:
 
     def mode_of(self, capture: cv2.VideoCapture) -> Mode:
         return mode_of(capture)
+
+
+def opencv_names(api: int) -> list[str] | None:
+    """Its cameras' names in the order of their numbers. None before OpenCV 5.1."""
+    enumerate_devices = getattr(cv2.videoio_registry, "enumerateDevices", None)
+    if enumerate_devices is None:
+        return None
+    try:
+        return [printable(device.cam_name) for device in enumerate_devices(api)]
+    except cv2.error:
+        return None
 
 
 def ffmpeg_reply(device_format: str, address: str, options: dict[str, str]) -> str:
