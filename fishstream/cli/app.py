@@ -13,8 +13,9 @@ import typer
 
 from fishstream import __version__
 from fishstream.cli import commands
-from fishstream.cli.console import say, show_messages
+from fishstream.cli.console import say, show_messages, write_unicode
 from fishstream.cli.process import tune_process
+from fishstream.cli.shell import with_wildcards_expanded
 from fishstream.errors import FishstreamError, reason
 
 SIGNAL_STATUS = 128  # plus the signal's number
@@ -33,14 +34,12 @@ def overview(
         raise typer.Exit
 
 
-def _reporting_interruption(command: Callable[..., None]) -> Callable[..., None]:
-    """typer would swallow the message that says what was kept."""
-
+def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            command(**arguments)
-        except KeyboardInterrupt as interruption:
+            command(**with_wildcards_expanded(arguments))
+        except KeyboardInterrupt as interruption:  # typer would swallow what it says was kept
             say(f"stopped; {interruption}" if str(interruption) else "stopped")
             raise typer.Exit(SIGNAL_STATUS + _stop_signal) from None
 
@@ -59,7 +58,7 @@ def _app_for(arguments: list[str]) -> typer.Typer:
     named = [name for name in arguments[:1] if name in names]
     for name in named or names:
         command = importlib.import_module(f"{commands.__name__}.{name}").command
-        app.command(name)(_reporting_interruption(command))
+        app.command(name)(_wrapped(command))
     return app
 
 
@@ -92,6 +91,9 @@ def run(arguments: list[str]) -> int:
 
 def main() -> None:
     tune_process()
+    write_unicode()
     signal.signal(signal.SIGINT, _interrupt)
     signal.signal(signal.SIGTERM, _interrupt)
+    if sys.platform == "win32":
+        signal.signal(signal.SIGBREAK, _interrupt)
     sys.exit(run(sys.argv[1:]))

@@ -1,6 +1,8 @@
 """Messages and progress, on stderr."""
 
+import io
 import logging
+import os
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -10,6 +12,14 @@ from typing import Any
 from fishstream.passwords import hide_passwords
 
 logger = logging.getLogger("fishstream")
+
+
+def write_unicode() -> None:
+    """Windows would give a pipe or a file its local code page, which lacks most of the letters."""
+    if sys.platform == "win32" and not os.environ.get("PYTHONIOENCODING"):
+        for stream in sys.stdout, sys.stderr:
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(encoding="utf-8", errors="backslashreplace")
 
 
 def say(message: str) -> None:

@@ -1,4 +1,3 @@
-import shlex
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
@@ -7,6 +6,7 @@ from typing import Annotated
 import typer
 
 from fishstream.cli import flags
+from fishstream.cli.shell import command_line
 from fishstream.errors import FishstreamError
 
 RECORDING = flags.Group(
@@ -41,7 +41,7 @@ def command(
         output = "out.png" if opened.info.kind == "still" else "out.mp4"
         convert = ["fishstream", "convert", display_name(source), "-o", output]
         if problem := display.result():
-            instead = shlex.join([*convert, *flags.as_arguments(options)])
+            instead = command_line([*convert, *flags.as_arguments(options)])
             raise FishstreamError(f"{problem}; use fishstream serve, or write a file: {instead}")
         if save_profile:
             check_output(save_profile, overwrite=True, inputs=opened.info.files)
@@ -50,4 +50,4 @@ def command(
         preview.run()
         controls, saved = preview.session.controls, preview.keeper.saved_profile
         same = equivalent_options(opened, options, order.request, controls, saved)
-    print(shlex.join([*convert, *flags.as_arguments(same)]))
+    print(command_line([*convert, *flags.as_arguments(same)]))
