@@ -90,9 +90,16 @@ class Ledger:
 
 
 def _partners(item: Item, paths: Iterable[Path]) -> tuple[tuple[str, Identity], ...]:
-    named = {os.path.relpath(path, item.source.parent): Identity.of(path) for path in paths}
+    named = {_seen_from(item.source.parent, path): Identity.of(path) for path in paths}
     named.pop(item.source.name, None)
     return tuple(sorted(named.items()))
+
+
+def _seen_from(folder: Path, path: Path) -> str:
+    try:
+        return os.path.relpath(path, folder)
+    except ValueError:  # on Windows, a second card is another drive
+        return str(path.absolute())
 
 
 def _read(path: Path) -> dict[str, list[Entry]]:

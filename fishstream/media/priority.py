@@ -5,6 +5,7 @@ one that opens it. That starves every other program, and is handed down to child
 """
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -25,6 +26,8 @@ def usual_priority() -> Iterator[None]:
 
 
 def _real_time_threads() -> set[int]:
+    if sys.platform != "linux":
+        return set()
     found = set()
     for path in THREADS.iterdir() if THREADS.is_dir() else ():
         with suppress(OSError):  # the thread has ended

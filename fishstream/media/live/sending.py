@@ -1,6 +1,8 @@
 """Video for other programs: down a pipe, or published to a server."""
 
+import errno
 import os
+import sys
 import time
 from abc import abstractmethod
 from contextlib import suppress
@@ -112,6 +114,8 @@ class PipeSink(Sender):
             while self._muxed:
                 del self._muxed[: os.write(STANDARD_OUTPUT, self._muxed)]
         except OSError as error:
+            if sys.platform == "win32" and error.errno == errno.EINVAL:  # its word for EPIPE
+                raise OutputClosedError from None
             raise self._failure(error) from None
 
     def _failure(self, error: Exception) -> Exception:

@@ -1,6 +1,7 @@
 """A virtual webcam: plain frames written to a v4l2loopback device."""
 
 import errno
+import sys
 from pathlib import Path
 
 from av.video.reformatter import ColorRange, Colorspace
@@ -18,6 +19,8 @@ HOW_TO_MAKE_ONE = "sudo modprobe v4l2loopback video_nr=10 exclusive_caps=1 makes
 
 
 def check_virtual_webcam(path: Path) -> None:
+    if sys.platform != "linux":
+        raise FishstreamError(f"cannot write {path}: a virtual webcam needs Linux")
     try:
         device = v4l2.describe(path)
     except FileNotFoundError:
