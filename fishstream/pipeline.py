@@ -7,6 +7,7 @@ from contextlib import closing, suppress
 from typing import TypeVar
 
 from fishstream.errors import FishstreamError
+from fishstream.media.interrupts import take
 from fishstream.media.sink import OutputClosedError, Sink
 from fishstream.media.source import Frames
 from fishstream.render.frame import Frame
@@ -47,7 +48,7 @@ def ahead(items: Generator[Item], depth: int = QUEUE_DEPTH) -> Generator[Item]:
     worker = threading.Thread(target=produce, daemon=True)
     worker.start()
     try:
-        while (message := ready.get()) is not None:
+        while (message := take(ready)) is not None:
             if isinstance(message, BaseException):
                 raise message
             yield message[0]

@@ -7,11 +7,12 @@ worker it fails the tasks of all. So each thread of a thread pool minds one proc
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from multiprocessing import resource_tracker
-from multiprocessing.connection import Connection
+from multiprocessing.connection import Connection, wait
 from typing import TYPE_CHECKING
 
 from fishstream.batch.runners import Forwarder, Runner, as_failure, package_log
@@ -59,7 +60,7 @@ class _Worker:
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
         self.process = context.Process(target=_serve, args=(theirs, threads), daemon=True)
-        if hasattr(signal, "pthread_sigmask"):
+        if sys.platform != "win32":
             # Ctrl-C reaches the whole group, and a starting worker would print a traceback.
             resource_tracker.ensure_running()  # it unblocks the signal, so it goes first
             signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
@@ -68,9 +69,11 @@ class _Worker:
 
     def run(self, task: "Task", progress: "Progress") -> "Made":
         with suppress(EOFError, OSError):
-            self._pipe.send(task)
-            while True:
+            # On Windows, the pipe of a worker that dies while starting never comes to an end.
+            while self._pipe in wait([self._pipe, self.process.sentinel]):
                 match self._pipe.recv():
+                    case ("ready",):
+                        self._pipe.send(task)
                     case "progress", done, expected:
                         progress(done, expected)
                     case "message", level, text:
@@ -89,6 +92,8 @@ class _Worker:
 
 def _serve(pipe: Connection, threads: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform == "win32":
+        signal.signal(signal.SIGBREAK, signal.SIG_IGN)
     threading.Thread(target=_die_with_parent, daemon=True).start()
     os.environ[THREADS_VARIABLE] = os.environ["OPENBLAS_NUM_THREADS"] = str(threads)
     import cv2
@@ -105,7 +110,9 @@ def _serve(pipe: Connection, threads: int) -> None:
 
     Forwarder(lambda level, text: send("message", level, text))
     with suppress(EOFError, OSError):
-        while task := pipe.recv():
+        while True:
+            send("ready")
+            task = pipe.recv()
             try:
                 send("made", task.run(tools, lambda *counts: send("progress", *counts)))
             except Exception as error:

@@ -19,7 +19,8 @@ from fishstream.conversion import Order
 from fishstream.errors import FishstreamError
 from fishstream.geometry.threads import thread_count
 from fishstream.media.encoders import MUXERS, check_encoding
-from fishstream.outputs import check_output
+from fishstream.media.interrupts import take
+from fishstream.outputs import check_output, is_held
 from fishstream.pipeline import Interrupted
 
 log = logging.getLogger(__name__)
@@ -69,7 +70,8 @@ class Batch:
                     return Outcome(item, "skipped")
                 self._replaceable.update(self._ledger.replaceable(item))
             may_replace = self._order.overwrite or item.output in self._replaceable
-            if item.output.exists() and not (may_replace and item.output.is_file()):
+            can_replace = may_replace and item.output.is_file() and not is_held(item.output)
+            if item.output.exists() and not can_replace:
                 check_output(item.output, may_replace)  # for its reason to refuse
         except (FishstreamError, OSError) as error:
             return Outcome(item, "failed", as_failure(error))
@@ -156,7 +158,7 @@ class Batch:
     def _collect(self, down_to: int | None = None) -> None:
         """Take in the tasks that have ended, and wait until only so many files are under way."""
         while not self._ended.empty() or (down_to is not None and len(self._under_way) > down_to):
-            work, future = self._ended.get()
+            work, future = take(self._ended)
             progress = work.futures.pop(future)
             try:
                 made = future.result()

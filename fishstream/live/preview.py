@@ -19,6 +19,7 @@ from fishstream.live.meter import Meter
 from fishstream.live.pictures import Easel, shape_in
 from fishstream.live.session import Scene, Session, Timeline
 from fishstream.live.window import Window
+from fishstream.media.interrupts import take
 from fishstream.media.source import Source
 from fishstream.settings import Settings
 
@@ -72,7 +73,7 @@ class Preview:
             painter.start()
             ending.callback(painter.join, STOP_SECONDS)
             ending.callback(self.quit)
-            first = self._drawn.get()  # so that the window never stands empty
+            first = take(self._drawn)  # so that the window never stands empty
             window = ending.enter_context(closing(Window(title, self)))
             self._show(window, first)
             while self._is_running and not window.is_closed:

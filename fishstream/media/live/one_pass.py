@@ -8,9 +8,11 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 from itertools import chain, islice
 
 from fishstream.errors import FishstreamError, UsageError
+from fishstream.media.interrupts import wait_until
 from fishstream.media.live.incoming import Arrival, Incoming, silence
 from fishstream.media.live.newest import MOST_SAMPLES, LiveSource
 from fishstream.media.live.waiting import in_background
@@ -63,7 +65,7 @@ class ReadAhead:
 
     def _take(self) -> Arrival | None:
         with self._changed:
-            if not self._changed.wait_for(self._has_news, self.timeout):
+            if not wait_until(partial(self._changed.wait_for, self._has_news), self.timeout):
                 raise _silent(self._incoming.name, self.timeout or 0)
             if self._error and not self._waiting:
                 raise self._error
