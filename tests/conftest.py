@@ -7,7 +7,7 @@ from typing import NamedTuple
 import cv2  # noqa: F401 (before anything loads PyAV)
 import pytest
 from hypothesis import settings
-from support import ROOT, need
+from support import IS_LINUX, ROOT, need
 
 from fishstream.cli.app import run
 
@@ -67,6 +67,8 @@ def refused(cli, tmp_path):
 @pytest.fixture
 def display():
     """The name of a fresh X display."""
+    if not IS_LINUX:
+        pytest.skip("only on Linux is the window an X window")
     reading, writing = os.pipe()
     command = [need("Xvfb"), "-displayfd", str(writing), "-screen", "0", "1400x900x24", "-noreset"]
     with subprocess.Popen(command, pass_fds=[writing], stderr=subprocess.DEVNULL) as server:

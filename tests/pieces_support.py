@@ -5,7 +5,7 @@ import os
 import subprocess
 from pathlib import Path
 
-from support import FISHSTREAM, ROOT, ffmpeg
+from support import FISHSTREAM, OWN_GROUP, ROOT, ffmpeg
 
 SMALL = ["--from", "dual-fisheye", "--no-fit"]
 # Two workers, even on a machine with one core.
@@ -39,6 +39,6 @@ def start(folder, *arguments):
         cwd=folder,
         env=ENVIRONMENT,
         stderr=subprocess.PIPE,
-        text=True,
-        start_new_session=True,
+        encoding="utf-8",
+        **OWN_GROUP,
     )

@@ -1,6 +1,7 @@
 """Real servers and processes on loopback, for the tests of live sources and outputs."""
 
 import os
+import re
 import socket
 import subprocess
 import threading
@@ -11,7 +12,8 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-from support import FISHSTREAM, ROOT, need
+import pytest
+from support import FISHSTREAM, IS_LINUX, OWN_GROUP, ROOT, need
 
 PASSWORD = "s3cr@t/w#rd"  # typed into URLs as it is
 SMALL = ("--no-fit", "--from", "fisheye", "--size", "128x96")
@@ -22,7 +24,7 @@ STEP = 4  # grey levels from one numbered frame to the next
 def running(*command, **options):
     """A process that is gone when the block ends."""
     environment = {**os.environ, "PYTHONPATH": str(ROOT)}
-    options = {"stdin": subprocess.DEVNULL, "env": environment, **options}
+    options = {"stdin": subprocess.DEVNULL, "env": environment, **OWN_GROUP, **options}
     with subprocess.Popen([str(word) for word in command], **options) as process:
         try:
             yield process
@@ -42,12 +44,17 @@ def free_port(kind=socket.SOCK_STREAM):
 
 def is_bound(port, protocol):
     """Without connecting, since ffmpeg listens for one client only."""
-    return f"0100007F:{port:04X} 00000000:0000" in Path(f"/proc/net/{protocol}").read_text()
+    if IS_LINUX:
+        return f"0100007F:{port:04X} 00000000:0000" in Path(f"/proc/net/{protocol}").read_text()
+    listing = subprocess.check_output([need("netstat"), "-an", "-p", protocol])
+    return re.search(rb"127\.0\.0\.1[.:]%d\s" % port, listing) is not None
 
 
 @contextmanager
 def rtsp_camera(size="320x240", port=0):
     """Gives the port."""
+    if not IS_LINUX:
+        pytest.skip("the RTSP server is that of Debian's GStreamer")
     python = need("/usr/bin/python3")
     need(f"/usr/lib/{os.uname().machine}-linux-gnu/gstreamer1.0/gstreamer-1.0/gst-plugin-scanner")
     script = Path(__file__).with_name("rtsp_server.py")

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 import cv2
 import numpy as np
-from support import FISHSTREAM, lettered_globe
+from support import FISHSTREAM, OWN_GROUP, lettered_globe
 
 from fishstream.live.session import Session
 from fishstream.live.web.server import run_server
@@ -77,8 +77,8 @@ def next_part(response):
 @contextmanager
 def server(*arguments):
     command = [*FISHSTREAM, "serve", "--port", "0", *map(str, arguments)]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen(command, **pipes) as process:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "encoding": "utf-8"}
+    with subprocess.Popen(command, **pipes, **OWN_GROUP) as process:
         try:
             url = process.stdout.readline().strip()
             assert url, process.stderr.read()

@@ -1,8 +1,10 @@
 """Independent tools and reference pictures for the tests."""
 
+import ctypes
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -17,6 +19,49 @@ import pytest
 ROOT = Path(__file__).parents[1]
 FISHSTREAM = [sys.executable, "-m", "fishstream"]
 RAMP_SCALE = 32
+IS_LINUX = sys.platform == "linux"
+IS_WINDOWS = sys.platform == "win32"
+# Options for a process that `send` can signal. On Windows that takes a console of its own.
+OWN_GROUP = (
+    {"creationflags": subprocess.CREATE_NO_WINDOW} if IS_WINDOWS else {"start_new_session": True}
+)
+CTRL_C_ON_WINDOWS = """
+import ctypes, sys
+kernel = ctypes.windll.kernel32
+kernel.FreeConsole()
+assert kernel.AttachConsole(int(sys.argv[1]))
+assert kernel.SetConsoleCtrlHandler(None, True)
+assert kernel.GenerateConsoleCtrlEvent(0, 0)
+"""
+if IS_WINDOWS:  # a CI runner may be set to ignore Ctrl-C, which its children inherit
+    ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
+
+
+def posix_only(feature):
+    return pytest.mark.skipif(IS_WINDOWS, reason=f"Windows has no {feature}")
+
+
+def linux_only(feature):
+    return pytest.mark.skipif(not IS_LINUX, reason=f"only Linux has {feature}")
+
+
+def send(process, number):
+    """Signals a process of its `OWN_GROUP` with all its workers, as a terminal does."""
+    if IS_WINDOWS:
+        assert number == signal.SIGINT
+        subprocess.run([sys.executable, "-c", CTRL_C_ON_WINDOWS, str(process.pid)], check=True)
+    else:
+        os.killpg(process.pid, number)
+
+
+def allow_holes(file):
+    """Windows fills a gap in a file with zeros, unless it is asked not to."""
+    if IS_WINDOWS:
+        import msvcrt
+
+        handle, set_sparse = ctypes.c_void_p(msvcrt.get_osfhandle(file.fileno())), 0x900C4
+        returned = ctypes.byref(ctypes.c_ulong())
+        ctypes.windll.kernel32.DeviceIoControl(handle, set_sparse, None, 0, None, 0, returned, None)
 
 
 def need(program):
@@ -69,11 +114,14 @@ def first_frame(path, filters="null"):
 
 
 def read(path):
-    return cv2.imread(str(path), cv2.IMREAD_UNCHANGED)
+    # On Windows, OpenCV opens only names that the local code page can spell.
+    return cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
 
 
 def write(path, picture):
-    assert cv2.imwrite(str(path), picture)
+    is_encoded, content = cv2.imencode(Path(path).suffix, picture)
+    assert is_encoded
+    content.tofile(path)
     return path
 
 

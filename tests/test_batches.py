@@ -29,7 +29,7 @@ def still(path, level=99):
 
 def visible(folder):
     files = (path.relative_to(folder) for path in Path(folder).rglob("*") if path.is_file())
-    return sorted(str(path) for path in files if not path.name.startswith("."))
+    return sorted(path.as_posix() for path in files if not path.name.startswith("."))
 
 
 @pytest.fixture
@@ -38,7 +38,7 @@ def batch(cli):
 
     def call(*arguments, status=0):
         report = json.loads(cli("convert", *arguments, *SMALL, "--json", status=status).out)
-        return {entry["input"]: entry["status"] for entry in report["files"]}
+        return {Path(entry["input"]).as_posix(): entry["status"] for entry in report["files"]}
 
     return call
 
@@ -87,7 +87,8 @@ def test_six_faces_are_one_output(batch):
 
 def test_a_dry_run_shows_the_plan_and_writes_nothing(cli, card):
     lines = cli("convert", "card", "-o", "out", "--dry-run").out.splitlines()
-    assert lines == ["convert card/a.JPG -> out/a.JPG", "convert card/clip.mov -> out/clip.mp4"]
+    plan = ["convert card/a.JPG -> out/a.JPG", "convert card/clip.mov -> out/clip.mp4"]
+    assert lines == [line.replace("/", os.sep) for line in plan]
     assert not Path("out").exists()
 
 
@@ -118,7 +119,7 @@ def test_mistakes_are_caught_before_any_work(refused, tmp_path, arguments, cause
 def test_a_bad_file_does_not_stop_the_rest(cli, card):
     Path("card/bad.mp4").write_text("no video")
     lines = cli("convert", "card", "gone.mp4", "-o", "out", *SMALL, status=1).err.splitlines()
-    assert "card/bad.mp4" in lines[-3]
+    assert str(Path("card/bad.mp4")) in lines[-3]
     assert "gone.mp4" in lines[-2]
     assert lines[-1] == "2 converted, 2 failed"
     left = sorted(path.name for path in Path("out").iterdir())

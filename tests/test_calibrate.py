@@ -1,6 +1,8 @@
 """`fishstream calibrate`, on real boards and on boards seen through a known 220 degree lens."""
 
 import json
+import os
+import re
 import shutil
 
 import boards
@@ -132,7 +134,8 @@ def test_bad_views_are_named_and_dropped(cli, stills, tmp_path):
     assert "11 used, 4 dropped" in printed.out
     causes = {"bent": "px off", "blank": "not found", "small": "400x380", "broken": "damaged"}
     for name, cause in causes.items():
-        assert any(f"views/{name}" in line and cause in line for line in printed.err.splitlines())
+        path = f"views{os.sep}{name}"
+        assert any(path in line and cause in line for line in printed.err.splitlines())
     blue, green, _ = read("plot.png")[650:750, 650:750].mean(axis=(0, 1))
     assert green > blue + 30  # the middle is covered
 
@@ -167,7 +170,8 @@ def test_wrong_usage(refused, stills, tmp_path):
     assert ".toml" in refused("calibrate", stills, *BOARD, "-o", "lens.txt", status=2)
     ros_xml = "-o", "lens.xml", "--format", "ros"
     assert ".yaml" in refused("calibrate", stills, *BOARD, *ros_xml, status=2)
-    assert "no such file" in refused("calibrate", "nowhere", *BOARD, "--json", status=1)
+    missing = refused("calibrate", "nowhere", *BOARD, "--json", status=1)
+    assert re.search("no such file|file not found|cannot find the file", missing)  # by the system
     assert "no pictures" in refused("calibrate", ".", *BOARD, "--json", status=1)
     (tmp_path / "lens.toml").write_text("mine")
     assert "already exists" in refused("calibrate", stills, *BOARD, "-o", "lens.toml", status=1)

@@ -1,7 +1,6 @@
 """A real Dask scheduler and worker processes, all on the loopback interface."""
 
 import json
-import signal
 import socket
 import subprocess
 import sys
@@ -11,9 +10,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from pieces_support import ENVIRONMENT, SMALL, checksums, notes, start
-from support import make_clip, read, wait_for, write
+from support import linux_only, make_clip, read, wait_for, write
 
 distributed = pytest.importorskip("distributed")
+psutil = pytest.importorskip("psutil")  # comes with it
 
 DASK = [sys.executable, "-m", "dask"]
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -58,6 +58,13 @@ def add_workers(client, tmp_path_factory):
     wait_for(lambda: not client.nthreads())
 
 
+def suspend(process):
+    """With its children, since on Windows a virtual environment's Python is only a launcher."""
+    parent = psutil.Process(process.pid)
+    for each in parent, *parent.children():
+        each.suspend()
+
+
 def still(path):
     Path(path).parent.mkdir(exist_ok=True)
     return write(path, np.random.default_rng(1).integers(0, 255, (32, 64, 3), np.uint8))
@@ -70,7 +77,7 @@ def test_a_worker_killed_in_mid_job_changes_nothing(cli, client, add_workers, tm
     on_cluster = ["--scheduler", client.scheduler.address]
     process = start(tmp_path, "clip.mp4", "-o", "out.mkv", *LOSSLESS, "--segment", 1, *on_cluster)
     wait_for(lambda: all(client.processing().values()))
-    workers[0].send_signal(signal.SIGSTOP)  # so that the job cannot end before the kill
+    suspend(workers[0])  # so that the job cannot end before the kill
     wait_for(lambda: notes(tmp_path), seconds=120)
     assert process.poll() is None
     workers[0].kill()
@@ -99,7 +106,7 @@ def test_a_worker_with_another_version(refused, client, add_workers, tmp_path, t
     assert "but 0.0.1 on the worker tcp://127.0.0.1" in refused("convert", *arguments, status=1)
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
+@linux_only("/proc")
 def test_a_worker_that_cannot_see_the_input(refused, client, add_workers):
     add_workers(1)
     still("a.png")

@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 import pytest
 from support import (
+    IS_LINUX,
     ffmpeg,
     first_frame,
     frame_times,
@@ -126,7 +127,8 @@ def test_nothing_is_replaced_without_overwrite(cli, refused, clip, tmp_path):
 def test_the_demo_is_a_moving_picture(cli, monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
     monkeypatch.setattr("fishstream.demo.scene.SECONDS", 0.25)
-    assert cli("demo", "--size", "320x180").out == "fishstream-demo.mp4\n"
+    to_a_file = [] if IS_LINUX else ["-o", "fishstream-demo.mp4"]  # the others always have a screen
+    assert cli("demo", "--size", "320x180", *to_a_file).out == "fishstream-demo.mp4\n"
     first, later = (first_frame("fishstream-demo.mp4", f"select=gte(n\\,{n})") for n in (0, 3))
     assert first.std() > 40
     assert psnr(first, later) < 25

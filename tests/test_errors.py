@@ -7,7 +7,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from support import ROOT, make_clip, write
+from support import ROOT, linux_only, make_clip, write
 
 from fishstream import pipeline
 from fishstream.render.frame import Frame
@@ -60,12 +60,18 @@ def test_bad_option(refused, still, options, cause):
     assert cause in refused("convert", still, "-o", "out.mp4", *options, status=2)
 
 
-def test_no_display_and_no_camera_say_what_to_do(refused, still, monkeypatch):
+@linux_only("desktops without a display")
+def test_no_display_says_what_to_do(refused, still, monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
     assert "fishstream convert" in refused("preview", still, status=1)
+
+
+def test_no_camera_says_what_to_do(refused, monkeypatch):
+    monkeypatch.delenv("DISPLAY", raising=False)
     assert "fishstream demo" in refused("preview", "63", status=1)
 
 
+@linux_only("a DISPLAY to name")
 def test_a_display_that_does_not_work(refused, still, monkeypatch):
     monkeypatch.setenv("DISPLAY", "no-such-display")
     assert "no window can be opened" in refused("preview", still, status=1)

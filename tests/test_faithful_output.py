@@ -8,6 +8,7 @@ from support import (
     first_frame,
     frame_times,
     lettered_globe,
+    linux_only,
     make_clip,
     need,
     probe,
@@ -264,6 +265,7 @@ def test_a_cubemap_as_six_files(cli, refused, tmp_path):
     assert "600x100" in refused(*cube, "other.png", "--size", "100x100", status=2)
 
 
+@linux_only("sched_getscheduler")
 def test_av1_leaves_no_real_time_priority_behind(cli):
     """SVT-AV1 takes it when run as root, as CI is."""
     before = os.sched_getscheduler(0)

@@ -1,11 +1,11 @@
 import itertools
 import os
 import re
-import resource
 import shutil
 import signal
 import struct
 import subprocess
+import sys
 import zlib
 
 import numpy as np
@@ -13,12 +13,18 @@ import pytest
 from camera_files import MAGIC, append, trailer
 from support import (
     FISHSTREAM,
+    IS_WINDOWS,
+    OWN_GROUP,
+    allow_holes,
     ffmpeg,
     frame_times,
     lettered_globe,
+    linux_only,
     make_clip,
+    posix_only,
     psnr,
     read,
+    send,
     side_data,
     wait_for,
     write,
@@ -41,19 +47,22 @@ def clip(tmp_path_factory):
 
 
 def run_limited(limit, amount, *arguments):
+    import resource  # not on Windows
+
     def restrict():
-        resource.setrlimit(limit, (amount, amount))
+        resource.setrlimit(getattr(resource, limit), (amount, amount))
 
     command = [*FISHSTREAM, *map(str, arguments)]
     return subprocess.run(command, preexec_fn=restrict, capture_output=True, text=True)
 
 
+@posix_only("limit on the size of a file")
 @pytest.mark.parametrize("name", ["out.mp4", "out.png"])
 def test_a_disk_that_fills_up_spares_the_old_file(cli, tmp_path, clip, name):
     cli("convert", clip, "-o", name, *SAME)  # this also compiles the kernels
     before = (tmp_path / name).read_bytes()
     arguments = "convert", clip, "-o", name, *SAME, "--overwrite", "--quiet"
-    result = run_limited(resource.RLIMIT_FSIZE, 5000, *arguments)
+    result = run_limited("RLIMIT_FSIZE", 5000, *arguments)
     assert result.returncode == 1
     assert result.stderr.endswith(f"cannot write {name}: file too large\n")
     assert len(result.stderr.splitlines()) == 1
@@ -70,6 +79,7 @@ def test_a_missing_folder(refused, clip):
     assert "does not exist" in refused("convert", clip, "-o", "nowhere/%04d.png", status=1)
 
 
+@posix_only("mode bits on folders")
 def test_no_permission(tmp_path, clip):
     (tmp_path / "locked").mkdir(0o500)
     source, user = open_file(clip).info, os.geteuid()
@@ -82,7 +92,8 @@ def test_no_permission(tmp_path, clip):
 
 
 def test_the_input_is_never_the_output(refused, tmp_path, clip):
-    (tmp_path / "link.mp4").symlink_to(clip)
+    link = os.link if IS_WINDOWS else os.symlink  # there, a symbolic one takes a privilege
+    link(clip, tmp_path / "link.mp4")
     write(tmp_path / "0001.png", lettered_globe(256))
     for source, output in (clip, "link.mp4"), ("0001.png", "%04d.png"):
         assert "is the input" in refused("convert", source, "-o", output, "--overwrite", status=2)
@@ -92,16 +103,17 @@ def test_the_input_is_never_the_output(refused, tmp_path, clip):
     ("stop", "name", "kept"),
     [
         (signal.SIGINT, "out.mp4", "out.partial.mp4"),
-        (signal.SIGTERM, "out.mkv", "out.partial.mkv"),
+        pytest.param(signal.SIGTERM, "out.mkv", "out.partial.mkv", marks=posix_only("SIGTERM")),
         (signal.SIGINT, "%04d.jpg", "%04d.jpg"),
     ],
 )
 def test_a_stopped_run_keeps_its_frames(tmp_path, clip, stop, name, kept):
     ffmpeg("-stream_loop", 200, "-i", clip, "-c", "copy", tmp_path / "long.mp4")
     command = [*FISHSTREAM, "convert", "long.mp4", "-o", name, *SAME]
-    with subprocess.Popen(command, cwd=tmp_path, stderr=subprocess.PIPE, text=True) as process:
+    options = {"cwd": tmp_path, "stderr": subprocess.PIPE, "encoding": "utf-8", **OWN_GROUP}
+    with subprocess.Popen(command, **options) as process:
         wait_for(lambda: sum(part.stat().st_size for part in tmp_path.glob(".*.part")) > 50_000)
-        process.send_signal(stop)
+        send(process, stop)
         assert kept in process.stderr.read()
     assert process.returncode == 128 + stop
     assert not list(tmp_path.glob(".*"))
@@ -259,24 +271,32 @@ def test_absurd_input_is_refused(refused, tmp_path, make, cause):
 
 def test_an_absurd_profile_is_refused(refused, tmp_path, clip):
     with (tmp_path / "huge.toml").open("wb") as file:
-        file.truncate(2**33)
+        allow_holes(file)
+        file.seek(2**33)
+        file.write(b"\0")
     line = refused("convert", clip, "-o", "out.mp4", "--profile", "huge.toml", status=2)
     assert "too large" in line
 
 
+@linux_only("an RLIMIT_DATA that counts mapped memory")
 def test_a_memory_cap_lets_a_16k_frame_through_and_stops_a_larger_one(tmp_path):
     write(tmp_path / "16k.jpg", np.full((7680, 15360), 200, np.uint8))
     absurd_png(tmp_path / "absurd.png")
     for name, status in ("16k.jpg", 0), ("absurd.png", 1):
         arguments = tmp_path / name, "-o", tmp_path / f"{name}.png", *SAME[:2], "--size", "64x36"
-        result = run_limited(resource.RLIMIT_DATA, 2**31, "convert", *arguments)
+        result = run_limited("RLIMIT_DATA", 2**31, "convert", *arguments)
         assert result.returncode == status, result.stderr
     assert "over the limit" in result.stderr
     assert (read(tmp_path / "16k.jpg.png") == 200).all()
 
 
 @pytest.mark.parametrize(
-    "stem", ["my trip", "日本 Ünï", "100%done", "a%20d", "pipe:1", "[1] (2) {x}*"]
+    "stem",
+    [
+        *("my trip", "日本 Ünï", "100%done", "a%20d", "[1] (2) {x}"),
+        pytest.param("pipe:1", marks=posix_only("colons in names")),
+        pytest.param("what?*", marks=posix_only("wildcards in names")),
+    ],
 )
 def test_names_stay_plain(cli, tmp_path, clip, stem):
     shutil.copy(clip, tmp_path / f"{stem}.MP4")
@@ -317,7 +337,17 @@ def test_values_as_people_type_them():
     assert values.text("👨\u200d🎨") == "👨\u200d🎨"
 
 
+# In a virtual environment on Windows, the process that is started is only a launcher.
+PEAK_ON_WINDOWS = """
+import atexit, psutil, runpy
+atexit.register(lambda: print(psutil.Process().memory_info().peak_wset))
+runpy.run_module("fishstream", run_name="__main__")
+"""
+
+
 def peak_memory(*arguments):
+    if IS_WINDOWS:
+        return int(subprocess.check_output([sys.executable, "-c", PEAK_ON_WINDOWS, *arguments]))
     process = subprocess.Popen([*FISHSTREAM, *map(str, arguments)], stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     assert status == 0

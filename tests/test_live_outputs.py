@@ -1,6 +1,5 @@
 """Recordings, pipes and published streams, read back by ffmpeg."""
 
-import resource
 import signal
 import socket
 import subprocess
@@ -14,13 +13,16 @@ import numpy as np
 import pytest
 from senders import PASSWORD, SMALL, MjpegCamera, converting, free_port, is_bound, running
 from support import (
+    IS_LINUX,
     ffmpeg,
     first_frame,
     frame_times,
     make_clip,
     need,
+    posix_only,
     probe,
     psnr,
+    send,
     side_data,
     wait_for,
 )
@@ -84,12 +86,15 @@ def test_what_is_on_disk_is_tagged_and_never_a_second_behind(tmp_path, name, cod
     assert frame_times(tmp_path / name) == pytest.approx([n / 11 for n in range(25)], abs=2e-3)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
-def test_a_stopped_recording_has_its_name_and_its_tags_and_plays(tmp_path, stop):
+@pytest.mark.parametrize("is_killed", [True, False])
+def test_a_stopped_recording_has_its_name_and_its_tags_and_plays(tmp_path, is_killed):
     path = tmp_path / "out.mp4"
     with MjpegCamera() as camera, converting(camera.url, "-o", path, *SPHERE) as process:
         wait_for(lambda: has_grown(path), 120)
-        process.send_signal(stop)
+        if is_killed:
+            process.kill()
+        else:
+            send(process, signal.SIGINT)
         _, err = process.communicate(timeout=60)
     assert list(tmp_path.iterdir()) == [path]
     ffmpeg("-xerror", "-i", path, "-f", "null", "-")
@@ -97,7 +102,7 @@ def test_a_stopped_recording_has_its_name_and_its_tags_and_plays(tmp_path, stop)
     assert "comment" not in probe(path)["format"]["tags"]
     exif = subprocess.check_output([need("exiftool"), "-ProjectionType", "-Duration", path])
     assert b"equirectangular" in exif
-    if stop == signal.SIGINT:
+    if not is_killed:
         assert process.returncode == 130
         assert str(path).encode() in err
         assert int(probe(path)["streams"][0]["nb_frames"]) == len(frame_times(path))  # an index
@@ -129,7 +134,10 @@ def test_rolling_over_loses_no_frame_and_replaces_no_file(tmp_path):
     assert (tmp_path / "day_0003.mp4").read_bytes() == b"old"
 
 
+@posix_only("limit on the size of a file")
 def test_a_full_disk_ends_the_recording_and_keeps_it(tmp_path):
+    import resource
+
     job = live_job()
     recorder = Recorder(tmp_path / "out.mp4", job.source, job.settings)
     recorder.add(NOISE, job.settings)
@@ -244,7 +252,7 @@ def test_publishing_to_a_silent_or_absent_server(refused, clip, scheme):
         (["-o", "http://127.0.0.1/x"], 2, "a URL starts with rtsp://"),
         (["-o", "udp://127.0.0.1:9", "--codec", "ffv1"], 2, "use h264 or hevc"),
         (["-o", "out.mp4", "--roll-over", 5], 2, "--roll-over is for recording"),
-        (["-o", "/dev/video63"], 1, "modprobe v4l2loopback"),
+        (["-o", "/dev/video63"], 1, "modprobe v4l2loopback" if IS_LINUX else "needs Linux"),
     ],
 )
 def test_impossible_outputs(refused, clip, options, status, cause):

@@ -4,6 +4,7 @@ import io
 import os
 import socket
 import subprocess
+import sys
 from itertools import islice
 
 import pytest
@@ -19,7 +20,7 @@ from senders import (
     running,
     watching,
 )
-from support import ffmpeg, first_frame, frame_times, make_clip, need, psnr, wait_for
+from support import ffmpeg, first_frame, frame_times, linux_only, make_clip, need, psnr, wait_for
 
 from fishstream.media.live.names import ffmpeg_url
 from fishstream.media.live.newest import CaptureClock, retry_delays
@@ -27,6 +28,8 @@ from fishstream.media.opening import display_name, is_file_name, open_source
 from fishstream.media.pixels import to_bgr8
 from fishstream.passwords import hide_passwords
 from fishstream.profiles.access import Access
+
+CAT = "import sys; sys.stdout.buffer.write(open(sys.argv[1], 'rb').read())"
 
 
 @pytest.mark.parametrize("transport", ["tcp", "udp"])
@@ -181,7 +184,7 @@ def test_a_camera_piped_in_is_live_and_ends_with_its_pipe(piped):
 
 def test_an_mp4_can_be_redirected_but_not_piped(piped, cli, refused, tmp_path):
     clip = make_clip(tmp_path / "clip.mp4", "-crf", 0, size="640x320", sound=False)
-    with running("cat", clip, stdout=subprocess.PIPE) as cat:
+    with running(sys.executable, "-c", CAT, clip, stdout=subprocess.PIPE) as cat:
         piped(cat.stdout)
         assert "index at the end" in refused("convert", "-", "-o", "out.mp4", status=1)
     with clip.open() as file:
@@ -245,7 +248,12 @@ def test_urls_as_they_are_typed():
 def test_what_counts_as_a_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "7").touch()
-    (tmp_path / "ceiling").symlink_to("/dev/video2")
-    assert not is_file_name("ceiling")
     assert all(map(is_file_name, ["7", "missing.mp4", "12:30.mp4", "C:/clips/me@home.mp4"]))
+    assert all(map(is_file_name, [r"C:\clips\me@home.mp4", "C://a.mp4", r"\\?\C:\a.mp4"]))
     assert not any(map(is_file_name, ["0", "-", "/dev/video2", "rtsp://cam.example.com/1"]))
+
+
+@linux_only("/dev/video devices")
+def test_a_link_to_a_camera_is_no_file(tmp_path):
+    (tmp_path / "ceiling").symlink_to("/dev/video2")
+    assert not is_file_name(tmp_path / "ceiling")

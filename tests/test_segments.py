@@ -9,11 +9,13 @@ from itertools import pairwise
 import pytest
 from pieces_support import SMALL, checksums, notes, only_file, start
 from support import (
+    IS_WINDOWS,
     ffmpeg,
     frame_times,
     lettered_globe,
     make_clip,
     probe,
+    send,
     side_data,
     wait_for,
     write,
@@ -213,9 +215,10 @@ def test_a_killed_and_an_interrupted_run_resume_to_the_same_output(cli, tmp_path
     killed.kill()
     assert killed.communicate(timeout=30)[1] == ""
     interrupted = after_more_pieces()
-    os.killpg(interrupted.pid, signal.SIGINT)
+    send(interrupted, signal.SIGINT)
     (line,) = interrupted.communicate(timeout=30)[1].splitlines()
-    assert (killed.returncode, interrupted.returncode) == (-signal.SIGKILL, 130)
+    assert killed.returncode == (1 if IS_WINDOWS else -signal.SIGKILL)
+    assert interrupted.returncode == 130
     assert "the same command carries on" in line
     done = len(notes(tmp_path))
     assert only_file(cli("convert", *arguments, "--json"))["pieces_reused"] == done >= 2

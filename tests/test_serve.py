@@ -10,7 +10,7 @@ from urllib.parse import quote
 import numpy as np
 import pytest
 from serving import ODD_NAME, HandCamera, decoded, next_part, server, serving
-from support import ffmpeg, lettered_globe, make_clip, psnr, read, wait_for, write
+from support import ffmpeg, lettered_globe, make_clip, psnr, read, send, wait_for, write
 
 from fishstream.live.web import routes, streaming
 from fishstream.profiles.schema import Profile
@@ -36,7 +36,7 @@ def test_the_command_loops_a_file_for_ffmpeg_and_stops_on_ctrl_c(tmp_path):
             assert b"400" in rubbish.recv(100)
         with site.open("/stream.mjpg") as stream:
             next_part(stream)
-            site.process.send_signal(signal.SIGINT)
+            send(site.process, signal.SIGINT)
             _, err = site.process.communicate(timeout=60)
     assert site.process.returncode == 130
     lines = [line for line in err.splitlines() if not line.startswith("compiling")]

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from camera_files import film
 from support import (
+    IS_WINDOWS,
+    allow_holes,
     ffmpeg,
     first_frame,
     frame_times,
@@ -101,6 +103,7 @@ def test_tagging_past_four_gibibytes(tmp_path):
     media, index = content.index(b"mdat") - 12, content.index(b"moov") - 4
     hole = 5 * 2**30
     with (tmp_path / "large.mp4").open("wb") as file:
+        allow_holes(file)
         file.write(content[:media] + struct.pack(">I4sQ", 1, b"mdat", index - media + hole))
         file.write(content[media + 16 : index])
         file.seek(hole, 1)
@@ -109,7 +112,8 @@ def test_tagging_past_four_gibibytes(tmp_path):
     tag_video(tmp_path / "large.mp4", "mp4", replace(settings, size=(256, 128)))
     assert "Spherical Mapping" in side_data(tmp_path / "large.mp4")
     assert len(frame_times(tmp_path / "large.mp4")) == 3
-    assert (tmp_path / "large.mp4").stat().st_blocks < 10_000
+    if not IS_WINDOWS:  # which counts no blocks
+        assert (tmp_path / "large.mp4").stat().st_blocks < 10_000
 
 
 @pytest.mark.parametrize("suffix", [".jpg", ".png", ".tif"])
