@@ -10,7 +10,7 @@ from typing import NamedTuple, cast
 import numpy as np
 from numba.extending import register_jitable
 
-from fishstream.geometry.compiling import Function, compiled
+from fishstream.geometry.compiling import Function, compiled, private_options
 from fishstream.geometry.space import Array
 
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
@@ -42,7 +42,8 @@ def kernel(function: Function) -> Function:
 
 def part(function: Function) -> Function:
     """A routine that only kernels call, which compiles faster."""
-    return cast(Function, register_jitable(no_cfunc_wrapper=True, **OPTIONS)(function))
+    options = OPTIONS | private_options(no_cfunc_wrapper=True)
+    return cast(Function, register_jitable(**options)(function))
 
 
 @part

@@ -155,7 +155,7 @@ def _jacobian(at: Solution) -> Any:
 
     by_lens = [slope(replace(at, lens=at.lens + step)) for step in STEP * np.eye(len(at.lens))]
     by_pose = [slope(replace(at, poses=at.poses + step)) for step in STEP * np.eye(POSE_VALUES)]
-    blocks = sparse.block_diag(list(np.stack(by_pose, axis=-1)))
+    blocks = sparse.block_diag([sparse.coo_array(block) for block in np.stack(by_pose, axis=-1)])
     return sparse.hstack([np.reshape(by_lens, (len(at.lens), -1)).T, blocks], format="csr")
 
 

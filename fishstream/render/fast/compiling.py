@@ -8,12 +8,14 @@ from typing import Any, cast
 
 from numba.extending import register_jitable
 
-from fishstream.geometry.compiling import Function, compiled
+from fishstream.geometry.compiling import Function, compiled, private_options
+
+NO_RUNTIME = private_options(_nrt=False)
 
 
 def compile_for(signature: tuple[object, ...], function: Function) -> Function:
     """Compiles now, for these argument types only, so that no later call stops to compile."""
-    dispatcher: Any = compiled(function, _nrt=False)
+    dispatcher: Any = compiled(function, **NO_RUNTIME)
     dispatcher.compile(signature)
     dispatcher.disable_compile()
     return cast(Function, dispatcher)
@@ -21,4 +23,4 @@ def compile_for(signature: tuple[object, ...], function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Lets a kernel call `function`, which is compiled into it."""
-    return cast(Function, register_jitable(forceinline=True, _nrt=False)(function))
+    return cast(Function, register_jitable(forceinline=True, **NO_RUNTIME)(function))

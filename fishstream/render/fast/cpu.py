@@ -5,8 +5,7 @@ import platform
 import re
 
 from llvmlite import binding as llvm
-from numba.core import config
-from numba.core.registry import cpu_target
+from numba import config
 
 AVX512_VBMI = "avx512-vbmi"
 AVX2 = "avx2"
@@ -34,7 +33,12 @@ def instruction_path() -> str:
     """The path in use: "avx512-vbmi", "avx2" or "portable". `NUMBA_CPU_NAME` can lower it."""
     if not _is_x86_64():
         return PORTABLE
-    triple, cpu_name, features = cpu_target.target_context.codegen().magic_tuple()
+    try:
+        from numba.core.registry import cpu_target
+
+        triple, cpu_name, features = cpu_target.target_context.codegen().magic_tuple()
+    except (ImportError, AttributeError, TypeError, ValueError):
+        return PORTABLE  # numba's private parts have changed, and this path suits any target
     usable = _paths_for(triple, cpu_name, features)
     if config.CPU_NAME is not None and config.CPU_FEATURES is None:
         # Given a name alone, numba keeps all of the host's features, so apply the name's limits
