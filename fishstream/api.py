@@ -37,6 +37,7 @@ class ConvertOptions(PictureOptions, total=False):
     capture_format: str
     transport: str
     timeout: float
+    verify_tls: bool
 
 
 def convert(

@@ -70,8 +70,8 @@ class Order:
         return cls(read_options(picture), Encoding(**output), start, end, overwrite)
 
     def job(self, source: SourceInfo, settings: Settings) -> Job:
-        timeout = self.request.access.timeout
-        return Job(source, settings, self.encoding, self.start, self.end, timeout, self.overwrite)
+        access = self.request.access
+        return Job(source, settings, self.encoding, self.start, self.end, access, self.overwrite)
 
 
 def plan_job(source: Source, order: Order, settings: Settings | None = None) -> Job:

@@ -78,6 +78,7 @@ CAPTURE = Group(
         Flag("capture_format", "FOURCC", "The pixel format to ask for, such as MJPG or YUYV."),
         Flag("transport", "NAME", "Of RTSP: tcp (the default) or udp."),
         Flag("timeout", "SECONDS", "How long to wait for a stream; the default is 10."),
+        Flag("verify_tls", None, "Refuse a server whose certificate cannot be verified."),
     ],
 )
 ENCODING = Group(

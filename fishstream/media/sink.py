@@ -1,7 +1,7 @@
 """What every taker of frames offers."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 
@@ -32,7 +32,7 @@ class Job:
     encoding: Encoding = Encoding()
     start: Fraction = Fraction(0)
     end: Fraction | None = None
-    timeout: float = Access.timeout  # seconds to wait for a server that is published to
+    access: Access = field(default_factory=Access)  # to a server that is published to
     overwrite: bool = False  # for a sink that writes more names than `check_target` knows
 
 

@@ -16,6 +16,7 @@ class Access:
     capture_format: str | None = None
     transport: str = "tcp"  # of RTSP
     timeout: float = 10.0  # seconds, for opening and reading a live source
+    verify_tls: bool = False  # refuse a server whose certificate cannot be verified
 
 
 def _path(value: object) -> Path:
@@ -31,4 +32,5 @@ ACCESS_OPTIONS: dict[str, values.Parser] = {
     "capture_format": values.text,
     "transport": values.one_of(("tcp", "udp")),
     "timeout": values.positive_seconds,
+    "verify_tls": values.boolean,
 }

@@ -9,6 +9,7 @@ from fishstream.media.live.incoming import Arrival, Incoming
 from fishstream.media.live.names import check_scheme, ffmpeg_url, scheme_of
 from fishstream.media.live.newest import LiveSource
 from fishstream.media.live.one_pass import OnePass, ReadAhead
+from fishstream.media.live.tls import tls_options
 from fishstream.media.live.waiting import in_background
 from fishstream.media.source import Frames, Source
 from fishstream.passwords import without_password
@@ -27,13 +28,18 @@ def open_stream(url: str, access: Access) -> Source:
 
 
 def _open(url: str, access: Access) -> Source:
-    incoming = _connect(url, access)
+    options = _options(url, access)
+
+    def connect() -> Incoming:
+        return Incoming(ffmpeg_url(url), without_password(url), options, access.timeout)
+
+    incoming = connect()
     is_download = scheme_of(url) in ("http", "https") and _has_an_end(incoming)
     if is_download:
         return OnePass(incoming, ReadAhead(incoming, access.timeout))
 
     def reconnect() -> Frames:
-        yield from _signal(_connect(url, access), access.timeout)
+        yield from _signal(connect(), access.timeout)
 
     signal = _signal(incoming, access.timeout)
     first = next(signal, None)
@@ -47,8 +53,8 @@ def _has_an_end(incoming: Incoming) -> bool:
     return container.format.name != "mpjpeg" and bool(container.duration or container.size)
 
 
-def _connect(url: str, access: Access) -> Incoming:
-    options = {"protocol_whitelist": PROTOCOLS}
+def _options(url: str, access: Access) -> dict[str, str]:
+    options = {"protocol_whitelist": PROTOCOLS} | tls_options(url, access)
     if scheme_of(url) in ("rtsp", "rtsps"):
         options |= {
             "rtsp_transport": access.transport,
@@ -58,7 +64,7 @@ def _connect(url: str, access: Access) -> Incoming:
         }
     elif scheme_of(url) == "udp":
         options |= {"buffer_size": str(UDP_BUFFER_BYTES), "overrun_nonfatal": "1"}
-    return Incoming(ffmpeg_url(url), without_password(url), options, access.timeout)
+    return options
 
 
 def _signal(incoming: Incoming, timeout: float) -> Frames:

@@ -18,6 +18,7 @@ from fishstream.media.encoders import Encoder
 from fishstream.media.live.encoding import prompt_encoder
 from fishstream.media.live.incoming import explain
 from fishstream.media.live.names import ffmpeg_url, scheme_of
+from fishstream.media.live.tls import tls_options
 from fishstream.media.pixels import blank
 from fishstream.media.sink import Job, OutputClosedError, Sink
 from fishstream.media.tracks import Tracks
@@ -135,17 +136,16 @@ class Publisher(Sender):
         encoder = prompt_encoder(job, muxer)
         if av.Codec(encoder.name, "w").canonical_name not in STREAM_CODECS:
             raise UsageError(f"--codec {job.encoding.codec} cannot be published; use h264 or hevc")
-        microseconds = str(round(job.timeout * 10**6))
+        microseconds = str(round(job.access.timeout * 10**6))
         options = {
             "rtsp": {"rtsp_transport": "tcp", "timeout": microseconds},
             "flv": {"rw_timeout": microseconds, "tcp_nodelay": "1"},  # its "timeout" would listen
             "mpegts": {"pkt_size": str(UDP_PAYLOAD_BYTES)},
         }[muxer]
-        container = av.open(
-            ffmpeg_url(url), "w", format=muxer, container_options=PROMPT_MUXING | options
-        )
+        options |= PROMPT_MUXING | tls_options(url, job.access)
+        container = av.open(ffmpeg_url(url), "w", format=muxer, container_options=options)
         super().__init__(job, encoder, container)
-        self._timeout = job.timeout
+        self._timeout = job.access.timeout
         self._pace = Pace()
         self._waiting_since = time.monotonic()
 
