@@ -7,13 +7,13 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
-from fishstream.conversion import Order, convert_source
 from fishstream.errors import UsageError
+from fishstream.frames import Frame
+from fishstream.jobs.convert import Order, convert_source
+from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
-from fishstream.media.source import OneFrame
-from fishstream.plan import make_plan
+from fishstream.media.read.source import OneFrame
 from fishstream.profiles.options import PictureOptions, read_options
-from fishstream.render.frame import Frame
 from fishstream.render.samplers import sampler_for
 from fishstream.render.warper import Warper
 from fishstream.settings import Settings, is_within_limits, too_large

@@ -7,10 +7,10 @@ from contextlib import closing, suppress
 from typing import TypeVar
 
 from fishstream.errors import FishstreamError
-from fishstream.media.interrupts import take
-from fishstream.media.sink import OutputClosedError, Sink
-from fishstream.media.source import Frames
-from fishstream.render.frame import Frame
+from fishstream.frames import Frame
+from fishstream.media.read.source import Frames
+from fishstream.media.write.sink import OutputClosedError, Sink
+from fishstream.system.interrupts import take
 
 Item = TypeVar("Item")
 

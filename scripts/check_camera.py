@@ -22,8 +22,8 @@ from itertools import pairwise
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
-import fishstream.conversion
-import fishstream.live.preview  # noqa: F401 (loaded once for all commands)
+import fishstream.jobs.convert
+import fishstream.viewer.window.preview  # noqa: F401 (loaded once for all commands)
 from fishstream.cli.app import main
 from fishstream.errors import FishstreamError
 from fishstream.media.opening import open_source

@@ -67,7 +67,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
 @pytest.mark.parametrize("damage", ["no folder is writable", "the cache is damaged"])
 def test_kernels_run_without_a_usable_cache(tmp_path, damage):
     (tmp_path / "twice.py").write_text(
-        "from fishstream.geometry.kernels import kernel\n"
+        "from fishstream.geometry.trace.kernels import kernel\n"
         "@kernel\ndef twice(x):\n    return 2 * x\n"
         "print(twice(21), 'numba.np.arraymath' in __import__('sys').modules)\n"
     )

@@ -11,12 +11,11 @@ import shutil
 from pathlib import Path
 from typing import get_type_hints
 
-import boards
 import cv2
 import numpy as np
 import pytest
-from serving import serving
-from support import ffmpeg, psnr, read, write
+from support import boards, ffmpeg, psnr, read, write
+from support.serving import serving
 
 import fishstream
 

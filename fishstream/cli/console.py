@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from fishstream.passwords import hide_passwords
+from fishstream.system.passwords import hide_passwords
 
 logger = logging.getLogger("fishstream")
 

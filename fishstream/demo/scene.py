@@ -8,15 +8,15 @@ import cv2
 import numpy as np
 
 from fishstream.demo.walls import HEIGHT, PIXELS_PER_METRE, SIDE, WIDTH, room_texture
+from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera
-from fishstream.geometry.kernels import UNSEEN, kernel
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.maps import STRIP_ROWS
 from fishstream.geometry.space import Array, Size, rotation
-from fishstream.geometry.threads import in_strips
-from fishstream.media.source import Frames, Source, SourceInfo
+from fishstream.geometry.trace.kernels import UNSEEN, kernel
+from fishstream.media.read.source import Frames, Source, SourceInfo
 from fishstream.profiles.settle import camera_profile
-from fishstream.render.frame import Frame, PixelFormat
+from fishstream.system.threads import in_strips
 
 SECONDS = 6  # for one lap, which loops
 RATE = Fraction(30)

@@ -8,12 +8,12 @@ import numpy as np
 
 from fishstream.geometry.camera import LONGITUDE_SPANS, Camera
 from fishstream.geometry.cube import Face, faces_of
-from fishstream.geometry.kernels import UNSEEN, Maps
 from fishstream.geometry.space import Array, Plane, Rays, Size
-from fishstream.geometry.threads import in_strips
-from fishstream.geometry.trace_faces import pack_faces, trace_cube, trace_globe
-from fishstream.geometry.trace_lenses import pack_lenses, trace_lenses
+from fishstream.geometry.trace.faces import pack_faces, trace_cube, trace_globe
+from fishstream.geometry.trace.kernels import UNSEEN, Maps
+from fishstream.geometry.trace.lenses import pack_lenses, trace_lenses
 from fishstream.geometry.view import View
+from fishstream.system.threads import in_strips
 
 STRIP_ROWS = 128
 # Lenses are blended across their overlap, up to this width. More only doubles near objects.

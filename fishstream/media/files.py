@@ -4,15 +4,15 @@ import shutil
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError
-from fishstream.media.cameras.pairs import BACK, half_of
-from fishstream.media.cameras.recording import open_recording
-from fishstream.media.encoders import MUXERS
-from fishstream.media.sink import Job, Sink
-from fishstream.media.source import Source, SourceInfo
-from fishstream.media.stills import STILL_SUFFIXES
-from fishstream.media.stills_out import Numbering, StillSink, wants_face_files
-from fishstream.media.video_out import VideoFileSink
-from fishstream.outputs import cannot_write, check_output
+from fishstream.media.read.cameras.pairs import BACK, half_of
+from fishstream.media.read.cameras.recording import open_recording
+from fishstream.media.read.source import Source, SourceInfo
+from fishstream.media.read.stills import STILL_SUFFIXES
+from fishstream.media.write.encoders import MUXERS
+from fishstream.media.write.sink import Job, Sink
+from fishstream.media.write.stills import Numbering, StillSink, wants_face_files
+from fishstream.media.write.video import VideoFileSink
+from fishstream.system.outputs import cannot_write, check_output
 
 LEAST_FREE_BYTES = 4096
 MEDIA_SUFFIXES = {

@@ -4,21 +4,26 @@ import os
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError
-from fishstream.media.encoders import MUXERS
 from fishstream.media.files import check_file_output, open_file, open_file_sink
-from fishstream.media.live.names import BARE_LOGIN, DEVICE_PREFIXES, PIPE, check_scheme, scheme_of
-from fishstream.media.live.network import open_stream
-from fishstream.media.live.one_pass import open_standard_input
-from fishstream.media.live.recording import RecordingSink
-from fishstream.media.live.sending import MUXER_BY_SCHEME, STANDARD_OUTPUT, PipeSink, Publisher
-from fishstream.media.live.virtual_webcam import VirtualWebcam, check_virtual_webcam
+from fishstream.media.read.source import Source
+from fishstream.media.read.streams.network import open_stream
+from fishstream.media.read.streams.pipe import open_standard_input
 from fishstream.media.read.webcam import devices
 from fishstream.media.read.webcam.capture import open_camera
-from fishstream.media.sink import Job, Sink
-from fishstream.media.source import Source
-from fishstream.media.stills_out import wants_face_files
-from fishstream.passwords import without_password
+from fishstream.media.urls import BARE_LOGIN, DEVICE_PREFIXES, PIPE, check_scheme, scheme_of
+from fishstream.media.write.encoders import MUXERS
+from fishstream.media.write.live.recording import RecordingSink
+from fishstream.media.write.live.streaming import (
+    MUXER_BY_SCHEME,
+    STANDARD_OUTPUT,
+    PipeSink,
+    Publisher,
+)
+from fishstream.media.write.live.virtual_webcam import VirtualWebcam, check_virtual_webcam
+from fishstream.media.write.sink import Job, Sink
+from fishstream.media.write.stills import wants_face_files
 from fishstream.profiles.access import Access
+from fishstream.system.passwords import without_password
 
 Name = str | os.PathLike[str]
 

@@ -12,8 +12,8 @@ import numpy as np
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 
 from fishstream.errors import FishstreamError
+from fishstream.frames import UNSPECIFIED, Frame, PixelFormat
 from fishstream.geometry.space import Array, Size
-from fishstream.render.frame import UNSPECIFIED, Frame, PixelFormat
 
 CHROMA_STEPS = {"420": (2, 2), "422": (2, 1), "440": (1, 2), "444": (1, 1)}
 PACKED_NAMES = {

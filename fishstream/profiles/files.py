@@ -9,10 +9,10 @@ from typing import Any
 import tomli_w
 
 from fishstream.errors import FishstreamError, UsageError, nearest, reason
-from fishstream.outputs import replacing
 from fishstream.profiles.schema import VERSION, Profile, Table, read_profile
 from fishstream.profiles.text import decode_text
 from fishstream.profiles.values import normal_name
+from fishstream.system.outputs import replacing
 
 MAX_PROFILE_BYTES = 4 * 2**20
 SAVED_DIGITS = 10

@@ -3,14 +3,14 @@
 import cv2
 import numpy as np
 
-from fishstream.geometry.kernels import Maps
 from fishstream.geometry.maps import STRIP_ROWS, Tracer
 from fishstream.geometry.space import Array, Plane
-from fishstream.geometry.threads import in_strips
+from fishstream.geometry.trace.kernels import Maps
 from fishstream.render.regions import Region
 from fishstream.render.samplers import WIDE_INTERPOLATIONS, Sampling
 from fishstream.render.seam import Band, Tiles, cut_tiles
 from fishstream.settings import Pane
+from fishstream.system.threads import in_strips
 
 
 class Patch:

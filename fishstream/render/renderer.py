@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.maps import Tracer
 from fishstream.geometry.space import Plane, Size
-from fishstream.geometry.threads import in_strips
-from fishstream.render.frame import Frame, PixelFormat
 from fishstream.render.patch import Patch
 from fishstream.render.regions import Region, regions_of
 from fishstream.render.samplers import Sampling
 from fishstream.settings import Pane, Settings
+from fishstream.system.threads import in_strips
 
 
 def output_format(source: PixelFormat) -> PixelFormat:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishstream.geometry.kernels import HALF, UNSEEN, ZERO, Maps, kernel
 from fishstream.geometry.space import Array
+from fishstream.geometry.trace.kernels import HALF, UNSEEN, ZERO, Maps, kernel
 from fishstream.render.rows import Rows
 from fishstream.render.samplers import Sampling
 

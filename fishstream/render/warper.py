@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
+from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Size
-from fishstream.render.frame import Frame, PixelFormat
 from fishstream.render.renderer import Renderer
 from fishstream.render.stitch.history import TICKS_PER_SECOND, WINDOW_TICKS
 from fishstream.render.stitch.stitcher import Needs, Stitcher

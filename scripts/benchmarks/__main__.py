@@ -14,7 +14,7 @@ import imageio_ffmpeg
 
 import benchmarks
 import fishstream
-from fishstream.geometry.threads import thread_count
+from fishstream.system.threads import thread_count
 
 NOT_TOPICS = ("__main__", "common")
 ONLY_ON_REQUEST = ("soak",)

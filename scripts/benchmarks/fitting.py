@@ -4,9 +4,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.common import RATE, Row, clip, interleaved, ratio_row, seconds_of
-from fishstream.conversion import Converter, Order, plan_job
+from fishstream.jobs.convert import Converter, Order, plan_job
+from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_sink, open_source
-from fishstream.plan import make_plan
 
 FRAMES = 60
 CLIP_SECONDS = 10  # long enough to hold as many keyframes as the fit looks at

@@ -31,15 +31,15 @@ from benchmarks.common import (
     seconds_of,
 )
 from fishstream.cli.process import tune_process
-from fishstream.live import preview
-from fishstream.live.pictures import Easel
-from fishstream.live.session import Scene
+from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
-from fishstream.media.source import Frames, Source
-from fishstream.plan import make_plan
+from fishstream.media.read.source import Frames, Source
 from fishstream.profiles.options import read_options
 from fishstream.render.samplers import sampler_for
 from fishstream.settings import Settings
+from fishstream.viewer.pictures import Easel
+from fishstream.viewer.session import Scene
+from fishstream.viewer.window import preview
 
 SIZE = (1920, 1080)
 OPTIONS = {"from": "fisheye", "lens-fov": LENS_FOV, "mount": "ceiling", "size": "1920x1080"}

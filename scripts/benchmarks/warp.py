@@ -34,11 +34,11 @@ def _v360_milliseconds(source: Path) -> float:
 def _time_our_warp(source: Path, sampler: str) -> None:
     from dataclasses import replace
 
+    from fishstream.frames import Frame
+    from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
-    from fishstream.plan import make_plan
     from fishstream.profiles.options import read_options
     from fishstream.render.fast import instruction_path
-    from fishstream.render.frame import Frame
     from fishstream.render.renderer import Renderer
 
     options = {"layout": "dual-fisheye", "lens_fov": LENS_FOV, "size": SIZE, "fit": False}

@@ -38,9 +38,9 @@ def command(
     quiet: flags.Quiet = False,
 ) -> None:
     """Measure a lens from pictures of a chessboard."""
-    from fishstream.calibration.run import Outputs, calibrate_files, parse_board
-    from fishstream.calibration.saving import save_board, summary
-    from fishstream.outputs import check_output
+    from fishstream.jobs.calibrate.run import Outputs, calibrate_files, parse_board
+    from fishstream.jobs.calibrate.saving import save_board, summary
+    from fishstream.system.outputs import check_output
 
     show_messages(quiet)
     corners = parse_board(board)

@@ -11,8 +11,8 @@ from fishstream.cli.console import batch_bar, logger, printable, progress_bar, s
 from fishstream.errors import UsageError
 
 if TYPE_CHECKING:
-    from fishstream.batch.report import Outcome
-    from fishstream.conversion import Order
+    from fishstream.jobs.batch.report import Outcome
+    from fishstream.jobs.convert import Order
 
 FORMAT_HELP = "Of the files in an output folder, such as mkv or png; give one of each for both."
 SEGMENT_HELP = "Convert a video in pieces of about this length, so that it can be resumed."
@@ -48,7 +48,7 @@ def command(
     quiet: flags.Quiet = False,
 ) -> None:
     """Convert videos, stills, folders or a stream."""
-    from fishstream.conversion import Order
+    from fishstream.jobs.convert import Order
     from fishstream.media.opening import display_name, is_file_name, is_file_output
 
     show_messages(quiet)
@@ -68,8 +68,8 @@ def command(
         _convert_one(inputs[0], output, order)
         return
 
-    from fishstream.batch.listing import Naming
-    from fishstream.batch.request import into_file, into_folder, read_spread
+    from fishstream.jobs.batch.inputs import Naming
+    from fishstream.jobs.batch.request import into_file, into_folder, read_spread
 
     show_messages(quiet, once=True)
     spread = read_spread(jobs, segment, scheduler)
@@ -97,7 +97,7 @@ def _is_to_folder(inputs: list[str], output: str) -> bool:
 
 
 def _convert_one(source: str, output: str, order: "Order") -> None:
-    from fishstream.conversion import convert_source
+    from fishstream.jobs.convert import convert_source
     from fishstream.media.opening import display_name, open_source
 
     with (

@@ -20,11 +20,11 @@ def command(
     quiet: flags.Quiet = False,
 ) -> None:
     """Dewarp a generated room: no camera or download is needed."""
-    from fishstream.conversion import Order, convert_source, plan_job
     from fishstream.demo.scene import DemoSource
-    from fishstream.live.preview import Preview
-    from fishstream.live.window import display_problem
-    from fishstream.outputs import unused_name
+    from fishstream.jobs.convert import Order, convert_source, plan_job
+    from fishstream.system.outputs import unused_name
+    from fishstream.viewer.window.highgui import display_problem
+    from fishstream.viewer.window.preview import Preview
 
     show_messages(quiet)
     view = options if "to" in options else DEMO_VIEW | options

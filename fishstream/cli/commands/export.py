@@ -22,7 +22,7 @@ def command(
     quiet: flags.Quiet = False,
 ) -> None:
     """Write the maps for cv2.remap or for ffmpeg's remap filter."""
-    from fishstream.export import export_maps
+    from fishstream.jobs.export import export_maps
     from fishstream.media.opening import open_source
     from fishstream.profiles.options import read_options
 

@@ -22,7 +22,7 @@ def command(
     quiet: flags.Quiet = False,
 ) -> None:
     """Estimate the lenses from footage, and save them as a profile."""
-    from fishstream.fitting import fit_source
+    from fishstream.jobs.fit import fit_source
     from fishstream.media.opening import open_source
     from fishstream.profiles.options import read_options
 

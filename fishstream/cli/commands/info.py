@@ -14,9 +14,9 @@ def command(
     as_json: flags.Json = False,
 ) -> None:
     """Show what a source is, where each value came from, and what convert would do."""
-    from fishstream.describe import as_lines, describe
+    from fishstream.jobs.describe import as_lines, describe
+    from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
-    from fishstream.plan import make_plan
     from fishstream.profiles.options import read_options
 
     show_messages(quiet=True)

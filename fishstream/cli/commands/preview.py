@@ -23,17 +23,17 @@ def command(
     ] = None,
 ) -> None:
     """Show a source in a window and tune it by keyboard. Press H there for the keys."""
-    from fishstream.live.window import display_problem
+    from fishstream.viewer.window.highgui import display_problem
 
     # The display is tried in another process, while this one loads the rest and opens the source.
     display = ThreadPoolExecutor(1).submit(display_problem)
 
-    from fishstream.conversion import Order
-    from fishstream.live.equivalent import equivalent_options
-    from fishstream.live.preview import Preview
+    from fishstream.jobs.convert import Order
+    from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import display_name, open_source
-    from fishstream.outputs import check_output
-    from fishstream.plan import make_plan
+    from fishstream.system.outputs import check_output
+    from fishstream.viewer.convert_options import equivalent_options
+    from fishstream.viewer.window.preview import Preview
 
     order = Order.read(options)
     options.pop("roll_over", None)
@@ -48,6 +48,6 @@ def command(
         settings = replace(make_plan(opened, order.request).settings, sampler=order.request.sampler)
         preview = Preview(opened, settings, save_profile, order.encoding.roll_over)
         preview.run()
-        controls, saved = preview.session.controls, preview.keeper.saved_profile
+        controls, saved = preview.session.controls, preview.saver.saved_profile
         same = equivalent_options(opened, options, order.request, controls, saved)
     print(command_line([*convert, *flags.as_arguments(same)]))

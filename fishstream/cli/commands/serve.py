@@ -32,11 +32,11 @@ def command(
     """Serve views of a source over HTTP, with a page to steer them."""
     if find_spec("aiohttp") is None:
         raise FishstreamError("serve needs aiohttp: install the extra fishstream[serve]")
-    from fishstream.live.web.address import Address
-    from fishstream.live.web.server import serve
+    from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
-    from fishstream.plan import make_plan
     from fishstream.profiles.options import read_options
+    from fishstream.viewer.web.address import Address
+    from fishstream.viewer.web.server import serve
 
     show_messages(quiet)
     request = read_options(options)

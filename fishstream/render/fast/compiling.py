@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from numba.extending import register_jitable
 
-from fishstream.geometry.compiling import Function, compiled, private_options
+from fishstream.system.compiling import Function, compiled, private_options
 
 NO_RUNTIME = private_options(_nrt=False)
 

@@ -3,7 +3,6 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from fishstream.geometry.threads import in_strips
 from fishstream.render.fast.kernel import compiled_kernel, sample_strip
 from fishstream.render.fast.tables import (
     BLOCK,
@@ -12,6 +11,7 @@ from fishstream.render.fast.tables import (
     build_table,
     compiled_builder,
 )
+from fishstream.system.threads import in_strips
 
 # Enough work to dwarf the cost of handing it to a thread, yet two strips in a quarter of 1080p.
 _STRIP_PIXELS = 1 << 18

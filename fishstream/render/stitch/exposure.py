@@ -5,10 +5,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera
-from fishstream.geometry.kernels import HALF, ZERO
 from fishstream.geometry.space import Array, Size
-from fishstream.render.frame import Frame, PixelFormat
+from fishstream.geometry.trace.kernels import HALF, ZERO
 from fishstream.render.stitch.balance import Balance, darkening_terms, find_balance
 from fishstream.render.stitch.belt import Belt, inside
 from fishstream.render.stitch.mesh import Mesh

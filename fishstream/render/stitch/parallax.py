@@ -5,9 +5,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
-from fishstream.render.frame import Frame, PixelFormat
 from fishstream.render.stitch.belt import Belt, Sight, inside
 from fishstream.render.stitch.flow import BELT, SEARCHED, FlowFinder
 from fishstream.render.stitch.mesh import Mesh

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from fishstream.geometry.kernels import HALF, ONE, ZERO, clamp, kernel, part
 from fishstream.geometry.space import Array
-from fishstream.geometry.threads import in_strips
+from fishstream.geometry.trace.kernels import HALF, ONE, ZERO, clamp, kernel, part
 from fishstream.render.rows import Rows
+from fishstream.system.threads import in_strips
 
 STRIP_ROWS = 256
 LEAST_SHIFT = 0.1  # samples; less is not worth the softening

@@ -5,8 +5,8 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Array, Size
-from fishstream.render.frame import Frame, PixelFormat
 from fishstream.render.stitch.history import History, Measurement
 from fishstream.render.stitch.mesh import Mesh
 

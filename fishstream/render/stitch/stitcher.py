@@ -2,9 +2,9 @@
 
 from typing import Any, NamedTuple
 
+from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Size
-from fishstream.render.frame import Frame, PixelFormat
 from fishstream.render.stitch.exposure import Exposure
 from fishstream.render.stitch.mesh import Mesh
 from fishstream.render.stitch.parallax import Parallax

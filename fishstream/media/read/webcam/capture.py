@@ -11,15 +11,15 @@ from fractions import Fraction
 import cv2
 
 from fishstream.errors import FishstreamError
-from fishstream.media.live.newest import LiveSource
-from fishstream.media.live.waiting import in_background
+from fishstream.frames import Frame
+from fishstream.media.read.source import DEFAULT_RATE, Frames, Source, SourceInfo
+from fishstream.media.read.streams.live import LiveSource
 from fishstream.media.read.webcam import devices, v4l2
 from fishstream.media.read.webcam.modes import Mode, ask_for, asked_format, best_mode
 from fishstream.media.read.webcam.system import Camera
 from fishstream.media.read.webcam.v4l2 import Device
-from fishstream.media.source import DEFAULT_RATE, Frames, Source, SourceInfo
 from fishstream.profiles.access import Access
-from fishstream.render.frame import Frame
+from fishstream.system.background import in_background
 
 log = logging.getLogger(__name__)
 

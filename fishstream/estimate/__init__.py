@@ -1,0 +1,1 @@
+"""What pictures tell of the camera that took them."""

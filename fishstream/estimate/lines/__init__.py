@@ -1,0 +1,1 @@
+"""What the straight edges in a scene tell of a lens."""

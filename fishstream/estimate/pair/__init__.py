@@ -1,0 +1,1 @@
+"""How two back-to-back lenses fit each other."""

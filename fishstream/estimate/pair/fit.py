@@ -1,0 +1,145 @@
+"""Fits two back-to-back lenses to each other: a wide search, then refinement of the best finds."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fishstream.estimate.pair.model import (
+    BEND,
+    BEND_INDEX,
+    BEND_LIMITS,
+    UNKNOWNS,
+    Fixed,
+    PairModel,
+    turned,
+    widened,
+)
+from fishstream.estimate.pair.overlap import JUDGED_BELT, Overlap
+from fishstream.estimate.pair.refine import refine, shift_rates
+from fishstream.estimate.pair.search import SECTORS, Match, find_matches, fov_factor
+from fishstream.geometry.camera import Camera
+from fishstream.geometry.lens_models import MODELS
+from fishstream.geometry.space import Array, rotation
+from fishstream.render.stitch.belt import Belt
+
+FOVS = (182.0, 250.0)
+RADIUS_FACTORS = (0.97, 1.03)  # how wrong a rim may be; all that is searched under a fixed FOV
+COARSE, FINE, FINEST = Belt(0.5, reach=6.0), Belt(0.25, reach=4.5), Belt(0.125, reach=6.0)
+WIDE = Belt(0.5, reach=12.0)
+ROUNDS, FINEST_ROUNDS = 10, 3
+CANDIDATES = 3
+CANDIDATE_SHARE = 0.7  # of the best score
+WAVE_ERROR = 0.25  # degrees
+LEAST_PIXELS_PER_DEGREE = 0.6
+# Lenses that show unrelated things can be brought to agree nearly this well.
+LEAST_AGREEMENT = 0.2
+# Only lenses that agree this well have anything to gain from the finest belt.
+CLOSE_AGREEMENT = 0.9
+CLOSE_CENTER_HOLD = 100.0
+LIKELY_BENDS = (-0.04, -0.02, 0.0, 0.04, 0.1)  # from equisolid to stereographic
+# A bend is believed at this many standard errors, and is worth having from this size.
+BEND_CERTAINTY, LEAST_BEND = 2.5, 0.005
+# Real lenses bend far more at the rim than inside, so a bend seen in the overlap is carried to the
+# whole circle only if that one curve explains nearly all of the overlap.
+BEND_AGREEMENT = 0.8
+
+
+class PairFit(NamedTuple):
+    camera: Camera  # the start, unless a better one was found
+    before: float  # see Overlap.agreement
+    after: float
+
+    @property
+    def is_matched(self) -> bool:
+        return self.after >= LEAST_AGREEMENT
+
+
+def fit_pair(overlap: Overlap, start: Camera, fixed: Fixed) -> PairFit:
+    """The front lens keeps its direction, and the result never agrees less than the start."""
+    if overlap.pixels_per_degree(start) < LEAST_PIXELS_PER_DEGREE:
+        return PairFit(start, 0.0, 0.0)
+    before = overlap.agreement(start)
+    model = PairModel(start, overlap.size, fixed)
+    guesses = [_guess(model, match) for match in _best_matches(overlap, model)]
+    if before >= LEAST_AGREEMENT or not guesses:
+        guesses.append((model, np.zeros(UNKNOWNS)))
+    rough = [(each, refine(overlap, each, guess, COARSE, ROUNDS)[0]) for each, guess in guesses]
+    model, unknowns = max(rough, key=lambda each: overlap.agreement(each[0].camera(each[1])))
+
+    unknowns = refine(overlap, model, unknowns, FINE, ROUNDS).unknowns
+    agreement = overlap.agreement(model.camera(unknowns))
+    if agreement < LEAST_AGREEMENT:
+        return PairFit(start, before, before)
+    if agreement >= BEND_AGREEMENT:
+        model, unknowns = _with_bend(overlap, model, unknowns)
+    camera = _polished(overlap, model, unknowns)
+    after = overlap.agreement(camera)
+    return PairFit(camera, before, after) if after > before else PairFit(start, before, before)
+
+
+def _polished(overlap: Overlap, model: PairModel, unknowns: Array) -> Camera:
+    camera = model.camera(unknowns)
+    if overlap.agreement(camera) < CLOSE_AGREEMENT:
+        # Near things keep the lenses from agreeing everywhere, so favour where they are blended.
+        narrow = model.camera(refine(overlap, model, unknowns, JUDGED_BELT, ROUNDS).unknowns)
+        return max(camera, narrow, key=overlap.agreement)
+    # Moving both centres looks almost like a tilt. A close match may tell them apart by the
+    # faintest of errors, so the rims get more of a say.
+    model = replace(model, center_hold=CLOSE_CENTER_HOLD)
+    is_sharp = overlap.pixels_per_degree(camera) * FINE.step > 1
+    belt = FINEST if is_sharp else Belt(FINE.step, FINEST.reach)
+    return model.camera(refine(overlap, model, unknowns, belt, FINEST_ROUNDS).unknowns)
+
+
+def _best_matches(overlap: Overlap, model: PairModel) -> list[Match]:
+    lenses = model.start.lenses
+    fov = (lenses[0].fov + lenses[1].fov) / 2
+    widest = min(FOVS[1], *(MODELS[lens.model].max_fov for lens in lenses))
+    if widest < FOVS[0] or fov < FOVS[0] / 2:
+        return []
+    factors = FOVS[0] / fov, widest / fov
+    if any("fov" in fixed for fixed in model.fixed):
+        factors = RADIUS_FACTORS
+    most_roll = 0.0 if "roll" in model.fixed[1] else 180.0
+    matches = find_matches(overlap, model.start, factors, most_roll)
+    best = matches[:1]
+    for match in matches[1:]:
+        is_strong = match.score >= CANDIDATE_SHARE * best[0].score
+        if is_strong and not any(match.is_near(known) for known in best):
+            best.append(match)
+    return best[:CANDIDATES]
+
+
+def _guess(model: PairModel, match: Match) -> tuple[PairModel, Array]:
+    """A model that starts from the match's FOV and roll, and the unknowns that give its waves."""
+    pairs = zip(model.start.lenses, model.fixed, strict=True)
+    front, back = (widened(lens, fov_factor(match.across), fixed) for lens, fixed in pairs)
+    if "roll" not in model.fixed[1]:
+        back = turned(back, rotation(roll=-match.along))
+    model = replace(model, start=replace(model.start, lenses=(front, back)))
+    columns = (np.arange(SECTORS) + 0.5) * COARSE.shape[1] / SECTORS - 0.5
+    seam = np.array([(COARSE.shape[0] - 1) / 2])
+    rates = shift_rates(model, np.zeros(UNKNOWNS), COARSE, columns, seam).reshape(-1, UNKNOWNS)
+    rates *= COARSE.step
+    normal = rates.T @ rates + WAVE_ERROR**2 * SECTORS * np.eye(UNKNOWNS) / 4
+    return model, np.linalg.solve(normal, rates.T @ match.waves.ravel())
+
+
+def _with_bend(overlap: Overlap, model: PairModel, unknowns: Array) -> tuple[PairModel, Array]:
+    """Let equidistant lenses depart from that rule, if the overlap clearly shows that they do."""
+    pairs = zip(model.start.lenses, model.fixed, strict=True)
+    if any(lens.model != "equidistant" or "model" in fixed for lens, fixed in pairs):
+        return model, unknowns
+    free = replace(model, bend=None)
+    guesses = [unknowns + np.eye(UNKNOWNS)[BEND_INDEX] * k1 / BEND for k1 in LIKELY_BENDS]
+    guess = max(guesses, key=lambda each: overlap.agreement(free.camera(each), WIDE))
+    found, errors = refine(overlap, free, guess, WIDE, ROUNDS)
+    k1, error = found[BEND_INDEX] * BEND, errors[BEND_INDEX] * BEND
+    if abs(k1) < max(BEND_CERTAINTY * error, LEAST_BEND) or k1 != np.clip(k1, *BEND_LIMITS):
+        return model, unknowns
+    bent = replace(model, bend=float(k1))
+    found = refine(overlap, bent, found, FINE, ROUNDS).unknowns
+    with_it = overlap.agreement(bent.camera(found), WIDE)
+    without = overlap.agreement(model.camera(unknowns), WIDE)
+    return (bent, found) if with_it > max(without, BEND_AGREEMENT) else (model, unknowns)

@@ -1,0 +1,1 @@
+"""Where a lens's circle lies in the frame."""

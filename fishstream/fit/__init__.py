@@ -1,1 +1,0 @@
-"""Estimating lenses from footage."""

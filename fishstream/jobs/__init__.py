@@ -1,0 +1,1 @@
+"""Each command's work, between the command line and the pipeline."""

@@ -1,0 +1,136 @@
+"""One output on its way: from its tasks, through its workspace, to its name."""
+
+import logging
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+
+from fishstream.errors import FishstreamError, UsageError
+from fishstream.jobs.batch import pieces, serialize
+from fishstream.jobs.batch.inputs import Item
+from fishstream.jobs.batch.ledger import Ledger
+from fishstream.jobs.batch.serialize import Identity
+from fishstream.jobs.batch.shared_fits import Example
+from fishstream.jobs.batch.tasks import Made, PieceTask, Task, WholeTask
+from fishstream.jobs.batch.workspace import Workspace, naming_the_output, staging_path
+from fishstream.jobs.convert import NoFramesError, Order
+from fishstream.media.opening import open_source
+from fishstream.media.write.pieces import join
+from fishstream.media.write.sink import Job
+from fishstream.media.write.stills import wants_face_files
+from fishstream.system.outputs import cannot_write, check_output, commit
+
+log = logging.getLogger(__name__)
+
+
+class Assembly:
+    """An output that one task makes whole."""
+
+    def __init__(self, item: Item, order: Order, example: Example | None = None) -> None:
+        self.item = item
+        self._order = order
+        self._example = example
+        self._identity = Identity.of(item.source)
+        self._workspace = Workspace(item.output)
+
+    def tasks(self) -> list[tuple[Task, float]]:
+        """What is left to do, each with its share of the whole."""
+        self._workspace.clear()
+        return [(WholeTask(*self._basics(), self._order, self._example), 1.0)]
+
+    def _basics(self) -> tuple[Path, Identity, Path, Path]:
+        return self.item.source, self._identity, self.item.output, self._workspace.folder
+
+    def assemble(self, results: Sequence[Made]) -> Made:
+        return results[0]
+
+    def deliver(self, made: Made, ledger: Ledger | None, replaceable: Collection[Path]) -> None:
+        """Give the finished files their names."""
+        targets = [self.item.output.with_name(path.name) for path in made.files]
+        for target in targets:
+            check_output(target, self._order.overwrite or target in replaceable, made.read)
+        if ledger:
+            ledger.record(self.item, self._identity, made.read, made.files)
+        try:
+            for path, target in zip(made.files, targets, strict=True):
+                commit(path, target)
+        except OSError as error:
+            raise cannot_write(self.item.output, error) from None
+        self._workspace.leave()
+
+    def abandon(self) -> int:
+        """Returns how many pieces are kept for another run."""
+        self._workspace.leave()
+        return 0
+
+
+class AssemblyOfPieces(Assembly):
+    def __init__(self, item: Item, order: Order, length: Fraction) -> None:
+        super().__init__(item, order)
+        self._length = length
+        self._split: pieces.Split | None = None
+        self._job: Job
+        self.count = 0
+        self.reused = 0
+
+    def tasks(self) -> list[tuple[Task, float]]:
+        folder, order = self._workspace.folder, self._order
+        with open_source(self.item.source, order.request.access) as source:
+            split = pieces.load_or_plan(folder, source, order, self._length)
+        if wants_face_files(split.settings):
+            raise UsageError("--faces files writes stills, and --segment is for video")
+        self._job = order.job(source.info, split.settings)
+        whole = pieces.whole_pieces(folder, split)
+        self._workspace.clear(keep=pieces.files_of(folder, whole))
+        self._split = split
+        with naming_the_output(folder, self.item.output):
+            serialize.save(folder / pieces.SPLIT_NAME, split)
+        spans = split.spans(order)
+        self.count, self.reused = len(spans), len(whole)
+        if whole:
+            log.info(
+                "%s: %d of %d pieces are done already", self.item.source, len(whole), len(spans)
+            )
+        common = serialize.digest(split), split.settings, split.origin
+        return [
+            (
+                PieceTask(*self._basics(), replace(order, start=start, end=end), index, *common),
+                self._share(start, end),
+            )
+            for index, (start, end) in enumerate(spans)
+            if index not in whole
+        ]
+
+    def _share(self, start: Fraction, end: Fraction | None) -> float:
+        duration = self._job.source.duration
+        if duration is None:
+            return 1.0
+        last = min(self._order.end or duration, duration)
+        return float((min(end or last, last) - start) / (last - self._order.start))
+
+    def assemble(self, results: Sequence[Made]) -> Made:
+        assert self._split is not None
+        folder, item = self._workspace.folder, self.item
+        if pieces.split_key(self._job.source, self._order, self._length) != self._split.key:
+            self._split = replace(self._split, key="")  # so that none of its pieces is kept
+            raise FishstreamError(f"{item.source} changed while it was being converted")
+        whole = pieces.whole_pieces(folder, self._split)
+        if len(whole) < self.count:
+            raise FishstreamError(f"pieces of {item.output} have gone missing; run this again")
+        videos = [(folder / note.file, note.timing) for note in whole.values() if note.file]
+        if not videos:
+            raise NoFramesError
+        path = staging_path(folder, item.output)
+        with naming_the_output(folder, item.output):
+            join(videos, path, self._job, self._split.origin)
+        frames = sum(len(timing.stamps) for _, timing in videos)
+        return Made(frames, (path,), self._job.source.files)
+
+    def abandon(self) -> int:
+        folder = self._workspace.folder
+        # Stopped before there was a plan, an earlier run's pieces may still be good.
+        split = self._split or serialize.load(folder / pieces.SPLIT_NAME, pieces.Split)
+        whole = pieces.whole_pieces(folder, split) if split else {}
+        self._workspace.leave(keep=pieces.files_of(folder, whole) if whole else ())
+        return len(whole)

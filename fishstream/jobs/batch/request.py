@@ -1,0 +1,73 @@
+"""From what `convert` was given to a batch."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+
+from fishstream.errors import UsageError
+from fishstream.jobs.batch.inputs import Naming, list_items, single_item
+from fishstream.jobs.batch.ledger import Ledger
+from fishstream.jobs.batch.run import Batch, Spread
+from fishstream.jobs.convert import Order
+from fishstream.media.opening import check_target, open_source
+from fishstream.media.read.stills import STILL_SUFFIXES
+from fishstream.media.write.encoders import MUXERS
+from fishstream.profiles import values
+
+MOST_JOBS = 4096
+
+
+def read_spread(jobs: str | None, segment: str | None, scheduler: str | None) -> Spread:
+    if jobs is not None and scheduler is not None:
+        raise UsageError("--jobs is for this machine; with --scheduler the cluster's workers count")
+    spread = Spread(scheduler=scheduler)
+    if jobs is not None:
+        spread = replace(spread, jobs=values.parsed("--jobs", values.whole(1, MOST_JOBS), jobs))
+    if segment is not None:
+        seconds = values.parsed("--segment", values.positive_seconds, segment)
+        spread = replace(spread, segment=Fraction(str(seconds)))
+    return spread
+
+
+def into_file(source: str, output: str, order: Order, spread: Spread) -> Batch:
+    """One input to a file that the user has named. It is refused as a plain conversion would be."""
+    with open_source(source, order.request.access) as opened:
+        check_target(output, opened, order.overwrite)
+    item = single_item(_path(source, spread), _path(output, spread))
+    return Batch([item], _portable(order, spread), spread, None)
+
+
+def into_folder(
+    inputs: Sequence[str],
+    output: str,
+    order: Order,
+    spread: Spread,
+    naming: Naming,
+    recursive: bool,
+) -> Batch:
+    folder = _path(output, spread)
+    paths = [_path(name, spread) for name in inputs]
+    is_named_as_file = folder.suffix.lower() in (*MUXERS, *STILL_SUFFIXES)
+    if is_named_as_file and not folder.is_dir() and not output.endswith(("/", os.sep)):
+        raise UsageError(f"a folder or several inputs go into a folder, and {output} names a file")
+    if order.request.access.back and (len(paths) > 1 or paths[0].is_dir()):
+        raise UsageError("--back is for one input; in a batch, lens pairs are found by their names")
+    items = list_items(paths, folder, naming, recursive)
+    return Batch(items, _portable(order, spread), spread, Ledger(order))
+
+
+def _path(name: str | Path, spread: Spread) -> Path:
+    """A cluster's workers have a working folder of their own."""
+    if not name:
+        raise UsageError("a file name is empty")
+    return Path(name) if spread.scheduler is None else Path(name).absolute()
+
+
+def _portable(order: Order, spread: Spread) -> Order:
+    access = order.request.access
+    if access.back is None:
+        return order
+    access = replace(access, back=_path(access.back, spread))
+    return replace(order, request=replace(order.request, access=access))

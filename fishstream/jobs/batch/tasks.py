@@ -1,0 +1,98 @@
+"""What a worker is given to do. A task holds paths and settings, never frames."""
+
+import shutil
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+from fishstream.errors import FishstreamError
+from fishstream.jobs.batch import serialize
+from fishstream.jobs.batch.pieces import Note, note_path
+from fishstream.jobs.batch.serialize import Identity
+from fishstream.jobs.batch.shared_fits import Example, SharedFits
+from fishstream.jobs.batch.workspace import fresh_name, naming_the_output, staging_path
+from fishstream.jobs.convert import Converter, NoFramesError, Order, Progress, plan_job
+from fishstream.media.opening import check_target, open_sink, open_source
+from fishstream.media.write.pieces import PieceSink, Timing
+from fishstream.settings import Settings
+
+
+@dataclass
+class Tools:
+    """What a worker keeps from one task to the next."""
+
+    converter: Converter = field(default_factory=Converter)
+    fits: SharedFits = field(default_factory=SharedFits)
+
+
+class Made(NamedTuple):
+    frames: int
+    files: tuple[Path, ...] = ()  # in the workspace, under their final names
+    read: tuple[Path, ...] = ()
+
+
+@dataclass(frozen=True)
+class Task(ABC):
+    source: Path
+    identity: Identity
+    output: Path
+    workspace: Path
+    order: Order
+
+    @abstractmethod
+    def run(self, tools: Tools, progress: Progress) -> Made: ...
+
+
+@dataclass(frozen=True)
+class WholeTask(Task):
+    example: Example | None = None  # for a still
+
+    def run(self, tools: Tools, progress: Progress) -> Made:
+        path = staging_path(self.workspace, self.output)
+        try:
+            with naming_the_output(self.workspace, self.output):
+                return self._convert(path, tools, progress)
+        except BaseException:
+            shutil.rmtree(path.parent, ignore_errors=True)
+            raise
+
+    def _convert(self, path: Path, tools: Tools, progress: Progress) -> Made:
+        request = self.order.request
+        with open_source(self.source, request.access) as source:
+            check_target(path, source, overwrite=False)
+            settings = self.example and tools.fits.settings(source, request, self.example)
+            job = plan_job(source, self.order, settings)
+            frames = tools.converter.run(source, job, open_sink(path, job), progress)
+        return Made(frames, tuple(sorted(path.parent.iterdir())), source.info.files)
+
+
+@dataclass(frozen=True)
+class PieceTask(Task):
+    """The order's start and end are the piece's."""
+
+    index: int
+    split: str
+    settings: Settings
+    origin: Fraction
+
+    def run(self, tools: Tools, progress: Progress) -> Made:
+        order = self.order
+        path = self.workspace / f"piece-{self.index:05}-{fresh_name()}{self.output.suffix}"
+        note = Note(self.split, None, None, Timing())
+        with (
+            naming_the_output(self.workspace, self.output),
+            open_source(self.source, order.request.access) as source,
+        ):
+            job = order.job(source.info, self.settings)
+            sink = PieceSink(path, job, self.origin)
+            try:
+                tools.converter.run(source, job, sink, progress)
+                note = replace(note, file=path.name, identity=Identity.of(path), timing=sink.timing)
+            except NoFramesError:
+                pass  # a gap in the recording
+            if not self.identity.is_in(self.source):
+                raise FishstreamError(f"{self.source} changed while it was being converted")
+            serialize.save(note_path(self.workspace, self.index), note)
+        return Made(len(note.timing.stamps))

@@ -1,0 +1,158 @@
+"""One source converted to one output."""
+
+from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+from fishstream import pipeline
+from fishstream.errors import FishstreamError, UsageError
+from fishstream.frames import Frame
+from fishstream.jobs.plan import make_plan
+from fishstream.media.opening import Name, check_target, open_sink
+from fishstream.media.read.source import Frames, Source, SourceInfo
+from fishstream.media.write.encoders import check_encoding
+from fishstream.media.write.sink import Encoding, Job, Sink
+from fishstream.profiles import values
+from fishstream.profiles.options import Request, flag, read_options
+from fishstream.render.samplers import sampler_for
+from fishstream.render.warper import HISTORY_SECONDS, Warper
+from fishstream.settings import Settings
+
+# Called with the frames done, and the frames expected where that is known.
+Progress = Callable[[int, int | None], None]
+
+OUTPUT_OPTIONS = {
+    "codec": values.text,
+    "crf": values.between(0, 63),
+    "preset": str,
+    "pixel_format": values.text,
+    "roll_over": values.between(0.001, 10**5),
+    "start": values.seconds,
+    "duration": values.positive_seconds,
+    "overwrite": values.boolean,
+}
+
+
+class NoFramesError(FishstreamError):
+    """A span of time holds no frame."""
+
+    def __str__(self) -> str:
+        return "there are no frames between --start and the end"
+
+
+@dataclass(frozen=True)
+class Order:
+    """Everything that was asked of a conversion, checked."""
+
+    request: Request = field(default_factory=Request)
+    encoding: Encoding = field(default_factory=Encoding)
+    start: Fraction = Fraction(0)
+    end: Fraction | None = None
+    overwrite: bool = False
+
+    @classmethod
+    def read(cls, options: Mapping[str, Any]) -> "Order":
+        """From `ConvertOptions`, given as values or as typed text. None counts as not given."""
+        picture = {name: value for name, value in options.items() if name not in OUTPUT_OPTIONS}
+        output = {
+            name: values.parsed(flag(name), parser, options[name])
+            for name, parser in OUTPUT_OPTIONS.items()
+            if options.get(name) is not None
+        }
+        # By way of text, so that 0.1 is a tenth and not the nearest binary fraction.
+        start = Fraction(str(output.pop("start", 0)))
+        end = start + Fraction(str(output.pop("duration"))) if "duration" in output else None
+        overwrite = output.pop("overwrite", False)
+        return cls(read_options(picture), Encoding(**output), start, end, overwrite)
+
+    def job(self, source: SourceInfo, settings: Settings) -> Job:
+        access = self.request.access
+        return Job(source, settings, self.encoding, self.start, self.end, access, self.overwrite)
+
+
+def plan_job(source: Source, order: Order, settings: Settings | None = None) -> Job:
+    """Decide all that the frames of a job have in common. `settings` stand in for a new fit."""
+    info = source.info
+    if info.duration is not None and order.start >= info.duration:
+        length = f"{float(info.duration):.2f} s"
+        raise UsageError(
+            f"--start {float(order.start):g} is past the end of {info.name} ({length})"
+        )
+    settings = settings or make_plan(source, order.request).settings
+    job = order.job(info, settings)
+    size = settings.output_size(info.size)  # pinned, since a source may change its own midway
+    sampler = sampler_for(order.request.sampler, expected_frames(job))
+    return replace(job, settings=replace(settings, size=size, sampler=sampler))
+
+
+def expected_frames(job: Job) -> int | None:
+    if job.source.kind == "still":
+        return 1
+    ends = [end for end in (job.end, job.source.duration) if end is not None]
+    return max(round((min(ends) - job.start) * job.source.rate), 1) if ends else None
+
+
+def lead_in(settings: Settings) -> Fraction:
+    """The seconds before a frame that have a say in its picture."""
+    is_smoothed = settings.match_exposure or settings.parallax
+    has_seam = settings.camera.layout == "dual-fisheye"
+    return Fraction(str(HISTORY_SECONDS)) if is_smoothed and has_seam else Fraction(0)
+
+
+def convert_source(
+    source: Source, output: Name, order: Order, progress: Progress | None = None
+) -> int:
+    """Returns the number of frames written."""
+    check_target(output, source, order.overwrite)
+    check_encoding(order.encoding, Path(output).suffix)
+    job = plan_job(source, order)
+    return Converter().run(source, job, open_sink(output, job), progress)
+
+
+class Converter:
+    """Runs jobs one after another. The maps stay for as long as the settings do."""
+
+    def __init__(self) -> None:
+        self._sink: Sink
+        self._warper = Warper(lambda size, pixels: self._sink.blank(size, pixels))
+
+    def run(self, source: Source, job: Job, sink: Sink, progress: Progress | None = None) -> int:
+        """Returns the number of frames written."""
+        self._sink = sink
+        self._warper.forget()
+        if not sink.is_real_time:
+            source.keep_every_frame()
+        expected = 1 if sink.takes_one_frame else expected_frames(job)
+
+        def render(frame: Frame) -> Frame:
+            return self._warper.warp(frame, job.settings.at(float(frame.time)))
+
+        def report(done: int) -> None:
+            if progress:
+                progress(done, expected)
+
+        return pipeline.run(self._frames(source, job), render, sink, report)
+
+    def _frames(self, source: Source, job: Job) -> Frames:
+        """The job's frames. The warper sees those just before, as in a run from the beginning."""
+        lead = lead_in(job.settings) if job.source.kind == "video" else 0
+        first = job.settings.at(float(job.start)), job.source.size, job.source.format
+        is_empty = True
+        with (
+            ThreadPoolExecutor(1) as aside,
+            closing(source.frames(max(job.start - lead, Fraction(0)), job.end)) as frames,
+        ):
+            building = aside.submit(self._warper.prepare, *first)  # while the decoder starts
+            for frame in frames:
+                if not lead or frame.time >= job.start:
+                    building.result()
+                    is_empty = False
+                    yield frame
+                elif is_empty:  # the render stage is not using the warper yet
+                    self._warper.observe(frame, job.settings.at(float(frame.time)))
+        if is_empty:
+            raise NoFramesError

@@ -1,0 +1,180 @@
+"""Deciding the settings for a source.
+
+Flags beat the profile, which beats what the file says, which beats what is estimated.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from fishstream.estimate.findings import Findings
+from fishstream.estimate.origins import Origins, trace_origins
+from fishstream.estimate.pair.fit import PairFit, fit_pair
+from fishstream.estimate.pair.upright import turned_upright
+from fishstream.estimate.survey import CIRCLE_LAYOUTS, Survey, layout_by_shape
+from fishstream.frames import Frame
+from fishstream.geometry.camera import Camera
+from fishstream.media.pixels import to_bgr8
+from fishstream.media.read.source import Source
+from fishstream.profiles.importers.placing import for_frame
+from fishstream.profiles.options import Request
+from fishstream.profiles.schema import Profile
+from fishstream.profiles.settle import lens_table, settle, settle_camera
+from fishstream.render.stitch.stage import white_level
+from fishstream.settings import Settings
+
+log = logging.getLogger(__name__)
+
+SAMPLES = 4  # frames of a video that are looked at
+CIRCLE_KEYS = {"center", "radius"}
+# What a file says along with its layout, and which means nothing for another.
+LAYOUT_KEYS = ("layout", "stacked", "swap_lenses", "refine")
+
+
+@dataclass(frozen=True)
+class Plan:
+    settings: Settings
+    findings: Findings
+    origins: Origins
+    start: Camera  # before two lenses were fitted to each other
+
+
+def make_plan(source: Source, request: Request) -> Plan:
+    """Plan, and tell the user in one line what was estimated."""
+    plan = Planner(source, request).plan()
+    announce(plan, source)
+    return plan
+
+
+def announce(plan: Plan, source: Source) -> None:
+    if not plan.findings.is_empty:
+        level = logging.WARNING if plan.findings.is_failure else logging.INFO
+        line = plan.findings.line(plan.settings.camera, source.info.size)
+        log.log(level, "%s: %s", source.info.name, line)
+
+
+def refit(frames: Sequence[Frame], settings: Settings) -> Settings:
+    """The same views and mount, with the lenses fitted again to these frames."""
+    camera = settings.camera
+    if camera.layout not in CIRCLE_LAYOUTS:
+        return settings
+    survey = survey_of(frames)
+    stacked = len(camera.lenses) == 2 and camera.region(0)[:, 0].tolist() == [0, 1]
+    circles = [survey.table(each) for each in survey.circles(camera.layout, stacked) if each]
+    lenses = list(camera.lenses)
+    for index, lens in enumerate(lenses):
+        low, high = camera.region(index)
+        own = [each for each in circles if all(low <= each["center"]) & all(each["center"] <= high)]
+        if own and not lens.coefficients:  # a calibration knows better than the rim
+            lenses[index] = replace(lens, **own[0])
+    on_rims = replace(camera, lenses=tuple(lenses))
+    if camera.layout != "dual-fisheye":
+        return replace(settings, camera=on_rims)
+    # The rims are the way back from lenses that were tuned far off.
+    starts = dict.fromkeys([camera, on_rims])
+    fits = [fit_pair(survey.overlap, start, (set(), set())) for start in starts]
+    best = max(fits, key=lambda fit: fit.after)
+    return replace(settings, camera=best.camera) if best.is_matched else settings
+
+
+def survey_of(frames: Sequence[Frame], pixel_aspect: float = 1.0) -> Survey:
+    alike = [frame for frame in frames if frame.size == frames[0].size]
+    return Survey([to_bgr8(_in_unit_range(frame)) for frame in alike], pixel_aspect)
+
+
+def _in_unit_range(frame: Frame) -> Frame:
+    if frame.format.depth != 32:
+        return frame
+    return Frame.of(frame.planes[0] / white_level(frame.format, frame.planes[0]))
+
+
+class Planner:
+    """Lays what is stated over what is estimated. Frames are read only if something is missing."""
+
+    def __init__(self, source: Source, request: Request) -> None:
+        self._source = source
+        self._info = source.info
+        self._request = request
+        self._profile = for_frame(request.profile, self._info.size, request.flags.top)
+        self._declared = _believed(self._info.declared, request.flags.over(self._profile))
+        self._stated = self._profile.over(self._declared)
+        self._top = request.flags.over(self._stated).top
+        self._estimates = request.fit and self._top.get("refine", True)
+
+    @cached_property
+    def survey(self) -> Survey:
+        return survey_of(self._source.samples(SAMPLES), self._info.pixel_aspect)
+
+    def plan(self) -> Plan:
+        size, pixel_aspect = self._info.size, self._info.pixel_aspect
+        layout, stacked, is_sure = self._layout()
+        flags = self._request.flags_for(layout, size, stacked)
+        given = flags.over(self._stated)
+        found, fallback, edges = self._circles(given, layout, stacked)
+        shape = {"layout": layout, "stacked": stacked}
+        estimate = Profile({} if is_sure is None else shape, found.lenses)
+        exposure = {"match_exposure": layout == "dual-fisheye" and self._request.fit}
+        profile = given.over(estimate).over(Profile(shape | exposure, fallback.lenses))
+        if not self._request.fit:
+            profile = flags.over(Profile(exposure)).over(profile)
+
+        start = settle_camera(profile, size, pixel_aspect)
+        settings = settle(profile, size, pixel_aspect)  # refuses bad values before the slow part
+        pair = None
+        if self._estimates and layout == "dual-fisheye":
+            pair = self._fit_pair(start, flags, given)
+            lenses = tuple(lens_table(lens) for lens in pair.camera.lenses)
+            fitted = replace(profile, top={**profile.top, "swap_lenses": False}, lenses=lenses)
+            settings = settle(fitted, size, pixel_aspect)
+
+        layers = {"flag": flags, "profile": self._profile, "file": self._declared}
+        origins = trace_origins(layers | {"estimate": estimate}, start, settings.camera)
+        roll = round(pair.camera.lenses[0].roll - start.lenses[0].roll) if pair else 0
+        findings = Findings(is_sure, edges, pair, "fov" not in given.lens(0), roll)
+        return Plan(settings, findings, origins, start)
+
+    def _layout(self) -> tuple[str, bool, bool | None]:
+        """The layout, whether it is stacked, and how sure that is if it was estimated."""
+        width, height = self._info.size
+        stacked = self._top.get("stacked", self._estimates and height > width)
+        if "layout" in self._top:
+            return self._top["layout"], stacked, None
+        if self._top.get("stacked") or len(self._stated.lenses) == 2:
+            return "dual-fisheye", stacked, None
+        if self._estimates:
+            found = self.survey.layout()
+            has_lenses = self._stated.lenses or self._request.lens_flags
+            if found.layout != "equirect" or not has_lenses:
+                return found.layout, self._top.get("stacked", found.stacked), found.sure
+        return layout_by_shape(self._info.size, self._info.pixel_aspect), False, None
+
+    def _circles(
+        self, given: Profile, layout: str, stacked: bool
+    ) -> tuple[Profile, Profile, tuple[bool, ...]]:
+        """The circles that were found, what stands in for the others, and which are which."""
+        is_missing = any(CIRCLE_KEYS - lens.keys() for lens in given.lenses)
+        if not (self._estimates and is_missing and layout in CIRCLE_LAYOUTS):
+            return Profile(), Profile(), ()
+        circles = self.survey.circles(layout, stacked and layout != "fisheye")
+        found = tuple(self.survey.table(circle) if circle else {} for circle in circles)
+        fallback = (self.survey.fallback(layout, circles),)
+        return Profile(lenses=found), Profile(lenses=fallback), tuple(map(bool, circles))
+
+    def _fit_pair(self, start: Camera, flags: Profile, given: Profile) -> PairFit:
+        # A model is a choice, whoever made it. Only flags fix numbers.
+        fixed = [flags.lens(i).keys() | (given.lens(i).keys() & {"model"}) for i in range(2)]
+        order = -1 if self._top.get("swap_lenses") else 1
+        pair = fit_pair(self.survey.overlap, start, tuple(fixed[::order]))
+        knows_up = start.mount != "wall" or any("roll" in lens for lens in given.lenses)
+        if knows_up or not pair.is_matched:
+            return pair
+        return pair._replace(camera=turned_upright(self.survey.pictures, pair.camera))
+
+
+def _believed(declared: Profile, asked: Profile) -> Profile:
+    """What the file says, without its lenses if the user names another layout."""
+    own = declared.top.get("layout")
+    if own is None or asked.top.get("layout", own) == own:
+        return declared
+    return Profile({key: declared.top[key] for key in declared.top if key not in LAYOUT_KEYS})

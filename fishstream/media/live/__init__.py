@@ -1,1 +1,0 @@
-"""Cameras and streams coming in; recordings, pipes and streams going out."""

@@ -1,0 +1,76 @@
+"""What every source of frames offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator
+from dataclasses import dataclass, field
+from fractions import Fraction
+from pathlib import Path
+from typing import Literal, Self
+
+from fishstream.frames import Frame, PixelFormat
+from fishstream.geometry.space import Size
+from fishstream.profiles.schema import Profile
+
+Frames = Generator[Frame, None, None]
+
+DEFAULT_RATE = Fraction(30)
+CLOCK = Fraction(1, 90000)
+
+
+@dataclass(frozen=True)
+class SourceInfo:
+    name: str  # for messages
+    kind: Literal["still", "video", "live"]
+    size: Size  # once turned upright
+    format: PixelFormat
+    files: tuple[Path, ...] = ()  # all that are read; sound comes from the first
+    rate: Fraction = DEFAULT_RATE
+    time_base: Fraction = CLOCK
+    duration: Fraction | None = None
+    pixel_aspect: float = 1.0
+    tags: dict[str, str] = field(default_factory=dict)  # to carry over to a video
+    still_metadata: dict[int, bytes] = field(default_factory=dict)  # by cv2.IMAGE_METADATA_*
+    declared: Profile = field(default_factory=Profile)  # what the file says of its own geometry
+
+
+class Source(ABC):
+    info: SourceInfo
+    # Of a live source, for any thread to read:
+    is_lost = False  # no signal just now; `frames` keeps trying to get it back
+    dropped = 0  # frames that gave way to a newer one
+    began = 0.0  # on the clock of `time.monotonic`: when a frame with time 0 was captured
+
+    @abstractmethod
+    def frames(self, start: Fraction = Fraction(0), end: Fraction | None = None) -> Frames:
+        """The frames from `start` up to but not including `end`. Each call starts afresh."""
+
+    def samples(self, count: int) -> list[Frame]:
+        """Up to `count` frames that stand for the source, the same ones every time for a file."""
+        frames = self.frames()
+        try:
+            return [next(frames)]
+        finally:
+            frames.close()
+
+    def keep_every_frame(self) -> None:  # noqa: B027 (only a pipe has the choice)
+        """Make whatever sends the frames wait for their taker, if it can be made to."""
+
+    def close(self) -> None:  # noqa: B027 (most sources hold nothing between calls)
+        """Release a device or a connection."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+
+class OneFrame(Source):
+    """A still that is already in memory."""
+
+    def __init__(self, frame: Frame, name: str = "the frame") -> None:
+        self._frame = frame
+        self.info = SourceInfo(name, "still", frame.size, frame.format)
+
+    def frames(self, start: Fraction = Fraction(0), end: Fraction | None = None) -> Frames:
+        yield self._frame

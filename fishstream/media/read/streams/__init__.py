@@ -1,0 +1,1 @@
+"""Sources that are read once: network streams and standard input."""

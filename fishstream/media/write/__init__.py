@@ -1,0 +1,1 @@
+"""Sinks: frames to files, pieces and streams."""

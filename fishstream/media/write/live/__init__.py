@@ -1,0 +1,1 @@
+"""Outputs that are watched or kept while they are written."""

@@ -1,0 +1,199 @@
+"""Pieces of a video: encoded apart, then joined by copying their packets."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+from av.container import InputContainer, OutputContainer
+
+from fishstream.errors import FishstreamError
+from fishstream.frames import Frame, PixelFormat
+from fishstream.geometry.space import Size
+from fishstream.media.pixels import blank
+from fishstream.media.pyav import Packet, fraction, open_input
+from fishstream.media.tags.video import tag_video
+from fishstream.media.write.encoders import MUXERS, Encoder
+from fishstream.media.write.sink import Job, Sink
+from fishstream.media.write.sound import Sound
+from fishstream.media.write.tracks import VideoTrack
+from fishstream.system.outputs import cannot_write, replacing
+
+LIBRARY_VERSION = av.__version__  # another one's encoders may write other headers
+
+
+class Stamp(NamedTuple):
+    pts: int
+    dts: int
+    duration: int
+
+
+@dataclass(frozen=True)
+class Timing:
+    """A piece's packets as the muxer got them. Containers do not give all of that back."""
+
+    clock: Fraction = Fraction(1)
+    stamps: tuple[Stamp, ...] = ()  # in the order of decoding
+
+
+class _TimedTrack(VideoTrack):
+    def __init__(
+        self, container: OutputContainer, encoder: Encoder, job: Job, first: Frame
+    ) -> None:
+        super().__init__(container, encoder, job, first)
+        self.clock = Fraction(1)
+        self.stamps: list[Stamp] = []
+
+    def _mux(self, packet: Packet) -> None:
+        super()._mux(packet)
+        assert packet.pts is not None and packet.dts is not None and packet.time_base
+        self.clock = fraction(packet.time_base)
+        self.stamps.append(Stamp(packet.pts, packet.dts, packet.duration or 0))
+
+
+class PieceSink(Sink):
+    """Silent video, timed as it will be in the whole: from `origin` seconds into the source."""
+
+    def __init__(self, path: Path, job: Job, origin: Fraction) -> None:
+        self._path = path
+        self._job = job
+        self._origin = origin
+        muxer = MUXERS[path.suffix.lower()]
+        self._encoder = _with_plain_header(Encoder.choose(job.encoding, muxer))
+        self._container = av.open(f"file:{path}", "w", format=muxer)
+        self._video: _TimedTrack | None = None
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(self._video.clock, tuple(self._video.stamps)) if self._video else Timing()
+
+    def blank(self, size: Size, pixels: PixelFormat) -> Frame:
+        return blank(size, pixels)
+
+    def write(self, frame: Frame) -> None:
+        try:
+            if self._video is None:
+                self._video = _TimedTrack(self._container, self._encoder, self._job, frame)
+            self._video.write(frame, frame.time - self._origin)
+        except (av.FFmpegError, OSError) as error:
+            raise cannot_write(self._path, error) from None
+
+    def finish(self) -> None:
+        assert self._video is not None
+        try:
+            self._video.flush()
+            self._container.close()
+            with self._path.open("r+b") as file:
+                os.fsync(file)  # a piece that counts as done must outlast a power cut
+        except (av.FFmpegError, OSError) as error:
+            self.discard()
+            raise cannot_write(self._path, error) from None
+
+    def salvage(self) -> Path | None:
+        self.discard()
+        return None
+
+    def discard(self) -> None:
+        with suppress(av.FFmpegError, OSError):
+            self._container.close()
+        self._path.unlink(missing_ok=True)
+
+
+def _with_plain_header(encoder: Encoder) -> Encoder:
+    """x265 would name the machine's threads and instructions in the header that pieces share."""
+    if encoder.name != "libx265":
+        return encoder
+    parameters = encoder.options["x265-params"] + ":info=0"
+    return replace(encoder, options=encoder.options | {"x265-params": parameters})
+
+
+def join(pieces: Sequence[tuple[Path, Timing]], path: Path, job: Job, origin: Fraction) -> None:
+    """Write the pieces, none of them empty, and the source's sound to one tagged file."""
+    muxer = MUXERS[path.suffix.lower()]
+    with replacing(path) as temporary:
+        try:
+            with av.open(f"file:{temporary}", "w", format=muxer) as container:
+                container.metadata.update(job.source.tags)
+                _copy(pieces, container, job, origin)
+        except av.FFmpegError as error:
+            raise cannot_write(path, error) from None
+        tag_video(temporary, muxer, job.settings)
+
+
+def _copy(
+    pieces: Sequence[tuple[Path, Timing]], container: OutputContainer, job: Job, origin: Fraction
+) -> None:
+    first, first_timing = pieces[0]
+    with _open_piece(first) as template:
+        header = _header(template)
+        stream = _add_stream(container, template.streams.video[0], job.source.rate)
+    stream.time_base = first_timing.clock
+    decode_times = iter(_decode_times([timing for _, timing in pieces]))
+    with closing(Sound(job.source.files[0], container, origin, job.end)) as sound:
+        for path, timing in pieces:
+            for packet in _packets(path, timing, header):
+                packet.stream = stream
+                packet.dts = decode_time = next(decode_times)
+                container.mux(packet)
+                sound.advance(decode_time * timing.clock)
+        sound.advance(None)
+        sound.flush()
+
+
+def _open_piece(path: Path) -> InputContainer:
+    return open_input(f"file:{path}", {"ignore_editlist": "1"}, {})
+
+
+def _header(piece: InputContainer) -> tuple[object, ...]:
+    """What a decoder is told once, for all pieces."""
+    codec = piece.streams.video[0].codec_context
+    return codec.name, codec.width, codec.height, codec.pix_fmt, codec.extradata
+
+
+def _add_stream(
+    container: OutputContainer, template: av.VideoStream, rate: Fraction
+) -> av.VideoStream:
+    stream = container.add_stream_from_template(template, opaque=True)
+    stream.codec_context.framerate = rate
+    if container.format.name in ("mp4", "mov"):
+        stream.codec_context.codec_tag = template.codec_context.codec_tag
+    return stream
+
+
+def _packets(path: Path, timing: Timing, header: tuple[object, ...]) -> Iterator[Packet]:
+    with _open_piece(path) as piece:
+        if _header(piece) != header:
+            raise FishstreamError(
+                f"{path} is encoded unlike the first piece, so they cannot be joined; if the"
+                " input changes its pixel format midway, give --pixel-format"
+            )
+        packets = (packet for packet in piece.demux(video=0) if packet.size)
+        try:
+            for packet, stamp in zip(packets, timing.stamps, strict=True):
+                packet.time_base = timing.clock
+                packet.pts, packet.duration = stamp.pts, stamp.duration
+                yield packet
+        except ValueError:
+            raise FishstreamError(f"{path} is damaged; delete it and run this again") from None
+
+
+def _decode_times(timings: Sequence[Timing]) -> list[int]:
+    """When to decode each packet: as one encoder would say, a few frames before it is shown.
+
+    The pieces' own times will not do: each encoder guesses those of its first B-frames' anchors,
+    and where the frame rate varies the guess reaches back into the piece before.
+    """
+    shown = sorted(stamp.pts for timing in timings for stamp in timing.stamps)
+    delay = max(_delay(timing.stamps) for timing in timings)
+    head_start = shown[min(delay, len(shown) - 1)] - shown[0] or delay
+    return ([time - head_start for time in shown[:delay]] + shown)[: len(shown)]
+
+
+def _delay(stamps: Sequence[Stamp]) -> int:
+    """How many packets are decoded before the first frame is shown."""
+    first_shown = min(stamp.pts for stamp in stamps)
+    return sum(stamp.dts < first_shown for stamp in stamps)

@@ -1,0 +1,67 @@
+"""What every taker of frames offers."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from fractions import Fraction
+from pathlib import Path
+
+from fishstream.frames import Frame, PixelFormat
+from fishstream.geometry.space import Size
+from fishstream.media.read.source import SourceInfo
+from fishstream.profiles.access import Access
+from fishstream.settings import Settings
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """None leaves the choice to the container and the codec."""
+
+    codec: str | None = None
+    crf: float | None = None
+    preset: str | None = None
+    pixel_format: str | None = None
+    roll_over: float | None = None  # minutes to a file, for a live source
+
+
+@dataclass(frozen=True)
+class Job:
+    """What a sink knows of the frames that it will get."""
+
+    source: SourceInfo
+    settings: Settings
+    encoding: Encoding = Encoding()
+    start: Fraction = Fraction(0)
+    end: Fraction | None = None
+    access: Access = field(default_factory=Access)  # to a server that is published to
+    overwrite: bool = False  # for a sink that writes more names than `check_target` knows
+
+
+class OutputClosedError(Exception):
+    """Whoever read the output has had enough. It ends a run, and is no failure."""
+
+
+class Sink(ABC):
+    """After the last `write`, exactly one of `finish`, `salvage` and `discard` is called."""
+
+    takes_one_frame = False
+    is_live = False  # its source is live, so frames must not queue on their way here
+    is_real_time = False  # someone is watching: a fresh frame matters more than every frame
+
+    def blank(self, size: Size, pixels: PixelFormat) -> Frame:
+        """A frame to draw in, which `write` takes without a copy. Called on another thread."""
+        return Frame.empty(size, pixels)
+
+    @abstractmethod
+    def write(self, frame: Frame) -> None: ...
+
+    @abstractmethod
+    def finish(self) -> None:
+        """Complete the output and give it its name."""
+
+    @abstractmethod
+    def salvage(self) -> Path | None:
+        """Stop at once, and say where the frames so far were kept."""
+
+    @abstractmethod
+    def discard(self) -> None:
+        """Leave nothing behind, unless it is a live recording, which cannot be made again."""

@@ -1,0 +1,157 @@
+"""Frames to an encoder, and with their sound into a container."""
+
+import math
+import time
+from contextlib import suppress
+from fractions import Fraction
+
+import av
+from av.container import OutputContainer
+from av.video.frame import PictureType
+from av.video.reformatter import ColorRange, Colorspace
+
+from fishstream.errors import FishstreamError, UsageError, reason
+from fishstream.frames import UNSPECIFIED, Frame
+from fishstream.media.pixels import is_yuv, reformat, to_av
+from fishstream.media.pyav import Packet
+from fishstream.media.write.encoders import Encoder
+from fishstream.media.write.sink import Job
+from fishstream.media.write.sound import Sound
+from fishstream.system.interrupts import uninterrupted
+from fishstream.system.priority import usual_priority
+
+BT709 = 1
+FINEST_MPEG4_CLOCK = Fraction(1, 60000)
+SALVAGE_SECONDS = 0.5  # for frames still inside the encoder
+
+
+class VideoTrack:
+    """Encodes frames into a container. The first frame decides the size and the format."""
+
+    def __init__(
+        self, container: OutputContainer, encoder: Encoder, job: Job, first: Frame
+    ) -> None:
+        self._container = container
+        self._time_base = job.source.time_base
+        if encoder.name == "mpeg4":
+            self._time_base = max(self._time_base, FINEST_MPEG4_CLOCK)
+        self._usual_duration = 1 / job.source.rate
+        self._durations: dict[int, int] = {}
+        self._last_pts = -1
+        self.packets = 0
+        try:
+            stream = container.add_stream(encoder.name, job.source.rate, time_base=self._time_base)
+        except ValueError:
+            muxer = container.format.name
+            raise UsageError(f"{muxer} cannot hold {encoder.name}; try .mkv or .mov") from None
+        assert isinstance(stream, av.VideoStream)
+        self._stream = stream
+        self._configure(encoder, first)
+
+    def _configure(self, encoder: Encoder, first: Frame) -> None:
+        codec = self._stream.codec_context
+        codec.width, codec.height = first.size
+        codec.pix_fmt = self._format = encoder.pixel_format(first.format, first.size)
+        to_yuv = is_yuv(av.VideoFormat(self._format))
+        keeps_range = first.format.is_yuv and not encoder.name.startswith("prores")
+        is_full = not to_yuv or "yuvj" in self._format or (keeps_range and first.format.full_range)
+        codec.color_range = self._range = ColorRange.JPEG if is_full else ColorRange.MPEG
+        self._new_matrix = Colorspace.ITU709 if to_yuv and not first.format.is_yuv else None
+        matrix = BT709 if self._new_matrix else first.format.matrix
+        codec.colorspace = matrix if to_yuv else UNSPECIFIED
+        codec.color_primaries = first.format.primaries
+        codec.color_trc = first.format.transfer
+        codec.sample_aspect_ratio = Fraction(1)
+        codec.thread_type = "AUTO"  # PyAV's default of slices is slower and packs worse
+        codec.thread_count = encoder.threads
+        codec.options = {**encoder.options, "chroma_sample_location": "left"}
+        if encoder.name == "libx265" and self._container.format.name in ("mp4", "mov"):
+            codec.codec_tag = "hvc1"  # Apple's players take no other
+        try:
+            with usual_priority():
+                codec.open()
+        except av.FFmpegError as error:
+            what = f"{first.size[0]}x{first.size[1]} {self._format}"
+            raise FishstreamError(f"{encoder.name} cannot encode {what}: {reason(error)}") from None
+
+    def write(self, frame: Frame, at: Fraction) -> None:
+        """Encode a frame that is shown `at` seconds into the output."""
+        picture = to_av(frame)
+        if picture.format.name != self._format or picture.color_range != self._range:
+            picture = reformat(
+                picture, self._format, dst_colorspace=self._new_matrix, dst_color_range=self._range
+            )
+        self._last_pts = max(round(at / self._time_base), self._last_pts + 1)
+        picture.pts = self._last_pts
+        picture.time_base = self._time_base
+        picture.pict_type = PictureType.NONE
+        duration = frame.duration or self._usual_duration
+        self._durations[self._last_pts] = max(round(duration / self._time_base), 1)
+        with uninterrupted():  # one lost packet would spoil the frames that are salvaged after it
+            for packet in self._stream.encode(picture):
+                self._mux(packet)
+
+    def flush(self, seconds: float | None = None) -> None:
+        """Drain the encoder. With `seconds`, give up after that long, once something is written."""
+        deadline = time.monotonic() + (math.inf if seconds is None else seconds)
+        for packet in self._stream.codec_context.encode_lazy(None):
+            packet.stream = self._stream
+            self._mux(packet)
+            if time.monotonic() > deadline:
+                return
+
+    def _mux(self, packet: Packet) -> None:
+        packet.duration = self._durations.pop(packet.pts or 0, packet.duration)
+        self._container.mux(packet)
+        self.packets += 1
+
+
+class Tracks:
+    """The video, and beside it the source's sound. Both begin with the first frame."""
+
+    def __init__(
+        self, container: OutputContainer, encoder: Encoder, job: Job, keeps_offset: bool = False
+    ) -> None:
+        """With `keeps_offset` the first frame keeps its time. Otherwise it is shown at 0."""
+        self._container = container
+        self._encoder = encoder
+        self._job = job
+        self._keeps_offset = keeps_offset
+        self._origin = Fraction(0)
+        self._video: VideoTrack | None = None
+        self._sound: Sound | None = None
+
+    @property
+    def has_begun(self) -> bool:
+        return self._video is not None
+
+    def write(self, frame: Frame) -> None:
+        video = self._video or self._begin(frame)
+        video.write(frame, frame.time - self._origin)
+        if self._sound and video.packets:
+            self._sound.advance(frame.time - self._origin)
+
+    def _begin(self, first: Frame) -> VideoTrack:
+        source = self._job.source
+        if not self._keeps_offset:
+            self._origin = first.time
+        self._video = VideoTrack(self._container, self._encoder, self._job, first)
+        if source.kind == "video" and source.files:
+            self._sound = Sound(source.files[0], self._container, self._origin, self._job.end)
+        return self._video
+
+    def drain(self, hurry: bool = False) -> None:
+        """Write what the encoders still hold and, unless in a hurry, the rest of the sound."""
+        if self._video:
+            self._video.flush(SALVAGE_SECONDS if hurry else None)
+        if self._sound:
+            if not hurry:
+                self._sound.advance(None)
+            self._sound.flush()
+
+    def abandon(self) -> None:
+        """Close the container too, whatever state it is in."""
+        if self._sound:
+            self._sound.close()
+        with suppress(av.FFmpegError, OSError):
+            self._container.close()

@@ -1,0 +1,203 @@
+from itertools import islice
+
+import av
+import cv2
+import numpy as np
+import pytest
+from support.fit_pictures import (
+    assert_close,
+    lens_picture,
+    moved,
+    pad,
+    round_circle,
+    scenery,
+    with_noise,
+)
+
+from fishstream.estimate.layout.guess import FoundLayout, find_circle_pair, find_layout
+from fishstream.estimate.rim.circles import Circle
+
+SIZE = (1000, 500)
+FRONT = round_circle(752.4, 246.8, 241.3)
+BACK = round_circle(247.7, 252.1, 240.2)
+
+
+def assert_dual(found, front, back, tolerance, stacked=False):
+    assert (found.layout, found.stacked, found.sure) == ("dual-fisheye", stacked, True)
+    assert_close(found.circles[0], front, tolerance)
+    assert_close(found.circles[1], back, tolerance)
+
+
+def sphere(width, height):
+    """Waves in space, seen on the unit sphere."""
+    latitude, longitude = np.meshgrid(
+        ((np.arange(height) + 0.5) / height - 0.5) * np.pi,
+        (np.arange(width) + 0.5) / width * 2 * np.pi,
+        indexing="ij",
+    )
+    ring = np.cos(latitude)
+    rays = np.dstack([ring * np.sin(longitude), np.sin(latitude), ring * np.cos(longitude)])
+    waves = np.random.default_rng(0).normal(0, 8, (2, 3, 3))
+    return (128 + 60 * (np.sin(rays @ waves[0] + 1) + np.sin(rays @ waves[1]))).astype(np.uint8)
+
+
+def video_frames(path):
+    with av.open(str(path)) as container:
+        frames = islice(container.decode(video=0), 0, 30, 10)
+        return [frame.to_ndarray(format="bgr24") for frame in frames]
+
+
+def test_side_by_side_lists_the_right_circle_first():
+    assert_dual(find_layout([lens_picture(SIZE, FRONT, BACK)]), FRONT, BACK, 0.2)
+
+
+def test_stacked_lists_the_top_circle_first():
+    top = round_circle(251.2, 248.0, 244.0)
+    bottom = round_circle(247.5, 751.6, 245.0)
+    assert_dual(find_layout([lens_picture((500, 1000), top, bottom)]), top, bottom, 0.2, True)
+
+
+@pytest.mark.parametrize("width", [500, 880, 1000])
+def test_touching_lenses_at_any_squeeze(width):
+    front = Circle((0.75 * width - 0.5, 249.5), (width / 4, 250))
+    back = moved(front, -width / 2, 0)
+    assert_dual(find_layout([lens_picture((width, 500), front, back)]), front, back, 0.2)
+
+
+@pytest.mark.parametrize("level", [0, 200])
+def test_padding_moves_the_line_between_the_lenses(level):
+    picture = pad(lens_picture(SIZE, FRONT, BACK), left=310, bottom=140, level=level)
+    assert_dual(find_layout([picture]), moved(FRONT, 310, 0), moved(BACK, 310, 0), 0.2)
+
+
+def test_a_mostly_dark_lens_borrows_the_size_of_the_other():
+    picture = lens_picture(SIZE, FRONT, BACK)
+    picture[110:390, :500] = 0
+    picture[:, :150] = 0
+    front, back = find_circle_pair([with_noise(picture, 2)], stacked=False)
+    assert_close(front, FRONT, 0.3)
+    assert_close(back, BACK, 1.0)
+
+
+def test_a_covered_lens_is_a_guess():
+    found = find_layout([with_noise(lens_picture(SIZE, FRONT, surround=12), 5)])
+    assert (found.layout, found.sure, found.circles[1]) == ("dual-fisheye", False, None)
+    assert_close(found.circles[0], FRONT, 0.5)
+
+
+@pytest.mark.parametrize(
+    "circle", [FRONT, round_circle(500, 250, 240), round_circle(490, 255, 420)]
+)
+def test_one_lens_in_a_wide_frame(circle):
+    found = find_layout([lens_picture(SIZE, circle)])
+    assert (found.layout, found.sure, len(found.circles)) == ("fisheye", True, 1)
+    assert_close(found.circles[0], circle, 0.2)
+
+
+@pytest.mark.parametrize("size", [(800, 400), (800, 450), (500, 500)])
+def test_a_sphere_is_recognised_in_any_shape(size):
+    assert find_layout([sphere(*size)]) == FoundLayout("equirect", (), False, True)
+
+
+def test_a_picture_that_fills_the_frame_is_a_full_frame_fisheye():
+    assert find_layout([scenery(800, 450)]) == FoundLayout("fisheye", (None,), False, True)
+    assert find_layout([scenery(800, 400)]) == FoundLayout("fisheye", (None,), False, False)
+
+
+@pytest.mark.parametrize(
+    ("shape", "level", "layout", "circles"),
+    [
+        ((200, 400, 3), 0, "dual-fisheye", (None, None)),
+        ((200, 400, 3), 128, "equirect", ()),
+        ((300, 400, 3), 0, "fisheye", (None,)),
+        ((1, 2, 3), 0, "dual-fisheye", (None, None)),
+        ((1, 1, 3), 90, "fisheye", (None,)),
+    ],
+)
+def test_a_featureless_clip_goes_by_its_shape(shape, level, layout, circles):
+    picture = np.full(shape, level, np.uint8)
+    assert find_layout([picture]) == FoundLayout(layout, circles, False, False)
+    assert find_circle_pair([picture], stacked=False) == (None, None)
+
+
+# Model-labelled from overlays.
+@pytest.mark.parametrize(
+    ("name", "front", "back"),
+    [
+        ("gear360_road.jpg", (1919, 639, 647), (639, 639, 647)),
+        ("insta360_x5_lab.jpg", (2875, 957, 990), (962, 951, 986)),
+        ("theta_s_kitchen.jpg", (1452, 473, 460), (471, 480, 461)),
+        ("unknown_library_1.jpg", (2276, 776, 748), (757, 746, 741)),
+    ],
+)
+def test_real_pairs_as_they_are_padded_and_stacked(footage, name, front, back):
+    picture = cv2.imread(str(footage / "dual" / name))
+    front = round_circle(*front)
+    back = round_circle(*back)
+    tolerance = 0.02 * front.radius[0]
+    assert_dual(find_layout([picture]), front, back, tolerance)
+
+    padded = pad(picture, left=400, top=150, level=255)
+    assert_dual(find_layout([padded]), moved(front, 400, 150), moved(back, 400, 150), tolerance)
+
+    left, right = np.hsplit(picture, 2)
+    height, half = left.shape[:2]
+    found = find_layout([np.vstack([right, left])])
+    assert_dual(found, moved(front, -half, 0), moved(back, 0, height), tolerance, stacked=True)
+
+
+def test_real_lenses_with_a_bright_barrel(footage):
+    stem = footage / "dual" / "gopro_fusion_video_forest"
+    picture = np.hstack([cv2.imread(f"{stem}_{side}.jpg") for side in ("back", "front")])
+    # The published parameters, whose radius stops a little short of the rim.
+    front = round_circle(2704 + 1345, 1303, 1335)
+    assert_dual(find_layout([picture]), front, round_circle(1337, 1303, 1338), 25)
+
+
+def test_real_squeezed_video(footage):
+    found = find_layout(video_frames(footage / "video" / "gear360_road_720p.mp4"))
+    front = Circle((959.5, 359.5), (323.5, 364))
+    assert_dual(found, front, moved(front, -640, 0), 4)
+
+
+@pytest.mark.parametrize(
+    ("name", "layout", "sure"),
+    [
+        ("theta_s_native_1s.mp4", "dual-fisheye", True),
+        ("insta360_oner_black_1s.insv", "dual-fisheye", False),
+        ("spatialmedia_testsrc_h264.mp4", "fisheye", True),
+    ],
+)
+def test_real_videos(footage, name, layout, sure):
+    found = find_layout(video_frames(footage / "video" / name))
+    assert (found.layout, found.sure) == (layout, sure)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "equirect/spruit_sunrise_4k.jpg",
+        "equirect/theta_s_jobsite_5k.jpg",
+        "gopro_max/max_3k_reference.jpg",
+    ],
+)
+def test_real_spheres_as_they_are_squeezed_and_padded(footage, name):
+    picture = cv2.imread(str(footage / name), cv2.IMREAD_REDUCED_COLOR_2)
+    squeezed = cv2.resize(picture, (1280, 720), interpolation=cv2.INTER_AREA)
+    for variant in (picture, squeezed, pad(picture, top=70, bottom=70), pad(picture, left=200)):
+        assert find_layout([variant]).layout == "equirect"
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "single/allsky_moon_flare_fullframe.jpg",
+        "single/allsky_night_cropped_text.jpg",
+        "single/window_dark_rim.jpg",
+        "calib/opencv_fisheye_car_front.png",
+        "calib/board_a_8x6/Fisheye1_1.jpg",
+        "calib/board_b_8x6/Fisheye2_1.jpg",
+    ],
+)
+def test_real_single_lenses(footage, name):
+    assert find_layout([cv2.imread(str(footage / name))]).layout == "fisheye"

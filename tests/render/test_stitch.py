@@ -1,0 +1,128 @@
+"""Exposure matching and parallax, on a rig whose geometry is given."""
+
+from dataclasses import replace
+from fractions import Fraction
+from functools import cache
+
+import cv2
+import numpy as np
+import pytest
+from support import psnr
+from support.fit_pictures import with_noise
+from support.fit_rigs import fidelity, landscape, rig
+
+from fishstream.frames import Frame, PixelFormat
+from fishstream.geometry.camera import Camera, default_lenses
+from fishstream.geometry.view import View
+from fishstream.render.warper import HISTORY_SECONDS, Warper
+from fishstream.settings import Settings
+
+SIZE = (1024, 512)
+CAMERA = Camera(
+    "dual-fisheye", tuple(lens.with_fov(200) for lens in default_lenses("dual-fisheye", SIZE))
+)
+PLAIN = Settings(CAMERA, (View.default("equirect", CAMERA),), SIZE)
+MATCHED = replace(PLAIN, match_exposure=True)
+BENT = replace(MATCHED, parallax=True)
+SEAM = np.s_[:, np.r_[248:264, 760:776]]
+GROUND_SEAM = np.s_[300:420, np.r_[248:264, 760:776]]
+
+
+@cache
+def shot(gains=(1, 1), step=0.0):
+    return rig(landscape(), 200, (0, 0, 0), ((0, 0), (0, 0)), gains, step=step, fill=1)
+
+
+def yuv(picture, depth=8):
+    planes = cv2.split(cv2.cvtColor(picture, cv2.COLOR_BGR2YCrCb) * np.float32(219 / 255))
+    luma, red, blue = planes[0] + 16, planes[1] + 18.07, planes[2] + 18.07
+    pixels = PixelFormat(is_yuv=True, depth=depth, full_range=False, chroma_step=(2, 2))
+    planes = luma, *(cv2.resize(plane, None, fx=0.5, fy=0.5) for plane in (blue, red))
+    # With gaps between their rows, as a decoder's planes have.
+    padded = [np.pad(np.rint(p * 2 ** (depth - 8)), (0, 8)).astype(pixels.dtype) for p in planes]
+    return Frame(tuple(plane[:-8, :-8] for plane in padded), pixels)
+
+
+FORMATS = {
+    "yuv": (yuv, 1),
+    "yuv10": (lambda picture: yuv(picture, 10), 4),
+    "grey": (lambda picture: Frame.of(cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY)), 1),
+    "bgra": (lambda picture: Frame.of(cv2.cvtColor(picture, cv2.COLOR_BGR2BGRA)), 1),
+    "bgr16": (lambda picture: Frame.of(picture * np.uint16(257)), 257),
+    "float": (lambda picture: Frame.of(picture / np.float32(255)), 1 / 255),
+}
+
+
+def both_sides(frame, settings):
+    return [Warper().warp(frame, replace(settings, seam=side)) for side in ("front", "back")]
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_the_lenses_meet_in_every_format_and_the_source_is_untouched(name):
+    make, level = FORMATS[name]
+    frame = make(shot(((1, 1, 1), (0.75, 0.85, 0.95)), 0.02))
+    kept = [plane.copy() for plane in frame.planes]
+
+    def gaps(settings):
+        front, back = (side.planes for side in both_sides(frame, settings))
+        sized = [[cv2.resize(p.astype("f4") / level, SIZE) for p in side] for side in (front, back)]
+        return np.array([np.abs(a - b)[SEAM].mean() for a, b in zip(*sized, strict=True)])
+
+    assert (gaps(BENT) < gaps(PLAIN) / 3).all()
+    assert all(map(np.array_equal, frame.planes, kept))
+
+
+def test_lenses_that_agree_are_left_as_they_are():
+    assert fidelity(Warper().warp(Frame.of(shot()), BENT).planes[0], landscape()) > 45
+
+
+def test_parallax_joins_near_ground_and_leaves_the_middle_alone():
+    frame = Frame.of(shot(step=0.035))
+    plain, bent = (
+        [side.planes[0] for side in both_sides(frame, replace(PLAIN, parallax=parallax))]
+        for parallax in (False, True)
+    )
+    before, after = (psnr(front[GROUND_SEAM], back[GROUND_SEAM]) for front, back in (plain, bent))
+    assert after > before + 10
+    assert np.array_equal(plain[0][128:384, 400:624], bent[0][128:384, 400:624])
+
+
+def noisy_clip(count):
+    picture = shot((1, 0.85), 0.02)
+    return [Frame.of(with_noise(picture, 4, seed), Fraction(seed, 10)) for seed in range(count)]
+
+
+def test_a_still_scene_does_not_swim():
+    """The corrections are measured on noisy frames, and shown on one clean frame."""
+
+    def unrest(forgets):
+        warper, pictures = Warper(), []
+        for frame in noisy_clip(12):
+            if forgets:
+                warper.forget()
+            warper.observe(frame, BENT)
+            clean = Frame.of(shot((1, 0.85), 0.02), frame.time + Fraction(1, 100))
+            pictures.append(warper.warp(clean, BENT).planes[0][SEAM].astype(float))
+        return np.abs(np.diff(pictures[8:], axis=0)).mean()
+
+    assert unrest(forgets=False) < min(unrest(forgets=True) / 2, 0.3)
+
+
+def test_exposure_follows_a_change_gradually():
+    warper, levels = Warper(), []
+    for tick in range(20):
+        frame = Frame.of(shot((1, 1) if tick < 10 else (1, 0.8)), Fraction(tick, 10))
+        levels.append(warper.warp(frame, MATCHED).planes[0][200:300, 450:570].mean())
+    assert levels[-1] / levels[0] == pytest.approx(0.8**0.5, abs=0.01)
+    assert np.abs(np.diff(levels)).max() < (levels[0] - levels[-1]) / 3
+
+
+def test_a_lead_in_or_a_jump_back_gives_the_very_same_frame():
+    frames = [replace(frame, time=frame.time * 2 / 3) for frame in noisy_clip(18)]
+    whole, piece = Warper(), Warper()
+    pictures = [whole.warp(frame, BENT).planes[0] for frame in frames]
+    for frame in frames[:-1]:
+        if frame.time >= frames[-1].time - Fraction(str(HISTORY_SECONDS)):
+            piece.observe(frame, BENT)
+    assert np.array_equal(piece.warp(frames[-1], BENT).planes[0], pictures[-1])
+    assert np.array_equal(whole.warp(frames[0], BENT).planes[0], pictures[0])

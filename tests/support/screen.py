@@ -1,0 +1,67 @@
+"""A real fishstream window on an X display, driven by real key presses."""
+
+import os
+import subprocess
+from contextlib import contextmanager
+
+import numpy as np
+from PIL import ImageGrab
+
+from support import FISHSTREAM, ROOT, need, wait_for
+
+
+class Screen:
+    def __init__(self, process, environment):
+        self.process = process
+        self._environment = environment
+        self.window = wait_for(self._find_window)
+        self.xdotool("mousemove", "--window", self.window, 200, 150)
+        wait_for(lambda: self.picture(320, 240).std() > 5)
+
+    def _find_window(self):
+        assert self.process.poll() is None, self.process.stderr.read()
+        return self.xdotool("search", "--onlyvisible", "--name", "fishstream").strip()
+
+    def xdotool(self, *arguments):
+        command = [need("xdotool"), *map(str, arguments)]
+        return subprocess.run(command, env=self._environment, capture_output=True, text=True).stdout
+
+    def press(self, *keys):
+        """Each must change the screen. Qt would drop a key that came before the last was read."""
+        for key in keys:
+            self.do("key", key)
+
+    def do(self, *arguments):
+        """Runs xdotool and waits for the screen to change."""
+        before = self.picture(1400, 900)
+        self.xdotool(*arguments)
+        wait_for(lambda: (self.picture(1400, 900) != before).any())
+
+    def click(self, x, y):
+        self.do("mousemove", "--window", self.window, x, y, "click", 1)
+
+    def picture(self, width, height):
+        """The top-left corner of the screen, where the window is, in BGR."""
+        assert self.process.poll() is None, self.process.stderr.read()
+        grabbed = ImageGrab.grab((0, 0, width, height), xdisplay=self._environment["DISPLAY"])
+        return np.asarray(grabbed)[..., ::-1]
+
+    def quit(self, key="q"):
+        """Returns what was printed."""
+        self.xdotool("key", key)
+        out, err = self.process.communicate(timeout=60)
+        assert self.process.returncode == 0, err
+        return out
+
+
+@contextmanager
+def window(display, folder, *arguments):
+    need("xdotool")
+    environment = {**os.environ, "DISPLAY": display, "PYTHONPATH": str(ROOT)}
+    command = [*FISHSTREAM, *map(str, arguments)]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command, cwd=folder, env=environment, **pipes) as process:
+        try:
+            yield Screen(process, environment)
+        finally:
+            process.kill()
