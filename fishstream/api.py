@@ -32,6 +32,7 @@ class ConvertOptions(PictureOptions, total=False):
     duration: float | str
     overwrite: bool
     roll_over: float
+    location: bool
     capture_size: tuple[int, int] | str
     capture_rate: float
     capture_format: str

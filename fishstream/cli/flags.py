@@ -89,6 +89,7 @@ ENCODING = Group(
         Flag("preset", "SPEED", "From ultrafast to veryslow; the default is veryfast."),
         Flag("pixel_format", "NAME", "Such as yuv420p. The default keeps 10 bits."),
         Flag("roll_over", "MINUTES", "Recording a live source: start a new file this often."),
+        Flag("location", None, "Strip every position: GPS tracks and tags.", "--no-location"),
     ],
 )
 SPAN = Group(

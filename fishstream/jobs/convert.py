@@ -31,6 +31,7 @@ OUTPUT_OPTIONS = {
     "preset": str,
     "pixel_format": values.text,
     "roll_over": values.between(0.001, 10**5),
+    "location": values.boolean,
     "start": values.seconds,
     "duration": values.positive_seconds,
     "overwrite": values.boolean,
@@ -129,7 +130,7 @@ class Converter:
         expected = 1 if sink.takes_one_frame else expected_frames(job)
 
         def render(frame: Frame) -> Frame:
-            return self._warper.warp(frame, job.settings.at(float(frame.time)))
+            return self._warper.warp(frame, job.settings_at(float(frame.time)))
 
         def report(done: int) -> None:
             if progress:
@@ -140,7 +141,7 @@ class Converter:
     def _frames(self, source: Source, job: Job) -> Frames:
         """The job's frames. The warper sees those just before, as in a run from the beginning."""
         lead = lead_in(job.settings) if job.source.kind == "video" else 0
-        first = job.settings.at(float(job.start)), job.source.size, job.source.format
+        first = job.settings_at(float(job.start)), job.source.size, job.source.format
         is_empty = True
         with (
             ThreadPoolExecutor(1) as aside,
@@ -153,6 +154,6 @@ class Converter:
                     is_empty = False
                     yield frame
                 elif is_empty:  # the render stage is not using the warper yet
-                    self._warper.observe(frame, job.settings.at(float(frame.time)))
+                    self._warper.observe(frame, job.settings_at(float(frame.time)))
         if is_empty:
             raise NoFramesError

@@ -21,6 +21,7 @@ class Encoding:
     preset: str | None = None
     pixel_format: str | None = None
     roll_over: float | None = None  # minutes to a file, for a live source
+    location: bool = True  # whether positions come through
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,10 @@ class Job:
     end: Fraction | None = None
     access: Access = field(default_factory=Access)  # to a server that is published to
     overwrite: bool = False  # for a sink that writes more names than `check_target` knows
+
+    def settings_at(self, seconds: float) -> Settings:
+        """The fixed settings of one moment of the source."""
+        return self.settings.at(seconds)
 
 
 class OutputClosedError(Exception):
