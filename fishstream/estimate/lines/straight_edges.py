@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from fishstream.estimate.lines.edge_chains import trace_chains, working_scale
 from fishstream.estimate.reduced import Pictures, check_pictures
 from fishstream.estimate.rim.ellipse import Circle, Floats, mean_radius
+from fishstream.geometry.lens import Lens
+from fishstream.geometry.lens_models import MODELS
 
 OffAxis = Callable[[Floats, float], Floats]
 
@@ -40,6 +42,7 @@ MOST_UNCERTAINTY = 30.0
 # What agreement among edges cannot reveal, as a share of the field of view: the lens departs
 # from its model, and the circle is a little off.
 MODEL_ERROR = 0.035
+SURE_UNCERTAINTY = 12.0
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,27 @@ class FovEstimate:
     fov: float
     uncertainty: float
     edges: int
+
+    @property
+    def is_sure(self) -> bool:
+        return self.uncertainty <= SURE_UNCERTAINTY
+
+    def overrules(self, assumed: float) -> bool:
+        """Whether it is sure, and clearly not the field of view that would be assumed."""
+        return self.is_sure and abs(self.fov - assumed) > self.uncertainty
+
+
+def fov_from_edges(pictures: Pictures, lens: Lens) -> FovEstimate | None:
+    """The full angle across the lens's circle, or None where too few edges are straight."""
+
+    def off_axis(radii: Floats, fov: float) -> Floats:
+        if fov > MODELS[lens.model].max_fov:
+            return np.full_like(radii, np.nan)
+        return lens.with_fov(fov).off_axis(radii)
+
+    size = pictures[0].shape[1], pictures[0].shape[0]
+    circle = Circle(lens.center_pixels(size), lens.radius_pixels(size))
+    return estimate_fov(pictures, circle, off_axis)
 
 
 def estimate_fov(pictures: Pictures, circle: Circle, off_axis: OffAxis) -> FovEstimate | None:
