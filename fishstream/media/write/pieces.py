@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
@@ -12,13 +12,12 @@ import av
 from av.container import InputContainer, OutputContainer
 
 from fishstream.errors import FishstreamError
-from fishstream.frames import Frame, PixelFormat
-from fishstream.geometry.space import Size
-from fishstream.media.pixels import blank
+from fishstream.frames import Frame
 from fishstream.media.pyav import Packet, fraction, open_input
 from fishstream.media.tags.video import tag_video
 from fishstream.media.write.encoders import MUXERS, Encoder
-from fishstream.media.write.sink import Job, Sink
+from fishstream.media.write.encoding_sink import EncodingSink
+from fishstream.media.write.sink import Job
 from fishstream.media.write.sound import Sound
 from fishstream.media.write.tracks import VideoTrack
 from fishstream.system.outputs import cannot_write, replacing
@@ -55,51 +54,32 @@ class _TimedTrack(VideoTrack):
         self.stamps.append(Stamp(packet.pts, packet.dts, packet.duration or 0))
 
 
-class PieceSink(Sink):
+class PieceSink(EncodingSink):
     """Silent video, timed as it will be in the whole: from `origin` seconds into the source."""
 
+    _video: _TimedTrack | None
+
     def __init__(self, path: Path, job: Job, origin: Fraction) -> None:
-        self._path = path
-        self._job = job
-        self._origin = origin
         muxer = MUXERS[path.suffix.lower()]
-        self._encoder = _with_plain_header(Encoder.choose(job.encoding, muxer))
-        self._container = av.open(f"file:{path}", "w", format=muxer)
-        self._video: _TimedTrack | None = None
+        encoder = _with_plain_header(Encoder.choose(job.encoding, muxer))
+        super().__init__(path, av.open(f"file:{path}", "w", format=muxer), encoder, job)
+        self._path = path
+        self.origin = origin
 
     @property
     def timing(self) -> Timing:
         return Timing(self._video.clock, tuple(self._video.stamps)) if self._video else Timing()
 
-    def blank(self, size: Size, pixels: PixelFormat) -> Frame:
-        return blank(size, pixels)
+    def _begin(self, first: Frame, origin: Fraction) -> VideoTrack:
+        return _TimedTrack(self._container, self._encoder, self._job, first)
 
-    def write(self, frame: Frame) -> None:
-        try:
-            if self._video is None:
-                self._video = _TimedTrack(self._container, self._encoder, self._job, frame)
-            self._video.write(frame, frame.time - self._origin)
-        except (av.FFmpegError, OSError) as error:
-            raise cannot_write(self._path, error) from None
-
-    def finish(self) -> None:
-        assert self._video is not None
-        try:
-            self._video.flush()
-            self._container.close()
-            with self._path.open("r+b") as file:
-                os.fsync(file)  # a piece that counts as done must outlast a power cut
-        except (av.FFmpegError, OSError) as error:
-            self.discard()
-            raise cannot_write(self._path, error) from None
-
-    def salvage(self) -> Path | None:
-        self.discard()
-        return None
+    def _complete(self) -> None:
+        self._close()
+        with self._path.open("r+b") as file:
+            os.fsync(file)  # a piece that counts as done must outlast a power cut
 
     def discard(self) -> None:
-        with suppress(av.FFmpegError, OSError):
-            self._container.close()
+        super().discard()
         self._path.unlink(missing_ok=True)
 
 

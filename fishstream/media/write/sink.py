@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Size
+from fishstream.media.pixels import blank
 from fishstream.media.read.source import SourceInfo
 from fishstream.profiles.access import Access
 from fishstream.settings import Settings
@@ -63,10 +64,18 @@ class Sink(ABC):
     def finish(self) -> None:
         """Complete the output and give it its name."""
 
-    @abstractmethod
     def salvage(self) -> Path | None:
-        """Stop at once, and say where the frames so far were kept."""
+        """Stop at once, and say where the frames so far were kept, if anywhere."""
+        self.discard()
+        return None
 
     @abstractmethod
     def discard(self) -> None:
         """Leave nothing behind, unless it is a live recording, which cannot be made again."""
+
+
+class VideoSink(Sink):
+    """Its frames go on to FFmpeg, so they are drawn in FFmpeg's memory."""
+
+    def blank(self, size: Size, pixels: PixelFormat) -> Frame:
+        return blank(size, pixels)

@@ -1,8 +1,7 @@
-"""Frames to an encoder, and with their sound into a container."""
+"""Frames through an encoder into a container."""
 
 import math
 import time
-from contextlib import suppress
 from fractions import Fraction
 
 import av
@@ -16,13 +15,11 @@ from fishstream.media.pixels import is_yuv, reformat, to_av
 from fishstream.media.pyav import Packet
 from fishstream.media.write.encoders import Encoder
 from fishstream.media.write.sink import Job
-from fishstream.media.write.sound import Sound
 from fishstream.system.interrupts import uninterrupted
 from fishstream.system.priority import usual_priority
 
 BT709 = 1
 FINEST_MPEG4_CLOCK = Fraction(1, 60000)
-SALVAGE_SECONDS = 0.5  # for frames still inside the encoder
 
 
 class VideoTrack:
@@ -104,54 +101,3 @@ class VideoTrack:
         packet.duration = self._durations.pop(packet.pts or 0, packet.duration)
         self._container.mux(packet)
         self.packets += 1
-
-
-class Tracks:
-    """The video, and beside it the source's sound. Both begin with the first frame."""
-
-    def __init__(
-        self, container: OutputContainer, encoder: Encoder, job: Job, keeps_offset: bool = False
-    ) -> None:
-        """With `keeps_offset` the first frame keeps its time. Otherwise it is shown at 0."""
-        self._container = container
-        self._encoder = encoder
-        self._job = job
-        self._keeps_offset = keeps_offset
-        self._origin = Fraction(0)
-        self._video: VideoTrack | None = None
-        self._sound: Sound | None = None
-
-    @property
-    def has_begun(self) -> bool:
-        return self._video is not None
-
-    def write(self, frame: Frame) -> None:
-        video = self._video or self._begin(frame)
-        video.write(frame, frame.time - self._origin)
-        if self._sound and video.packets:
-            self._sound.advance(frame.time - self._origin)
-
-    def _begin(self, first: Frame) -> VideoTrack:
-        source = self._job.source
-        if not self._keeps_offset:
-            self._origin = first.time
-        self._video = VideoTrack(self._container, self._encoder, self._job, first)
-        if source.kind == "video" and source.files:
-            self._sound = Sound(source.files[0], self._container, self._origin, self._job.end)
-        return self._video
-
-    def drain(self, hurry: bool = False) -> None:
-        """Write what the encoders still hold and, unless in a hurry, the rest of the sound."""
-        if self._video:
-            self._video.flush(SALVAGE_SECONDS if hurry else None)
-        if self._sound:
-            if not hurry:
-                self._sound.advance(None)
-            self._sound.flush()
-
-    def abandon(self) -> None:
-        """Close the container too, whatever state it is in."""
-        if self._sound:
-            self._sound.close()
-        with suppress(av.FFmpegError, OSError):
-            self._container.close()

@@ -4,26 +4,21 @@ import errno
 import os
 import sys
 import time
-from abc import abstractmethod
 from contextlib import suppress
 from fractions import Fraction
 from types import SimpleNamespace
 
 import av
-from av.container import OutputContainer
 
 from fishstream.errors import FishstreamError, UsageError
-from fishstream.frames import Frame, PixelFormat
-from fishstream.geometry.space import Size
-from fishstream.media.pixels import blank
+from fishstream.frames import Frame
 from fishstream.media.read.streams.incoming import explain
 from fishstream.media.tls import tls_options
 from fishstream.media.urls import ffmpeg_url, scheme_of
 from fishstream.media.write.encoders import Encoder
+from fishstream.media.write.encoding_sink import EncodingSink
 from fishstream.media.write.live.low_latency import prompt_encoder
-from fishstream.media.write.sink import Job, OutputClosedError, Sink
-from fishstream.media.write.tracks import Tracks
-from fishstream.system.outputs import cannot_write
+from fishstream.media.write.sink import Job, OutputClosedError
 from fishstream.system.passwords import without_password
 
 STANDARD_OUTPUT = 1
@@ -52,54 +47,21 @@ class Pace:
         time.sleep(max(self._origin - on_time, 0))
 
 
-class Sender(Sink):
-    """Encodes into a container that is read as it is written, so nothing can be taken back."""
-
-    def __init__(self, job: Job, encoder: Encoder, container: OutputContainer) -> None:
-        self.is_live = job.source.kind == "live"
-        self._tracks = Tracks(container, encoder, job)
-
-    @abstractmethod
-    def _failure(self, error: Exception) -> Exception: ...
-
-    def blank(self, size: Size, pixels: PixelFormat) -> Frame:
-        return blank(size, pixels)
-
-    def write(self, frame: Frame) -> None:
-        try:
-            self._tracks.write(frame)
-        except (av.FFmpegError, OSError) as error:
-            raise self._failure(error) from None
-
-    def finish(self) -> None:
-        try:
-            self._tracks.drain()
-        except (av.FFmpegError, OSError) as error:
-            raise self._failure(error) from None
-        finally:
-            self.discard()
-
-    def salvage(self) -> None:
-        self.discard()
-
-    def discard(self) -> None:
-        self._tracks.abandon()
-
-
-class PipeSink(Sender):
+class PipeSink(EncodingSink):
     """Standard output: MPEG-TS, or for a codec that it cannot hold, Matroska or NUT."""
 
     def __init__(self, job: Job) -> None:
         encoder = Encoder.choose(job.encoding, "mpegts")
         codec = av.Codec(encoder.name, "w").canonical_name
         muxer = "mpegts" if codec in STREAM_CODECS else "nut" if codec == "rawvideo" else "matroska"
-        if job.source.kind == "live":
+        self.is_live = job.source.kind == "live"
+        if self.is_live:
             encoder = prompt_encoder(job, muxer)
         # The pipe is written from Python: inside FFmpeg, a full one would be deaf to Ctrl-C.
         self._muxed = bytearray()
         collector = SimpleNamespace(write=self._muxed.extend)
         container = av.open(collector, "w", format=muxer, container_options=PROMPT_MUXING)
-        super().__init__(job, encoder, container)
+        super().__init__("standard output", container, encoder, job)
 
     def write(self, frame: Frame) -> None:
         super().write(frame)
@@ -122,16 +84,15 @@ class PipeSink(Sender):
     def _failure(self, error: Exception) -> Exception:
         if isinstance(error, BrokenPipeError | ConnectionResetError):
             return OutputClosedError()
-        return cannot_write("standard output", error)
+        return super()._failure(error)
 
 
-class Publisher(Sender):
+class Publisher(EncodingSink):
     """An RTSP or RTMP server, or a UDP port."""
 
     is_real_time = True
 
     def __init__(self, url: str, job: Job) -> None:
-        self._name = without_password(url)
         muxer = MUXER_BY_SCHEME[scheme_of(url) or ""]
         encoder = prompt_encoder(job, muxer)
         if av.Codec(encoder.name, "w").canonical_name not in STREAM_CODECS:
@@ -144,8 +105,8 @@ class Publisher(Sender):
         }[muxer]
         options |= PROMPT_MUXING | tls_options(url, job.access)
         container = av.open(ffmpeg_url(url), "w", format=muxer, container_options=options)
-        super().__init__(job, encoder, container)
-        self._timeout = job.access.timeout
+        super().__init__(without_password(url), container, encoder, job)
+        self.is_live = job.source.kind == "live"
         self._pace = Pace()
         self._waiting_since = time.monotonic()
 
@@ -156,5 +117,6 @@ class Publisher(Sender):
         super().write(frame)
 
     def _failure(self, error: Exception) -> Exception:
-        cause = explain(error, self._waiting_since, self._timeout)
+        cause = explain(error, self._waiting_since, self._job.access.timeout)
+        self.discard()
         return FishstreamError(f"cannot publish to {self._name}: {cause}")

@@ -7,12 +7,12 @@ from pathlib import Path
 from av.video.reformatter import ColorRange, Colorspace
 
 from fishstream.errors import FishstreamError, UsageError
-from fishstream.frames import Frame, PixelFormat
+from fishstream.frames import Frame
 from fishstream.geometry.space import Size
-from fishstream.media.pixels import blank, reformat, to_av
+from fishstream.media.pixels import reformat, to_av
 from fishstream.media.read.webcam import devices, v4l2
 from fishstream.media.write.live.streaming import Pace
-from fishstream.media.write.sink import Job, Sink
+from fishstream.media.write.sink import Job, VideoSink
 from fishstream.system.outputs import cannot_write
 
 HOW_TO_MAKE_ONE = "sudo modprobe v4l2loopback video_nr=10 exclusive_caps=1 makes /dev/video10"
@@ -32,7 +32,7 @@ def check_virtual_webcam(path: Path) -> None:
         raise FishstreamError(f"cannot write {path}: {cause}; {HOW_TO_MAKE_ONE}")
 
 
-class VirtualWebcam(Sink):
+class VirtualWebcam(VideoSink):
     is_real_time = True
 
     def __init__(self, path: Path, job: Job) -> None:
@@ -61,9 +61,6 @@ class VirtualWebcam(Sink):
             advice = "close the programs that show it, or give that --size"
             raise FishstreamError(f"{self._path} is held at {width}x{height} {code}; {advice}")
 
-    def blank(self, size: Size, pixels: PixelFormat) -> Frame:
-        return blank(size, pixels)
-
     def write(self, frame: Frame) -> None:
         # Programs take a webcam to be BT.601 of limited range, whatever it says.
         picture = reformat(
@@ -85,9 +82,6 @@ class VirtualWebcam(Sink):
 
     def finish(self) -> None:
         self._device.close()
-
-    def salvage(self) -> None:
-        self.finish()
 
     def discard(self) -> None:
         self.finish()
