@@ -1,17 +1,19 @@
 """Everything that decides the picture. Settings are values: new settings make new maps."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from fishstream.errors import UsageError
-from fishstream.geometry.camera import Camera
+from fishstream.geometry.camera import TOP_BOTTOM, Camera
 from fishstream.geometry.keyframes import Keyframe, view_at
 from fishstream.geometry.space import Size
 from fishstream.geometry.view import View
 
 INTERPOLATIONS = ("nearest", "linear", "cubic", "lanczos")
 SAMPLERS = ("auto", "opencv", "numba")
+MOTION_SOURCES = ("auto", "camera", "picture")
+SMOOTHNESS_RANGE = (0.05, 60.0)
 MAX_SIDE = 32766  # cv2.remap counts in 16 bits
 MAX_PIXELS = 2**28  # twice a 16K panorama
 # The frame's own width is kept if it is no more than this much above what the detail needs.
@@ -29,6 +31,29 @@ class Pane(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Steadying:
+    """What is asked of the camera's motion. It is false when nothing is."""
+
+    stabilize: bool = False
+    smoothness: float = 1.0  # seconds over which the view follows the camera
+    lock_direction: bool = False  # stabilises, and never follows
+    level: bool = False
+    motion: str = "auto"  # one of MOTION_SOURCES
+
+    def __bool__(self) -> bool:
+        return self.removes_shake or self.level
+
+    @property
+    def removes_shake(self) -> bool:
+        return self.stabilize or self.lock_direction
+
+    @property
+    def sigma(self) -> float:
+        """Of the Gaussian that smooths, in seconds: two thirds of it lie within `smoothness`."""
+        return self.smoothness / 2
+
+
+@dataclass(frozen=True)
 class Settings:
     camera: Camera
     views: tuple[View, ...]  # more than one make a grid
@@ -38,6 +63,7 @@ class Settings:
     seam: str = "blend"
     match_exposure: bool = False  # between two lenses
     parallax: bool = False
+    steadying: Steadying = field(default_factory=Steadying)
     keyframes: tuple[Keyframe, ...] = ()  # in order of time; they steer the first view
     sampler: str = "opencv"  # one of SAMPLERS; the picture is the same to within two levels
 
@@ -47,7 +73,8 @@ class Settings:
 
     @property
     def is_stereo(self) -> bool:
-        return self.camera.layout == "stereo-fisheye"
+        """Whether the output has a pane for each eye."""
+        return self.camera.packing is not None and self.camera.eye is None
 
     @property
     def is_spherical(self) -> bool:
@@ -61,6 +88,8 @@ class Settings:
     def grid(self) -> Size:
         """Panes across and down."""
         count = len(self._sights())
+        if self.is_spherical and self.camera.stereo == TOP_BOTTOM and not self.columns:
+            return 1, count
         columns = min(self.columns or math.ceil(math.sqrt(count)), count)
         return columns, math.ceil(count / columns)
 

@@ -50,6 +50,8 @@ SOURCE = Group(
             "Exchange front and back, or the eyes.",
             "--swap-lenses --swap-eyes",
         ),
+        Flag("stereo", "PACKING", "How two eyes share the frame: top-bottom, side-by-side, none."),
+        Flag("eye", "EYE", "left, right or both. A panorama gives its left, two fisheyes both."),
         Flag("fit", None, "Estimate nothing from the picture.", "--no-fit"),
     ],
 )

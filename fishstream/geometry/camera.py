@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fishstream.geometry.cube import face_size
+from fishstream.geometry.cube import Face, faces_of
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Array, Size, rotation
 
@@ -21,12 +21,21 @@ LAYOUTS = {
     "eac": 0,
     "gopro-max": 0,
 }
-LONGITUDE_SPANS = {"equirect": 2 * math.pi, "half-equirect": math.pi}
+Margins = tuple[float, float, float, float]  # left, top, right, bottom, in fractions of the sphere
+Pose = tuple[float, float, float]  # yaw, pitch and roll, in degrees
+
+WHOLE: Margins = (0, 0, 0, 0)
+FRONT_HALF: Margins = (0.25, 0, 0.25, 0)
+GLOBES = ("equirect", "half-equirect")
+SIDE_BY_SIDE, TOP_BOTTOM = "side-by-side", "top-bottom"
+EYES = {"left": 0, "right": 1, "both": None}
 MOUNT_PITCHES = {"wall": 0.0, "ceiling": -90.0, "floor": 90.0}
 SEAMS = ("blend", "cut", "front", "back")
 
 DUAL_FISHEYE_FOV = 190.0
 PERSPECTIVE_FOV = 90.0
+WHOLE_PICTURE = np.array([[0.0, 0.0], [1.0, 1.0]])
+LEAST_SHOWN = 0.001  # of the sphere, across and down
 
 
 @dataclass(frozen=True)
@@ -34,12 +43,30 @@ class Camera:
     layout: str = "fisheye"
     lenses: tuple[Lens, ...] = (Lens(),)  # front then back, or left eye then right eye
     mount: str = "wall"
-    eye: int | None = None  # the one lens to look through, of a stereo pair
+    eye: int | None = None  # the one to look through, of a stereo pair
+    # Of a picture that is already stitched:
+    stereo: str | None = None  # how two eyes share the frame
+    is_right_eye_first: bool = False
+    tagged_pose: Pose = (0.0, 0.0, 0.0)  # how a player would turn it
+    margins: Margins = WHOLE  # what an equirect picture leaves out
+    padding: float = 0.0  # on each side of a cubemap's face, in fractions of its width
 
     @property
     def pose(self) -> Array:
         """Takes the camera's rays to the upright world's."""
-        return rotation(pitch=MOUNT_PITCHES[self.mount])
+        return np.asarray(rotation(*self.tagged_pose) @ rotation(pitch=MOUNT_PITCHES[self.mount]))
+
+    @property
+    def packing(self) -> str | None:
+        """How the frame holds two eyes, if it does."""
+        if self.layout != "stereo-fisheye":
+            return self.stereo
+        return TOP_BOTTOM if self.is_stacked else SIDE_BY_SIDE
+
+    @property
+    def is_stacked(self) -> bool:
+        """Whether two lenses lie one above the other."""
+        return len(self.lenses) == 2 and self.region(0)[:, 0].tolist() == [0, 1]
 
     @property
     def fov(self) -> float:
@@ -54,13 +81,32 @@ class Camera:
         """Source pixels per radian."""
         if self.lenses:
             return max(max(lens.radius_pixels(size)) / lens.reach for lens in self.lenses)
-        if self.layout in LONGITUDE_SPANS:
-            return max(size[0] / LONGITUDE_SPANS[self.layout], size[1] / math.pi)
-        return face_size(self.layout, size) / (math.pi / 2)
+        face = self.faces(size)[0]
+        if self.layout in GLOBES:
+            width, height = (face.square[1] - face.square[0]) * size
+            return float(max(width / (2 * math.pi), height / math.pi))
+        return float((face.cell[1, 1] - face.cell[0, 1]) * size[1] / (math.pi / 2))
+
+    def faces(self, size: Size) -> list[Face]:
+        """Where a stitched picture lies in the frame. A globe is one face, for the whole sphere."""
+        corner, extent = np.zeros(2), np.ones(2)
+        if self.stereo:
+            axis = int(self.stereo == TOP_BOTTOM)
+            corner[axis] = 0.5 * (bool(self.eye) != self.is_right_eye_first)
+            extent[axis] = 0.5
+        width, height = np.maximum(np.rint(extent * size), 1).astype(int).tolist()
+        faces = [self._globe()] if self.layout in GLOBES else faces_of(self.layout, (width, height))
+        return [_placed(_unpadded(face, self.padding), corner, extent) for face in faces]
+
+    def _globe(self) -> Face:
+        margins = FRONT_HALF if self.layout == "half-equirect" else self.margins
+        before, after = np.reshape(margins, (2, 2))
+        shown = np.maximum(1 - before - after, LEAST_SHOWN)
+        return Face(np.eye(3), (WHOLE_PICTURE - before) / shown, WHOLE_PICTURE)
 
     def region(self, index: int) -> Array:
         """Two corners, in fractions, of the part of the frame that one lens may be read from."""
-        corners = np.array([[0.0, 0.0], [1.0, 1.0]])
+        corners = WHOLE_PICTURE.copy()
         if len(self.lenses) == 2:
             own, other = self.lenses[index], self.lenses[1 - index]
             apart = np.subtract(other.center, own.center)
@@ -69,6 +115,17 @@ class Camera:
             # Cameras crop each circle to its half of the frame, wherever its centre is.
             corners[int(apart[axis] > 0), axis] = 0.5 if low < 0.5 < high else (low + high) / 2
         return corners
+
+
+def _unpadded(face: Face, padding: float) -> Face:
+    inset = (face.square[1] - face.square[0]) * padding
+    return face._replace(square=face.square + np.array([inset, -inset]))
+
+
+def _placed(face: Face, corner: Array, extent: Array) -> Face:
+    """From fractions of one eye's picture to fractions of the frame."""
+    square, cell = corner + face.square * extent, corner + face.cell * extent
+    return face._replace(square=square, cell=cell, repeat=face.repeat * extent[0])
 
 
 def default_lenses(

@@ -42,12 +42,6 @@ def faces_of(layout: str, size: Size) -> list[Face]:
     return eac_faces(size) if layout == "eac" else gopro_max_faces(size)
 
 
-def face_size(layout: str, size: Size) -> float:
-    """The height of one face in pixels."""
-    cell = faces_of(layout, size)[0].cell
-    return float((cell[1, 1] - cell[0, 1]) * size[1])
-
-
 def grid_of(arrangement: str) -> Size:
     """Faces across and down."""
     rows = ARRANGEMENTS[arrangement]

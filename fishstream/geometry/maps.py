@@ -6,8 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fishstream.geometry.camera import LONGITUDE_SPANS, Camera
-from fishstream.geometry.cube import Face, faces_of
+from fishstream.geometry.camera import GLOBES, Camera
 from fishstream.geometry.space import Array, Plane, Rays, Size
 from fishstream.geometry.trace.faces import pack_faces, trace_cube, trace_globe
 from fishstream.geometry.trace.kernels import UNSEEN, Maps
@@ -18,7 +17,6 @@ from fishstream.system.threads import in_strips
 STRIP_ROWS = 128
 # Lenses are blended across their overlap, up to this width. More only doubles near objects.
 BLEND_DEGREES = 8.0
-WHOLE_PICTURE = np.array([[0.0, 0.0], [1.0, 1.0]])
 
 
 class Tracer:
@@ -33,13 +31,14 @@ class Tracer:
             self._kernel = trace_lenses
             self._parts = pack_lenses(_to_corners(camera, plane.size), used, turn, plane)
             self._setting = math.radians(BLEND_DEGREES) if seam == "blend" else 0.0
-        elif camera.layout in LONGITUDE_SPANS:
+        elif camera.layout in GLOBES:
             self._kernel = trace_globe
-            self._parts = pack_faces([Face(np.eye(3), WHOLE_PICTURE, WHOLE_PICTURE)], turn, plane)
-            self._setting = LONGITUDE_SPANS[camera.layout]
+            self._parts = pack_faces(camera.faces(plane.size), turn, plane)
+            left, _, right, _ = camera.margins
+            self._setting = float(camera.layout == "equirect" and left + right == 0)
         else:
             self._kernel = trace_cube
-            self._parts = pack_faces(faces_of(camera.layout, plane.size), turn, plane)
+            self._parts = pack_faces(camera.faces(plane.size), turn, plane)
             self._setting = float(seam == "blend")
 
     def empty_maps(self, shape: tuple[int, int]) -> Maps:

@@ -25,6 +25,7 @@ def describe(source: SourceInfo, plan: Plan) -> Data:
         "source": _source(source),
         "layout": camera.layout,
         "layout_is_sure": findings.is_layout_sure is not False,
+        "stereo": camera.packing,
         "mount": camera.mount,
         "origin": {"layout": origins.layout, "mount": origins.mount},
         "lenses": [
@@ -93,6 +94,7 @@ def as_lines(data: Data) -> list[str]:
     rows += [("camera", source["description"])] if source["description"] else []
     rows += [("files", ", ".join(source["files"]))] if len(source["files"]) > 1 else []
     rows.append(("layout", f"{data['layout']} ({origin['layout']}{doubt})"))
+    rows += [("stereo", data["stereo"])] if data["stereo"] else []
     rows.append(("mount", f"{data['mount']} ({origin['mount']})"))
     titles = {"dual-fisheye": ("front lens", "back lens"), "stereo-fisheye": ("left", "right")}
     for title, lens in zip(titles.get(data["layout"], ("lens",)), data["lenses"], strict=False):

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 SAMPLES = 4  # frames of a video that are looked at
 CIRCLE_KEYS = {"center", "radius"}
 # What a file says along with its layout, and which means nothing for another.
-LAYOUT_KEYS = ("layout", "stacked", "swap_lenses", "refine")
+LAYOUT_KEYS = ("layout", "stacked", "swap_lenses", "refine", "margins", "padding")
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Plan:
     findings: Findings
     origins: Origins
     start: Camera  # before two lenses were fitted to each other
+    drops_an_eye: bool = False  # without being told to
 
 
 def make_plan(source: Source, request: Request) -> Plan:
@@ -52,6 +53,9 @@ def announce(plan: Plan, source: Source) -> None:
         level = logging.WARNING if plan.findings.is_failure else logging.INFO
         line = plan.findings.line(plan.settings.camera, source.info.size)
         log.log(level, "%s: %s", source.info.name, line)
+    if plan.drops_an_eye:
+        message = "%s is a stereo panorama (%s); only its left eye is read. --eye both keeps both"
+        log.warning(message, source.info.name, plan.settings.camera.stereo)
 
 
 def refit(frames: Sequence[Frame], settings: Settings) -> Settings:
@@ -60,7 +64,7 @@ def refit(frames: Sequence[Frame], settings: Settings) -> Settings:
     if camera.layout not in CIRCLE_LAYOUTS:
         return settings
     survey = survey_of(frames)
-    stacked = len(camera.lenses) == 2 and camera.region(0)[:, 0].tolist() == [0, 1]
+    stacked = camera.is_stacked
     circles = [survey.table(each) for each in survey.circles(camera.layout, stacked) if each]
     lenses = list(camera.lenses)
     for index, lens in enumerate(lenses):
@@ -132,7 +136,8 @@ class Planner:
         origins = trace_origins(layers | {"estimate": estimate}, start, settings.camera)
         roll = round(pair.camera.lenses[0].roll - start.lenses[0].roll) if pair else 0
         findings = Findings(is_sure, edges, pair, "fov" not in given.lens(0), roll)
-        return Plan(settings, findings, origins, start)
+        drops_an_eye = bool(start.stereo) and "eye" not in self._top
+        return Plan(settings, findings, origins, start, drops_an_eye)
 
     def _layout(self) -> tuple[str, bool, bool | None]:
         """The layout, whether it is stacked, and how sure that is if it was estimated."""

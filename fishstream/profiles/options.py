@@ -33,6 +33,8 @@ class PictureOptions(TypedDict, total=False):
     mount: str
     stacked: bool
     swap_lenses: bool
+    stereo: str
+    eye: str
     fit: bool
     to: str
     size: Size | str

@@ -6,7 +6,7 @@ from itertools import zip_longest
 from typing import Any
 
 from fishstream.errors import UsageError, nearest
-from fishstream.geometry.camera import LAYOUTS, MOUNT_PITCHES, SEAMS
+from fishstream.geometry.camera import EYES, LAYOUTS, MOUNT_PITCHES, SEAMS, SIDE_BY_SIDE, TOP_BOTTOM
 from fishstream.geometry.grids import GRIDS
 from fishstream.geometry.lens_models import MODELS, MOST_TERMS
 from fishstream.geometry.projections import PROJECTIONS
@@ -21,6 +21,7 @@ VERSION = 1
 MOST_VIEWS = 64
 MOST_KEYFRAMES = 100_000
 AUTOMATIC_FOVS = ("fit", "all")
+MONO = "none"
 
 angle = between(-3600, 3600)
 field_of_view = between(1, 360)
@@ -37,6 +38,8 @@ TOP_KEYS: dict[str, Parser] = {
     "mount": one_of(MOUNT_PITCHES),
     "stacked": values.boolean,
     "swap_lenses": values.boolean,
+    "stereo": one_of((TOP_BOTTOM, SIDE_BY_SIDE, MONO)),
+    "eye": one_of(EYES),
     "refine": values.boolean,
     "calibrated_size": values.size,
     "match_exposure": values.boolean,

@@ -4,7 +4,7 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from fishstream.errors import UsageError
-from fishstream.geometry.camera import Camera, default_lenses
+from fishstream.geometry.camera import EYES, Camera, default_lenses
 from fishstream.geometry.framing import automatic_fov
 from fishstream.geometry.grids import GRIDS
 from fishstream.geometry.keyframes import Keyframe
@@ -13,7 +13,7 @@ from fishstream.geometry.lens_models import MODELS
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Size, wrap_degrees
 from fishstream.geometry.view import View
-from fishstream.profiles.schema import AUTOMATIC_FOVS, Profile, Table
+from fishstream.profiles.schema import AUTOMATIC_FOVS, MONO, Profile, Table
 from fishstream.settings import Settings
 
 # Keys at the top of a profile that Settings holds under the same name.
@@ -30,7 +30,24 @@ def settle_camera(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Ca
         lenses = [replace(lens, yaw=lens.yaw + defaults[1].yaw) for lens in reversed(lenses)]
     # A lone circle is unrolled as if from a ceiling, unless its mount is known.
     is_unrolled = layout == "fisheye" and "panorama" in _asked_projection(profile)
-    return Camera(layout, tuple(lenses), top.get("mount", "ceiling" if is_unrolled else "wall"))
+    camera = Camera(layout, tuple(lenses), top.get("mount", "ceiling" if is_unrolled else "wall"))
+    camera = camera if lenses else _stitched(camera, top)
+    if camera.packing is None:
+        return camera
+    return replace(camera, eye=EYES[top.get("eye", "both" if lenses else "left")])
+
+
+def _stitched(camera: Camera, top: Table) -> Camera:
+    """The pose, the margins and the padding come from a file's tags, and are in no profile."""
+    stereo = None if top.get("stereo") == MONO else top.get("stereo")
+    return replace(
+        camera,
+        stereo=stereo,
+        is_right_eye_first=bool(stereo and top.get("swap_lenses")),
+        tagged_pose=top.get("pose", camera.tagged_pose),
+        margins=top.get("margins", camera.margins),
+        padding=top.get("padding", camera.padding),
+    )
 
 
 def _asked_projection(profile: Profile) -> str:
@@ -54,6 +71,8 @@ def _checked(lens: Lens) -> Lens:
 def default_projection(camera: Camera) -> str:
     if camera.layout == "stereo-fisheye":
         return "half-equirect"
+    if camera.stereo and camera.eye is None:  # whoever asks for both eyes wants them kept
+        return "half-equirect" if camera.layout == "half-equirect" else "equirect"
     if camera.layout in ("dual-fisheye", "gopro-max"):
         return "equirect"
     return "perspective" if camera.mount == "wall" else "panorama"
@@ -133,6 +152,10 @@ def _with_automatic_fov(settings: Settings, index: int, mode: str, size: Size) -
 def camera_profile(camera: Camera) -> Profile:
     """A profile that settles to exactly this camera."""
     top = {"layout": camera.layout, "mount": camera.mount, "refine": False}
+    if camera.stereo:
+        top |= {"stereo": camera.stereo, "swap_lenses": camera.is_right_eye_first}
+    if camera.stereo or camera.eye is not None:
+        top["eye"] = next(name for name, eye in EYES.items() if eye == camera.eye)
     return Profile(top, tuple(lens_table(lens) for lens in camera.lenses))
 
 

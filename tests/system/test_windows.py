@@ -14,7 +14,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from support import FISHSTREAM, IS_WINDOWS, posix_only, read, write
-from support.pieces import ENVIRONMENT, SMALL
+from support.segments import ENVIRONMENT, SMALL
 
 from fishstream.cli import shell
 from fishstream.errors import FishstreamError

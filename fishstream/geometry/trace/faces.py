@@ -29,6 +29,7 @@ from fishstream.geometry.trace.kernels import (
 # Within this many samples of a face's edge, Lanczos would read from the face packed next to it.
 EDGE_GUARD = np.float32(4)
 NEAR_EDGE = np.float32(1e-6)  # a weight that marks those samples and changes nothing
+ROUNDING = 0.02  # samples by which float32 may put a ray past the edge of a picture
 
 # Positions are in samples of the plane being read.
 FACE = np.dtype(
@@ -37,6 +38,8 @@ FACE = np.dtype(
         ("center", "f4", 2),
         ("half_size", "f4", 2),
         ("samples", "f4", (2, 2)),
+        ("edges", "f4", (2, 2)),
+        ("guard", "f4"),
         ("equiangular", "f4"),
         ("repeat", "f4"),
     ]
@@ -52,19 +55,23 @@ def pack_faces(faces: list[Face], turn: Array, plane: Plane) -> Array:
         record["center"] = plane.locate(face.square.mean(axis=0))
         record["half_size"] = np.array([width - face.repeat, height]) * plane.scale / 2
         record["samples"] = plane.whole_samples(face.cell)
+        record["edges"] = plane.locate(face.cell) + np.array([[-ROUNDING], [ROUNDING]])
+        record["guard"] = ZERO if np.ptp(face.cell, axis=0).min() == 1 else EDGE_GUARD
         record["equiangular"] = face.equiangular
         record["repeat"] = face.repeat * plane.scale[0]
     return records
 
 
 @kernel
-def trace_globe(across: Array, down: Array, faces: Array, span: np.float32, maps: Maps) -> None:
-    """Fill the maps for an equirectangular picture of `span` radians, given as one face."""
+def trace_globe(across: Array, down: Array, faces: Array, wraps: np.float32, maps: Maps) -> None:
+    """Fill the maps for an equirectangular picture, given as one face. It may be cropped."""
     globe = faces[0]
     center_x, center_y = globe["center"][0], globe["center"][1]
     half_width, half_height = globe["half_size"][0], globe["half_size"][1]
+    first_x, first_y = globe["samples"][0, 0], globe["samples"][0, 1]
     last_x, last_y = globe["samples"][1, 0], globe["samples"][1, 1]
-    wraps = span > PI
+    left, top = globe["edges"][0, 0], globe["edges"][0, 1]
+    right, bottom = globe["edges"][1, 0], globe["edges"][1, 1]
     rays = np.empty((3, maps.x.shape[1]), np.float32)
     x, y, z = rays[0], rays[1], rays[2]
     for row in range(maps.x.shape[0]):
@@ -73,24 +80,30 @@ def trace_globe(across: Array, down: Array, faces: Array, span: np.float32, maps
         u, v = maps.x[row], maps.y[row]
         for i in range(len(u)):
             level = np.sqrt(x[i] * x[i] + z[i] * z[i])
-            longitude = arctan2(x[i], z[i])
-            seen = (TWO * abs(longitude) <= span) & (level + abs(y[i]) > 0)
-            u[i] = center_x + half_width * TWO * longitude / span if seen else UNSEEN
-            v[i] = center_y + half_height * arctan2(y[i], level) / HALF_PI if seen else UNSEEN
+            at_x = center_x + half_width * arctan2(x[i], z[i]) / PI
+            at_y = center_y + half_height * arctan2(y[i], level) / HALF_PI
+            inside = (left <= at_x) & (at_x <= right) & (top <= at_y) & (at_y <= bottom)
+            seen = inside & (level + abs(y[i]) > 0)
+            u[i] = at_x if seen else UNSEEN
+            v[i] = at_y if seen else UNSEEN
 
         other_u, other_v, weight = maps.other_x[row], maps.other_y[row], maps.other_weight[row]
         weight[:] = 0
         for i in range(len(u)):
-            if u[i] == UNSEEN or (0 <= u[i] <= last_x and 0 <= v[i] <= last_y):
+            clearance = min(u[i] - first_x, last_x - u[i], v[i] - first_y, last_y - v[i])
+            if u[i] == UNSEEN or clearance >= globe["guard"]:
                 continue
-            inside_u, inside_v = clamp(u[i], ZERO, last_x), clamp(v[i], ZERO, last_y)
+            inside_u, inside_v = clamp(u[i], first_x, last_x), clamp(v[i], first_y, last_y)
             if inside_v != v[i]:  # over the pole, the row goes on half a turn away
-                opposite = (inside_u + half_width) % (TWO * half_width)
+                opposite = first_x + (inside_u - first_x + half_width) % (TWO * half_width)
+                is_pole = abs(v[i] - center_y) > half_height - ONE
                 other_u[i] = min(opposite, last_x)
-                weight[i] = abs(v[i] - inside_v) if wraps else ZERO
+                weight[i] = abs(v[i] - inside_v) if wraps and is_pole else ZERO
             else:
-                other_u[i] = last_x - inside_u
+                other_u[i] = first_x + last_x - inside_u
                 weight[i] = abs(u[i] - inside_u) if wraps else ZERO
+            if globe["guard"]:  # the other eye lies next door
+                weight[i] = max(weight[i], NEAR_EDGE)
             u[i], v[i], other_v[i] = inside_u, inside_v, inside_v
 
 

@@ -19,10 +19,10 @@ from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.geometry.space import Array
 from fishstream.media.pixels import whole_numbers
-from fishstream.media.read.cameras.panorama import SphereTag
 from fishstream.media.read.orientation import Orientation
 from fishstream.media.read.source import OneFrame
 from fishstream.media.tags.exif import JPEG, PNG, XMP, Metadata, read_header, tag_tiff, with_xmp
+from fishstream.media.tags.sphere import SphereTag
 from fishstream.settings import is_within_limits, too_large
 from fishstream.system.outputs import replacing
 

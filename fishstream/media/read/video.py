@@ -17,11 +17,11 @@ from fishstream.frames import Frame
 from fishstream.geometry.space import Size
 from fishstream.media.pixels import chroma_siting, from_av, working_format
 from fishstream.media.pyav import fraction, open_input, text_tags
-from fishstream.media.read.cameras.panorama import SphereTag
 from fishstream.media.read.clock import FrameClock
 from fishstream.media.read.decoding import Losses, decode, next_keyframe, skips_silently
 from fishstream.media.read.orientation import Orientation
 from fishstream.media.read.source import CLOCK, DEFAULT_RATE, Frames, Source, SourceInfo
+from fishstream.media.tags.sphere import SphereTag
 from fishstream.settings import MAX_PIXELS, is_within_limits, too_large
 from fishstream.system.threads import thread_count
 

@@ -12,7 +12,7 @@ import cv2
 
 from fishstream.errors import FishstreamError
 from fishstream.geometry.space import Size
-from fishstream.media.read.cameras.panorama import xml_fields
+from fishstream.media.tags.sphere import xml_fields
 from fishstream.media.tags.video import crop_fields
 from fishstream.settings import Settings
 

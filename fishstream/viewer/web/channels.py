@@ -87,9 +87,10 @@ class Channels:
         panes = [pane for pane in scene.settings.panes(scene.frame.size) if pane.view.name == name]
         if not panes:
             raise NoSuchViewError("no view has that name")
-        size: Size = panes[0].size[0] * len(panes), panes[0].size[1]  # stereo has two panes
-        alone = replace(scene.settings, views=(panes[0].view,), size=size, columns=None)
-        return scene._replace(settings=alone)
+        alone = replace(scene.settings, views=(panes[0].view,), columns=None)
+        columns, rows = alone.grid  # stereo has two panes
+        size: Size = panes[0].size[0] * columns, panes[0].size[1] * rows
+        return scene._replace(settings=replace(alone, size=size))
 
 
 def _draw_views(easel: Easel, scene: Scene) -> Array:

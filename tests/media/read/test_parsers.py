@@ -15,13 +15,14 @@ from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.media.read.cameras.insta360 import Unit
 from fishstream.media.read.cameras.models import user_data
-from fishstream.media.read.cameras.panorama import SphereTag, as_tagged
+from fishstream.media.read.cameras.panorama import declared_by
 from fishstream.media.read.cameras.protobuf import read_fields
 from fishstream.media.read.cameras.trailer import read_metadata
 from fishstream.media.read.source import OneFrame
 from fishstream.media.read.stills import StillSource, encode_still
 from fishstream.media.tags.exif import EXIF, metadata_for
 from fishstream.media.tags.mp4 import boxes, make_box
+from fishstream.media.tags.sphere import SphereTag
 from fishstream.profiles.files import format_profile, parse_profile
 from fishstream.profiles.schema import Profile
 from fishstream.profiles.settle import settle
@@ -102,11 +103,9 @@ def test_panorama_areas(numbers, is_stereo):
     names = [*names.split(), "FullPanoWidth", "FullPanoHeight"]
     xml = " ".join(f"GPano:{name}Pixels='{n}'" for name, n in zip(names, numbers, strict=True))
     xml += " GPano:ProjectionType='equirectangular'" + " GPano:StereoMode='left-right'" * is_stereo
-    with suppress(FishstreamError):
-        source, _ = as_tagged(
-            OneFrame(Frame.of(np.ones((3, 5), np.uint8))), SphereTag.from_xml(xml)
-        )
-        assert next(source.frames()).size == source.info.size
+    source = OneFrame(Frame.of(np.ones((3, 5), np.uint8))).info
+    camera = settle(declared_by(SphereTag.from_xml(xml), source), source.size).camera
+    assert 0 < camera.detail(source.size) < 10**4
 
 
 @pytest.fixture(scope="module")

@@ -89,14 +89,6 @@ def test_v1_from_exiftool_and_its_top_eye(cli, tmp_path):
     assert psnr(read("out.png"), scene, blur=1) > 35
 
 
-def test_a_cubemap_tag_is_refused_by_name(cli, refused, tmp_path):
-    cli("convert", make_clip("in.mp4", seconds=0.1), "-o", "a.mp4", *PANORAMA)
-    (tmp_path / "b.mp4").write_bytes(
-        (tmp_path / "a.mp4").read_bytes().replace(b"equi\0", b"cbmp\0")
-    )
-    assert "tagged as cubemap" in refused("convert", "b.mp4", "-o", "out.mp4", status=1)
-
-
 def test_tagging_past_four_gibibytes(tmp_path):
     """The media data is stretched by a hole, which takes no room on the disk."""
     content = make_clip(tmp_path / "small.mp4", seconds=0.1).read_bytes()

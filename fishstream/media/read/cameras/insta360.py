@@ -51,9 +51,16 @@ class Unit:
         """Stills and older cameras have the front on the left; proxies since the X4 do not."""
         return re.search(r"\bX[4-9]", self.model) is not None
 
+    @property
+    def is_folded(self) -> bool:
+        """Whether both lenses look the same way, as an EVO's do in its 180 degree mode."""
+        first, second = (rotation(lens.yaw, lens.pitch)[:, 2] for lens in self.lenses)
+        return bool(first @ second > 0)
+
     def turned_round(self) -> "Unit":
         """With the back lens as the front."""
-        lenses = (replace(lens, yaw=wrap_degrees(lens.yaw + 180)) for lens in reversed(self.lenses))
+        turn = 0 if self.is_folded else 180
+        lenses = (replace(lens, yaw=wrap_degrees(lens.yaw + turn)) for lens in self.lenses[::-1])
         return replace(self, lenses=tuple(lenses))
 
     def side_by_side(self, is_front_right: bool) -> Profile:
@@ -66,7 +73,7 @@ class Unit:
             )
             for lens, half in zip(self.lenses, halves, strict=True)
         ]
-        return self._profile("dual-fisheye", placed)
+        return self._profile("stereo-fisheye" if self.is_folded else "dual-fisheye", placed)
 
     def front_alone(self) -> Profile:
         return self._profile("fisheye", [self.lenses[0]])

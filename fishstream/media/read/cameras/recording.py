@@ -10,7 +10,7 @@ from fishstream.media.read.cameras import models, trailer
 from fishstream.media.read.cameras.insta360 import Unit
 from fishstream.media.read.cameras.joined import Joined
 from fishstream.media.read.cameras.pairs import BACK, half_of
-from fishstream.media.read.cameras.panorama import as_tagged
+from fishstream.media.read.cameras.panorama import declared_by
 from fishstream.media.read.source import Source, SourceInfo
 from fishstream.media.read.stills import StillSource, is_still
 from fishstream.media.read.video import VideoSource
@@ -41,9 +41,8 @@ def open_recording(path: Path, back: Path | None = None) -> Source:
     if twin:
         is_back_first = re.search(r"\b(back|rear)\b", twin[0].track_name, re.IGNORECASE)
         return _two_lenses(*(twin[::-1] if is_back_first else twin))
-    tagged = as_tagged(first, first.sphere)
-    if tagged:
-        return _declaring(*tagged)
+    if tagged := declared_by(first.sphere, first.info):
+        return _declaring(first, tagged)
     return _square(first) if _has_aspect(first.info, ONE_LENS_ASPECTS) else _one_picture(first)
 
 
