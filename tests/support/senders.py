@@ -1,9 +1,9 @@
 """Real servers and processes on loopback, for the tests of live sources and outputs."""
 
 import os
-import re
 import socket
 import subprocess
+import sys
 import threading
 import time
 from contextlib import contextmanager, suppress
@@ -12,6 +12,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import psutil
 import pytest
 
 from support import FISHSTREAM, IS_LINUX, OWN_GROUP, ROOT, need
@@ -45,10 +46,9 @@ def free_port(kind=socket.SOCK_STREAM):
 
 def is_bound(port, protocol):
     """Without connecting, since ffmpeg listens for one client only."""
-    if IS_LINUX:
-        return f"0100007F:{port:04X} 00000000:0000" in Path(f"/proc/net/{protocol}").read_text()
-    listing = subprocess.check_output([need("netstat"), "-an", "-p", protocol])
-    return re.search(rb"127\.0\.0\.1[.:]%d\s" % port, listing) is not None
+    if sys.platform == "darwin":  # where psutil would have to be root
+        return b"127.0.0.1.%d " % port in subprocess.check_output(["netstat", "-anp", protocol])
+    return any(each.laddr == ("127.0.0.1", port) for each in psutil.net_connections(protocol))
 
 
 @contextmanager

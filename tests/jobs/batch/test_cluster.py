@@ -8,12 +8,12 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 from support import linux_only, make_clip, read, wait_for, write
 from support.segments import ENVIRONMENT, SMALL, checksums, notes, start
 
 distributed = pytest.importorskip("distributed")
-psutil = pytest.importorskip("psutil")  # comes with it
 
 DASK = [sys.executable, "-m", "dask"]
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
