@@ -8,7 +8,17 @@ import sys
 from itertools import islice
 
 import pytest
-from support import ffmpeg, first_frame, frame_times, linux_only, make_clip, need, psnr, wait_for
+from support import (
+    IS_WINDOWS,
+    ffmpeg,
+    first_frame,
+    frame_times,
+    linux_only,
+    make_clip,
+    need,
+    psnr,
+    wait_for,
+)
 from support.senders import (
     PASSWORD,
     SMALL,
@@ -67,7 +77,8 @@ def test_a_server_that_is_silent_or_absent(refused, scheme):
         late = refused("convert", url, "-o", "out.mp4", "--timeout", "0.3", status=1)
     absent = refused("convert", url, "-o", "out.mp4", status=1)
     assert "nothing came for 0.3 s" in late
-    assert "connection refused" in absent
+    # On Windows FFmpeg may not notice the refusal, and RTSP then tries until time is up.
+    assert "connection refused" in absent or (IS_WINDOWS and "nothing came" in absent)
     assert "s3cr" not in late + absent
 
 

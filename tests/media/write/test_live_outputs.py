@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from support import (
     IS_LINUX,
+    IS_WINDOWS,
     ffmpeg,
     first_frame,
     frame_times,
@@ -242,7 +243,8 @@ def test_publishing_to_a_silent_or_absent_server(refused, clip, scheme):
         late = refused("convert", clip, "-o", url, "--timeout", 0.3, *SMALL, status=1)
     absent = refused("convert", clip, "-o", url, *SMALL, status=1)
     assert "nothing came for 0.3 s" in late
-    assert "connection refused" in absent
+    # On Windows FFmpeg may not notice the refusal, and RTSP then tries until time is up.
+    assert "connection refused" in absent or (IS_WINDOWS and "nothing came" in absent)
     assert "s3cr" not in late + absent
 
 

@@ -2,6 +2,7 @@
 
 import errno
 import math
+import sys
 import time
 from collections.abc import Generator, Iterable, Iterator
 from contextlib import contextmanager
@@ -30,6 +31,14 @@ MOST_FRAME_THREADS = 4
 HIGHEST_RATE = 240  # above this, a stated rate is really the clock of the timestamps
 QUICK_START = {"analyzeduration": "500000", "fpsprobesize": "3"}
 DECODING = {"max_pixels": str(MAX_PIXELS)}
+# On Windows, FFmpeg has only numbers for these, and it takes a refusal for silence.
+WINDOWS_CAUSES = {
+    107: "connection refused",
+    138: "connection refused or timed out",
+    10051: "network is unreachable",
+    10054: "connection reset by peer",
+    10065: "no route to host",
+}
 
 
 class Arrival(NamedTuple):
@@ -143,4 +152,6 @@ def explain(error: Exception, waiting_since: float, timeout: float | None) -> st
         return "there is no video stream there"
     if isinstance(error, OSError) and error.errno == errno.EIO:
         return "the host is unknown, or it broke off"
+    if sys.platform == "win32" and (cause := WINDOWS_CAUSES.get(getattr(error, "errno", 0))):
+        return cause
     return hide_passwords(reason(error))
