@@ -1,5 +1,6 @@
 """Network cameras and standard input, against real servers on loopback."""
 
+import ctypes
 import io
 import os
 import socket
@@ -34,6 +35,7 @@ from support.senders import (
 
 from fishstream.media.opening import display_name, is_file_name, open_source
 from fishstream.media.pixels import to_bgr8
+from fishstream.media.read.streams.incoming import Incoming
 from fishstream.media.read.streams.live import CaptureClock, retry_delays
 from fishstream.media.urls import ffmpeg_url
 from fishstream.profiles.access import Access
@@ -175,7 +177,20 @@ def piped(monkeypatch):
     """Makes a file object this process's standard input."""
     saved = os.dup(0)
     monkeypatch.setattr("sys.stdin", io.StringIO())
-    yield lambda file: os.dup2(file.fileno(), 0)
+
+    def on_windows(file):
+        """There FFmpeg has another C library, whose descriptor 0 was settled at the start."""
+        import msvcrt
+
+        handle = ctypes.c_void_p(msvcrt.get_osfhandle(file.fileno()))
+        theirs = {"fd": str(ctypes.cdll.msvcrt._open_osfhandle(handle, os.O_RDONLY))}
+
+        def incoming(url, name, options, timeout):
+            return Incoming(url, name, options | theirs, timeout)
+
+        monkeypatch.setattr("fishstream.media.read.streams.pipe.Incoming", incoming)
+
+    yield on_windows if IS_WINDOWS else lambda file: os.dup2(file.fileno(), 0)
     os.dup2(saved, 0)
     os.close(saved)
 
