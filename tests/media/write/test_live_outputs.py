@@ -213,7 +213,7 @@ def test_a_closed_pipe_ends_the_run_quietly():
 @pytest.mark.parametrize(
     ("url", "listen"),
     [
-        ("rtsp://127.0.0.1:{}/room", ["-rtsp_flags", "listen"]),
+        ("rtsp://127.0.0.1:{}/room", ["-rtsp_flags", "listen", "-listen_timeout", 120]),
         ("rtmp://127.0.0.1:{}/live/room", ["-listen", 1]),
         ("udp://127.0.0.1:{}", ["-localaddr", "127.0.0.1"]),
     ],
