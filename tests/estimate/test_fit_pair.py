@@ -73,6 +73,20 @@ def test_lenses_with_no_rim_are_found_by_their_overlap(tmp_path):
     assert fidelity(Dewarper(size=SIZE)(picture), landscape()) > 34
 
 
+def striped(scene):
+    """With rings around the poles, which cross the seam squarely and so match at any FOV."""
+    stripes = 30 * (np.arange(len(scene)) // 20 % 2)
+    return scene + stripes.astype(np.uint8)[:, None, None]
+
+
+@pytest.mark.parametrize(("fov", "back_roll"), [(180, 0), (180, 90), (185, 0)])
+def test_lenses_with_no_overlap_are_told_from_those_with_little(info, fov, back_roll):
+    picture = rig(striped(landscape()), fov, (0, 0, back_roll), ((0, 0), (0, 0)), fill=1)
+    front, back = info(picture)["lenses"]
+    assert [front["fov"], back["fov"]] == pytest.approx([fov, fov], abs=0.5)
+    assert back["rotation"][2] == pytest.approx(back_roll, abs=0.2)
+
+
 def test_flags_stay_fixed_and_the_rest_is_fitted(info):
     picture = rig(landscape())
     found = info(picture, "--lens-fov", 195, "--center", "771,252", "--center", "252,260")

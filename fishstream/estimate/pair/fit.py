@@ -18,6 +18,7 @@ from fishstream.estimate.pair.model import (
 from fishstream.estimate.pair.overlap import JUDGED_BELT, Overlap
 from fishstream.estimate.pair.refine import refine, shift_rates
 from fishstream.estimate.pair.search import SECTORS, Match, find_matches, fov_factor
+from fishstream.estimate.pair.touching import touching_pair
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens_models import MODELS
 from fishstream.geometry.space import Array, rotation
@@ -34,6 +35,7 @@ WAVE_ERROR = 0.25  # degrees
 LEAST_PIXELS_PER_DEGREE = 0.6
 # Lenses that show unrelated things can be brought to agree nearly this well.
 LEAST_AGREEMENT = 0.2
+LEAST_RIM_AGREEMENT = 0.35
 # Only lenses that agree this well have anything to gain from the finest belt.
 CLOSE_AGREEMENT = 0.9
 CLOSE_CENTER_HOLD = 100.0
@@ -59,6 +61,14 @@ def fit_pair(overlap: Overlap, start: Camera, fixed: Fixed) -> PairFit:
     """The front lens keeps its direction, and the result never agrees less than the start."""
     if overlap.pixels_per_degree(start) < LEAST_PIXELS_PER_DEGREE:
         return PairFit(start, 0.0, 0.0)
+    fit = _overlapping_pair(overlap, start, fixed)
+    # Edges that cross the seam squarely match at any FOV, so a fair overlap proves little.
+    camera, agreement = touching_pair(overlap, start, fixed) or (start, 0.0)
+    is_touching = agreement > max(fit.after, LEAST_RIM_AGREEMENT)
+    return PairFit(camera, fit.before, agreement) if is_touching else fit
+
+
+def _overlapping_pair(overlap: Overlap, start: Camera, fixed: Fixed) -> PairFit:
     before = overlap.agreement(start)
     model = PairModel(start, overlap.size, fixed)
     guesses = [_guess(model, match) for match in _best_matches(overlap, model)]

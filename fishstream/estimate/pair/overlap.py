@@ -59,10 +59,13 @@ class Overlap:
     def agreement(self, camera: Camera, belt: Belt = JUDGED_BELT) -> float:
         """The correlation of the lenses' detail at the seam: 1 at best, near 0 a degree apart."""
         front, back, mask, _ = self.detail(camera, belt)
-        power = math.sqrt(float(np.sum(front * front)) * float(np.sum(back * back)))
-        # The 1 keeps a blank picture at 0.
-        correlation = float(np.sum(front * back)) / (power + 1)
-        return correlation * min(float(mask.mean()) / FULL_COVER, 1.0)
+        return correlation(front, back) * min(float(mask.mean()) / FULL_COVER, 1.0)
+
+
+def correlation(one: Array, other: Array) -> float:
+    """Of two pictures of detail."""
+    power = math.sqrt(float(np.sum(one * one)) * float(np.sum(other * other)))
+    return float(np.sum(one * other)) / (power + 1)  # the 1 keeps a blank picture at 0
 
 
 def _halved(grey: Array) -> Array:

@@ -28,7 +28,11 @@ from fishstream.geometry.trace.kernels import (
 )
 
 RIM_TOLERANCE = np.float32(1e-5)  # radians; closes the crack between two 180 degree lenses
+# Where two lenses only touch, nothing is read within this many samples of a rim, as the black
+# beyond it would be mixed in and draw a line down the seam.
+RIM_SAMPLES = 1.5
 TABLE_FRACTIONS = np.minimum(np.arange(TABLE_STEPS + 2) / TABLE_STEPS, 1)
+UNLIMITED = 2.0
 SERIES_TERMS = 10
 SERIES_TOLERANCE = 1e-6  # of the circle's radius
 SERIES_NODES = slice(None, None, 32)  # the entries of the table that it is fitted to
@@ -43,6 +47,7 @@ LENS = np.dtype(
         ("to_samples", "f4", (2, 2)),
         ("tangential", "f4", 2),
         ("reach", "f4"),
+        ("outermost", "f4"),  # the largest radius that is read
         ("radians_per_sample", "f4", 2),
         ("region", "f4", (2, 2)),
         ("samples", "f4", (2, 2)),
@@ -73,7 +78,15 @@ def pack_lenses(camera: Camera, used: Sequence[int], turn: Array, plane: Plane) 
         record["region"] = plane.locate(camera.region(index))
         record["samples"] = plane.whole_samples(camera.region(index))
         record["reach"] = lens.reach
+        record["outermost"] = _outermost(camera, float(radius.min()))
     return records
+
+
+def _outermost(camera: Camera, radius: float) -> float:
+    """As a share of a radius of so many samples. Blending hides the rims of lenses that overlap."""
+    inset = min(RIM_SAMPLES / radius, 1)
+    spare = sum(lens.reach for lens in camera.lenses) / np.pi - 1
+    return 1 - inset if camera.layout == "dual-fisheye" and spare < inset else UNLIMITED
 
 
 @part
@@ -118,9 +131,11 @@ def lens_row(lens: np.void, rays: Array, u: Array, v: Array, margin: Array) -> N
         sum_series(lens["series"], reach, angle, margin)
     else:
         look_up(lens["radius_table"], per_radian, angle, margin)
+    outermost = lens["outermost"]
     for i in range(len(u)):
-        u[i] = margin[i] * cos[i]
-        v[i] = margin[i] * sin[i]
+        radius = min(margin[i], outermost)
+        u[i] = radius * cos[i]
+        v[i] = radius * sin[i]
 
     p1, p2 = lens["tangential"][0], lens["tangential"][1]
     if p1 != 0 or p2 != 0:
