@@ -1,7 +1,10 @@
 """The library: convert a file in one call, or dewarp frames inside your own loop."""
 
+import math
 import os
 from dataclasses import replace
+from fractions import Fraction
+from numbers import Real
 from typing import Any, Unpack
 
 import numpy as np
@@ -66,15 +69,29 @@ class Dewarper:
         self._warper = Warper()
         self._planned: tuple[tuple[int, int], Settings] | None = None
 
-    def __call__(self, frame: NDArray[Any]) -> NDArray[Any]:
-        """A new array, with the type (uint8, uint16, float32) and channels (1, 3, 4) of `frame`."""
-        source = _as_frame(frame)
+    def __call__(self, frame: NDArray[Any], *, time: float | None = None) -> NDArray[Any]:
+        """A new array, with the type (uint8, uint16, float32) and channels (1, 3, 4) of `frame`.
+
+        Give each frame of a video its `time` in seconds, and the corrections at the seam are
+        smoothed over the recent frames as in `convert`. Without it, every frame stands alone.
+        """
+        source = replace(_as_frame(frame), time=_as_time(time))
+        if time is None:
+            self._warper.forget()
         if self._planned is None or self._planned[0] != source.size:
             settings = make_plan(OneFrame(source), self._request).settings
             sampler = sampler_for(self._request.sampler, frames=1)  # the count is not known
             self._planned = source.size, replace(settings, sampler=sampler)
         picture = self._warper.warp(source, self._planned[1]).planes[0]
         return picture.reshape(picture.shape[:2] + frame.shape[2:])
+
+
+def _as_time(seconds: object) -> Fraction:
+    if seconds is None:
+        return Fraction(0)
+    if not isinstance(seconds, Real) or not math.isfinite(seconds):
+        raise UsageError(f"time must be a number of seconds, not {seconds!r}")
+    return Fraction(float(seconds)).limit_denominator(10**6)  # 9 / 30 is then 3/10, as in a file
 
 
 def _as_frame(picture: NDArray[Any]) -> Frame:

@@ -67,7 +67,12 @@ VIEW = Group(
         Flag("faces", "LAYOUT", "Of a cubemap: 3x2, strip, cross or files."),
         Flag("interp", "METHOD", "nearest, linear (the default), cubic or lanczos."),
         Flag("seam", "MODE", "blend (the default), cut, or one lens alone: front, back."),
-        Flag("parallax", None, "Bend both lenses so that near objects meet at the seam."),
+        Flag(
+            "parallax",
+            None,
+            "Bend both lenses so that near objects meet at the seam. On where a file is fitted.",
+            "--parallax/--no-parallax",
+        ),
         Flag("match_exposure", None, "Leave the lenses' brightness alone.", "--no-match-exposure"),
         Flag("sampler", "NAME", "auto, opencv or numba."),
     ],
@@ -120,11 +125,11 @@ def _parameter(flag: Flag, title: str) -> inspect.Parameter:
         show_default=False,
     )
     text = list[str] | None if flag.per_lens else str | None
-    kind, default = (bool, False) if flag.value is None else (text, None)
+    kind = bool | None if flag.value is None else text
     return inspect.Parameter(
         flag.name,
         inspect.Parameter.KEYWORD_ONLY,
-        default=default,
+        default=None,
         annotation=Annotated[kind, option],
     )
 
@@ -138,9 +143,9 @@ def with_flags(*groups: Group) -> Callable[[Command], Command]:
             options = {}
             for flag in (flag for group in groups for flag in group.flags):
                 value = arguments.pop(flag.name)
-                if value is True:
-                    options[flag.name] = not flag.spelling.startswith("--no-")
-                elif value not in (None, False, []):
+                if value is True and flag.spelling.startswith("--no-"):
+                    options[flag.name] = False
+                elif value not in (None, []):
                     options[flag.name] = value
             command(options=options, **arguments)
 
@@ -163,5 +168,8 @@ def as_arguments(options: Options) -> list[str]:
     for name, given in options.items():
         spelling = _spellings(flags[name])[0]
         for value in given if isinstance(given, list) else [given]:
-            arguments += [spelling] if flags[name].value is None else [spelling, str(value)]
+            if flags[name].value is None:
+                arguments.append(spelling.split("/")[0 if value else -1])
+            else:
+                arguments += [spelling, str(value)]
     return arguments

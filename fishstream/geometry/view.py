@@ -9,6 +9,7 @@ from fishstream.geometry.projections import PROJECTIONS, Canvas
 from fishstream.geometry.space import Array, Rays, Size, rotation
 
 FACE_LAYOUTS = (*ARRANGEMENTS, "files")
+PORTRAIT_ASPECT = 1.15
 WALL_PANORAMA_HEIGHT = 90.0  # degrees
 # Half way from the horizon to the lens axis, where most of a room is.
 AIMED_PITCHES = {"wall": 0.0, "ceiling": -45.0, "floor": 45.0}
@@ -61,4 +62,11 @@ class View:
         width = detail * kind.span(math.radians(self.fov))
         if self.projection == "panorama":
             return width, detail * math.radians(min(WALL_PANORAMA_HEIGHT, self.fov * 2 / 3))
-        return width, width / kind.aspect
+        aspect = 1 / kind.aspect if self.is_portrait(camera, frame_size) else kind.aspect
+        return width, width / aspect
+
+    def is_portrait(self, camera: Camera, frame_size: Size) -> bool:
+        """A flat view through one lens stands upright if the frame does."""
+        is_flat = self.projection == "perspective" and len(camera.lenses) == 1
+        is_upright = frame_size[1] > PORTRAIT_ASPECT * frame_size[0]
+        return is_flat and is_upright and camera.mount == "wall"

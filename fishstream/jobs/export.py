@@ -33,7 +33,7 @@ def export_maps(source: Source, path: Path, request: Request, overwrite: bool) -
     is_npz = path.suffix.lower() == ".npz"
     info = source.info
     _check([path] if is_npz else _pgm_names(path, PARTS[:2]), overwrite, info.files)
-    settings = make_plan(source, request).settings
+    settings = make_plan(source, request, {"parallax": False}).settings
     _check_settings(settings)
     parts = _needed_parts(output_maps(settings, info.size), settings)
     if len(info.files) > 1:
@@ -61,6 +61,8 @@ def _check_settings(settings: Settings) -> None:
         raise UsageError("maps are fixed, so they cannot follow keyframes; leave those out")
     if settings.parallax:
         raise UsageError("maps are fixed, and parallax changes with each frame; leave it out")
+    if settings.steadying:
+        raise UsageError("maps are fixed, so they cannot stabilise or level; leave that out")
     if settings.view.faces == "files":
         raise UsageError("maps make one picture, not six files; use --faces strip")
 

@@ -8,18 +8,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
+from fishstream.errors import UsageError
 from fishstream.estimate.findings import Findings
 from fishstream.estimate.origins import Origins, trace_origins
 from fishstream.estimate.pair.fit import PairFit, fit_pair
 from fishstream.estimate.pair.upright import turned_upright
 from fishstream.estimate.survey import CIRCLE_LAYOUTS, Survey, layout_by_shape
 from fishstream.frames import Frame
-from fishstream.geometry.camera import Camera
+from fishstream.geometry.camera import LAYOUTS, TOP_BOTTOM, Camera
 from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.source import Source
 from fishstream.profiles.importers.placing import for_frame
 from fishstream.profiles.options import Request
-from fishstream.profiles.schema import Profile
+from fishstream.profiles.schema import MONO, Profile, Table
 from fishstream.profiles.settle import lens_table, settle, settle_camera
 from fishstream.render.stitch.stage import white_level
 from fishstream.settings import Settings
@@ -27,6 +30,7 @@ from fishstream.settings import Settings
 log = logging.getLogger(__name__)
 
 SAMPLES = 4  # frames of a video that are looked at
+WIDE_EYE = 1.4  # an eye's picture that is wider than this spans 360 degrees, not 180
 CIRCLE_KEYS = {"center", "radius"}
 # What a file says along with its layout, and which means nothing for another.
 LAYOUT_KEYS = ("layout", "stacked", "swap_lenses", "refine", "margins", "padding")
@@ -41,9 +45,9 @@ class Plan:
     drops_an_eye: bool = False  # without being told to
 
 
-def make_plan(source: Source, request: Request) -> Plan:
-    """Plan, and tell the user in one line what was estimated."""
-    plan = Planner(source, request).plan()
+def make_plan(source: Source, request: Request, defaults: Table | None = None) -> Plan:
+    """Plan, and tell the user in one line what was estimated. `defaults` are a command's own."""
+    plan = Planner(source, request, defaults).plan()
     announce(plan, source)
     return plan
 
@@ -96,7 +100,8 @@ def _in_unit_range(frame: Frame) -> Frame:
 class Planner:
     """Lays what is stated over what is estimated. Frames are read only if something is missing."""
 
-    def __init__(self, source: Source, request: Request) -> None:
+    def __init__(self, source: Source, request: Request, defaults: Table | None = None) -> None:
+        self._defaults = Profile(defaults or {})
         self._source = source
         self._info = source.info
         self._request = request
@@ -114,22 +119,27 @@ class Planner:
         size, pixel_aspect = self._info.size, self._info.pixel_aspect
         layout, stacked, is_sure = self._layout()
         flags = self._request.flags_for(layout, size, stacked)
+        shape = {"layout": layout, "stacked": stacked}
+        if self._packing and layout == "stereo-fisheye":  # which `--from fisheye` then means
+            flags = Profile(shape).over(flags)
         given = flags.over(self._stated)
         found, fallback, edges = self._circles(given, layout, stacked)
-        shape = {"layout": layout, "stacked": stacked}
         estimate = Profile({} if is_sure is None else shape, found.lenses)
-        exposure = {"match_exposure": layout == "dual-fisheye" and self._request.fit}
-        profile = given.over(estimate).over(Profile(shape | exposure, fallback.lenses))
+        has_seam = layout == "dual-fisheye"
+        exposure = {"match_exposure": has_seam and self._request.fit}
+        profile = given.over(estimate).over(self._defaults)
+        profile = profile.over(Profile(shape | exposure, fallback.lenses))
         if not self._request.fit:
             profile = flags.over(Profile(exposure)).over(profile)
 
         start = settle_camera(profile, size, pixel_aspect)
         settings = settle(profile, size, pixel_aspect)  # refuses bad values before the slow part
         pair = None
-        if self._estimates and layout == "dual-fisheye":
+        if self._estimates and has_seam:
             pair = self._fit_pair(start, flags, given)
             lenses = tuple(lens_table(lens) for lens in pair.camera.lenses)
-            fitted = replace(profile, top={**profile.top, "swap_lenses": False}, lenses=lenses)
+            top = {"parallax": pair.is_matched and self._is_recorded, **profile.top}
+            fitted = replace(profile, top=top | {"swap_lenses": False}, lenses=lenses)
             settings = settle(fitted, size, pixel_aspect)
 
         layers = {"flag": flags, "profile": self._profile, "file": self._declared}
@@ -139,8 +149,41 @@ class Planner:
         drops_an_eye = bool(start.stereo) and "eye" not in self._top
         return Plan(settings, findings, origins, start, drops_an_eye)
 
+    @property
+    def _is_recorded(self) -> bool:
+        """Whether there is time to spare: not for a live source, nor in a caller's own loop."""
+        return self._info.kind == "video" or bool(self._info.files)
+
+    @property
+    def _packing(self) -> str | None:
+        """How two eyes are said to share the frame."""
+        return None if self._top.get("stereo") == MONO else self._top.get("stereo")
+
+    def _stereo_layout(self) -> tuple[str, bool, bool | None]:
+        stacked = self._packing == TOP_BOTTOM
+        layout = self._top.get("layout")
+        if layout in CIRCLE_LAYOUTS or (layout is None and self._stated.lenses):
+            return "stereo-fisheye", stacked, None
+        if layout in ("perspective", "gopro-max"):
+            raise UsageError(f"--stereo is for fisheyes, panoramas and cubes, not for {layout}")
+        if layout:
+            return layout, False, None
+        width, height = self._info.size
+        eye = np.s_[: -(-height // 2)] if stacked else np.s_[:, : -(-width // 2)]
+        if self._estimates:
+            pictures = [picture[eye] for picture in self.survey.pictures]
+            found = Survey(pictures, self._info.pixel_aspect).layout()
+            if found.layout == "fisheye" and any(found.circles):
+                return "stereo-fisheye", stacked, found.sure
+            if not LAYOUTS[found.layout] and found.layout != "equirect":
+                return found.layout, False, found.sure
+        is_square = width * self._info.pixel_aspect / height * (2 if stacked else 0.5) < WIDE_EYE
+        return "half-equirect" if is_square else "equirect", False, None
+
     def _layout(self) -> tuple[str, bool, bool | None]:
         """The layout, whether it is stacked, and how sure that is if it was estimated."""
+        if self._packing:
+            return self._stereo_layout()
         width, height = self._info.size
         stacked = self._top.get("stacked", self._estimates and height > width)
         if "layout" in self._top:
@@ -180,6 +223,10 @@ class Planner:
 def _believed(declared: Profile, asked: Profile) -> Profile:
     """What the file says, without its lenses if the user names another layout."""
     own = declared.top.get("layout")
-    if own is None or asked.top.get("layout", own) == own:
+    layout = asked.top.get("layout", own)
+    is_stereo = asked.top["stereo"] != MONO if "stereo" in asked.top else None
+    is_other_pair = (own, is_stereo) in (("dual-fisheye", True), ("stereo-fisheye", False))
+    if own is None or (layout == own and not is_other_pair):
         return declared
-    return Profile({key: declared.top[key] for key in declared.top if key not in LAYOUT_KEYS})
+    dropped = (*LAYOUT_KEYS, "stereo") if LAYOUTS[layout] else LAYOUT_KEYS
+    return Profile({key: value for key, value in declared.top.items() if key not in dropped})

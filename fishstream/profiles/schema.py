@@ -13,7 +13,7 @@ from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.view import FACE_LAYOUTS
 from fishstream.profiles import values
 from fishstream.profiles.values import HUGE, Parser, between, numbers, one_of
-from fishstream.settings import INTERPOLATIONS
+from fishstream.settings import INTERPOLATIONS, MOTION_SOURCES, SMOOTHNESS_RANGE
 
 Table = Mapping[str, Any]
 
@@ -44,6 +44,11 @@ TOP_KEYS: dict[str, Parser] = {
     "calibrated_size": values.size,
     "match_exposure": values.boolean,
     "parallax": values.boolean,
+    "stabilize": values.boolean,
+    "smoothness": between(*SMOOTHNESS_RANGE),
+    "lock_direction": values.boolean,
+    "level": values.boolean,
+    "motion": one_of(MOTION_SOURCES),
     "size": values.size,
     "columns": values.whole(1, MOST_VIEWS),
     "interp": one_of(INTERPOLATIONS),

@@ -14,10 +14,12 @@ from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Size, wrap_degrees
 from fishstream.geometry.view import View
 from fishstream.profiles.schema import AUTOMATIC_FOVS, MONO, Profile, Table
-from fishstream.settings import Settings
+from fishstream.settings import Settings, Steadying
 
 # Keys at the top of a profile that Settings holds under the same name.
 PLAIN_KEYS = ("size", "columns", "interp", "seam", "match_exposure", "parallax")
+STEADYING_KEYS = tuple(asdict(Steadying()))
+PORTRAIT_FOV = 60.0  # across; from top to bottom that is the usual 90
 LEAST_REACH = 1e-3  # radians
 
 
@@ -88,9 +90,12 @@ def settle(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Settings:
         tables = tuple(_in_grid(view, tables[0]) for view in make_views(camera))
         plain.setdefault("columns", columns)
     views = tuple(_view(table, camera, index, len(tables)) for index, table in enumerate(tables))
+    if views[0].is_portrait(camera, size) and not ("fov" in tables[0] or "size" in plain):
+        views = (replace(views[0], fov=PORTRAIT_FOV), *views[1:])
     if len({view.name for view in views}) < len(views):
         raise UsageError("two views have the same name")
-    settings = Settings(camera, views, **plain)
+    steadying = Steadying(**{key: profile.top[key] for key in STEADYING_KEYS if key in profile.top})
+    settings = Settings(camera, views, steadying=steadying, **plain)
     for index, table in enumerate(tables):
         if table.get("fov") in AUTOMATIC_FOVS:
             settings = _with_automatic_fov(settings, index, table["fov"], size)
@@ -168,13 +173,14 @@ def profile_of(settings: Settings) -> Profile:
     camera = camera_profile(settings.camera)
     plain = {key: getattr(settings, key) for key in PLAIN_KEYS}
     top = {**camera.top, **{key: value for key, value in plain.items() if value is not None}}
+    top |= _table(settings.steadying, STEADYING_KEYS)
     views = tuple(_table(view, ("faces", "name")) for view in settings.views)
     keyframes = tuple(keyframe._asdict() for keyframe in settings.keyframes)
     return Profile(top, camera.lenses, views, keyframes)
 
 
 def _table(value: Any, rarely_used: tuple[str, ...]) -> Table:
-    """The fields of a lens or a view, without the rarely used ones that are at their defaults."""
+    """The fields of a value, without the rarely used ones that are at their defaults."""
     defaults = asdict(type(value)())
     table = asdict(value)
     return {k: table[k] for k in table if k not in rarely_used or table[k] != defaults[k]}

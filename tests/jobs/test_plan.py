@@ -7,7 +7,7 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
-from support import write
+from support import first_frame, lettered_globe, read, write
 from support.fit_pictures import lens_picture, round_circle, scenery
 from support.fit_rigs import landscape, rig
 
@@ -110,3 +110,48 @@ def test_fit_admits_that_it_cannot_tell_and_overwrites_nothing(cli, refused, tmp
     assert "too few straight edges" in cli("fit", "in.png", "-o", "lens.toml").err
     assert "--overwrite" in refused("fit", "in.png", "-o", "lens.toml", status=1)
     assert "is the input" in refused("fit", "in.png", "-o", "x", "--picture", "in.png", status=2)
+
+
+@pytest.mark.parametrize(
+    ("filters", "packing", "layout"),
+    [
+        ("e:out_stereo=tb:w=256:h=128", "top-bottom", "equirect"),
+        ("he:out_stereo=sbs:w=128:h=128", "side-by-side", "half-equirect"),
+    ],
+)
+def test_stereo_names_the_packing_and_the_layout_follows(cli, tmp_path, filters, packing, layout):
+    scene = write(tmp_path / "scene.png", lettered_globe(256))
+    source = write(tmp_path / "in.png", first_frame(scene, f"v360=e:{filters}"))
+    found = json.loads(cli("info", source, "--stereo", packing, "--no-fit", "--json").out)
+    assert (found["layout"], found["stereo"]) == (layout, packing)
+
+
+def test_stereo_makes_two_circles_a_pair_of_eyes(cli, tmp_path):
+    source = write(tmp_path / "in.png", np.zeros((256, 128, 3), np.uint8))
+    flags = "--from", "fisheye", "--stereo", "top-bottom", "--no-fit", "--json"
+    found = json.loads(cli("info", source, *flags).out)
+    assert (found["layout"], found["stereo"]) == ("stereo-fisheye", "top-bottom")
+    assert [lens["center"] for lens in found["lenses"]] == [[63.5, 63.5], [63.5, 191.5]]
+    one = json.loads(cli("info", source, *flags, "--eye", "right").out)
+    assert 2 * one["output"]["size"][0] == found["output"]["size"][0]
+
+
+def test_a_portrait_source_gets_a_portrait_view(cli, tmp_path):
+    source = write(tmp_path / "in.png", np.zeros((640, 360, 3), np.uint8))
+    width, height = json.loads(cli("info", source, "--no-fit", "--json").out)["output"]["size"]
+    assert height / width == pytest.approx(16 / 9, abs=0.03)
+
+
+def test_parallax_is_on_where_a_file_is_fitted(cli, tmp_path, footage):
+    (tmp_path / "off.toml").write_text("version = 1\nparallax = false\n")
+    source = tmp_path / "in.png"
+    write(source, cv2.resize(read(footage / "dual/gear360_road.jpg"), (1024, 512)))
+
+    def parallax(*flags):
+        return json.loads(cli("info", source, "--json", *flags).out)["output"]["parallax"]
+
+    assert parallax()
+    assert not parallax("--no-fit")
+    assert not parallax("--no-parallax")
+    assert not parallax("--profile", "off.toml")
+    assert parallax("--no-fit", "--parallax")

@@ -259,5 +259,5 @@ def test_an_evo_folded_to_180_degrees_is_stereo_and_keeps_its_calibration(cli, t
     clip = film(tmp_path / "evo.insv", np.hstack([eye, eye]))
     append(clip, trailer(metadata("Insta360 EVO", (upright, folded))))
     cli("convert", clip, "--size", "512x256", "-o", "out.png")
-    front = lettered_globe(512)[:, 128:384]
-    assert psnr(read("out.png"), np.hstack([front, front]), blur=1) > 30
+    front = lettered_globe(512)[32:-32, 128:384]  # the sensor's crop cuts the poles off
+    assert psnr(read("out.png")[32:-32], np.hstack([front, front]), blur=1) > 30

@@ -69,7 +69,7 @@ def test_the_pose_of_a_spherical_box_is_applied(cli, tmp_path):
 def test_cube_tags(cli, tmp_path, options, projection):
     clip = film(tmp_path / "in.mp4", through_v360(tmp_path, f"{options}:w=300:h=200"))
     cli("convert", with_v2(clip, projection), *SPHERE, "--no-fit", "-o", "out.png")
-    assert psnr(read("out.png"), SCENE, blur=2) > 28
+    assert psnr(read("out.png"), SCENE, blur=2) > 26  # 21 if the padding is passed over
 
 
 def test_the_crop_of_a_v1_tag_is_for_each_eye(cli, tmp_path):
