@@ -26,6 +26,30 @@ class Record(NamedTuple):
 
 def read_metadata(file: BinaryIO) -> bytes | None:
     """The metadata record: None without a trailer, and empty if a trailer has lost it."""
+    extent = _extent(file)
+    if extent is None:
+        return None
+    for record in _records(file, *extent):
+        if record.kind == METADATA and record.size > MAX_METADATA_BYTES:
+            limit = f"{MAX_METADATA_BYTES // 2**20} MiB"
+            raise FishstreamError(f"its Insta360 metadata is over the limit of {limit}")
+        if record.kind == METADATA:
+            return _read(file, record.start, record.size)
+    return b""
+
+
+def read_records(file: BinaryIO, kinds: tuple[int, ...]) -> dict[int, bytes]:
+    """Those of these kinds that the file has."""
+    extent = _extent(file)
+    found: dict[int, bytes] = {}
+    for record in _records(file, *extent) if extent else ():
+        if record.kind in kinds and record.kind not in found:
+            found[record.kind] = _read(file, record.start, record.size)
+    return found
+
+
+def _extent(file: BinaryIO) -> tuple[int, int] | None:
+    """Where the records start and end."""
     end = file.seek(0, os.SEEK_END)
     if end < FOOTER.size:
         return None
@@ -35,13 +59,7 @@ def read_metadata(file: BinaryIO) -> bytes | None:
     if length > min(end, MAX_TRAILER_BYTES):
         limit = f"the file's own size or {MAX_TRAILER_BYTES // 2**30} GiB"
         raise FishstreamError(f"its Insta360 trailer claims {length} bytes; the limit is {limit}")
-    for record in _records(file, end - length, end - FOOTER.size):
-        if record.kind == METADATA and record.size > MAX_METADATA_BYTES:
-            limit = f"{MAX_METADATA_BYTES // 2**20} MiB"
-            raise FishstreamError(f"its Insta360 metadata is over the limit of {limit}")
-        if record.kind == METADATA:
-            return _read(file, record.start, record.size)
-    return b""
+    return end - length, end - FOOTER.size
 
 
 def _records(file: BinaryIO, start: int, end: int) -> Iterator[Record]:

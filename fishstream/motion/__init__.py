@@ -1,0 +1,1 @@
+"""How a camera turns, and the turn that undoes it. No I/O."""
