@@ -20,6 +20,7 @@ nav:
       - guides/reframing.md
       - guides/calibration.md
       - guides/live.md
+      - guides/streaming.md
       - guides/serve.md
       - guides/recipes.md
       - guides/batches.md
@@ -32,7 +33,9 @@ nav:
       - reference/files.md
       - reference/profiles.md
       - reference/lenses.md
+      - reference/http.md
       - reference/library.md
+      - reference/systems.md
       - reference/speed.md
   - Contributing: contributing.md
   - Architecture: architecture.md

@@ -35,13 +35,14 @@ def parsers():
 
 
 def flag_tables():
-    """A table for each group of the help. A flag that commands share has one row."""
+    """The commands, then each group of the help. A flag that commands share has one row."""
     groups = defaultdict(lambda: defaultdict(list))
     for name, parser in parsers().items():
         for flag in parser.params:
             if flag.param_type_name == "option" and not flag.hidden:
                 groups[flag.rich_help_panel or COMMON_GROUP][_cells(flag)].append(name)
-    lines = []
+    lines = ["| Command | Does |", "|---|---|"]
+    lines += [f"| `{name}` | {parser.help} |" for name, parser in parsers().items()]
     for title, rows in groups.items():
         lines += ["", f"### {title}", "", "| Flag | Meaning | Commands |", "|---|---|---|"]
         lines += [f"| {cells} | {', '.join(names)} |" for cells, names in rows.items()]

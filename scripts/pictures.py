@@ -1,17 +1,25 @@
 """Draws the pictures in docs/images from the demo room: .venv/bin/python scripts/pictures.py"""
 
+import math
+from itertools import islice
 from pathlib import Path
 
 import cv2
 import numpy as np
+from PIL import Image
 
 from fishstream import Dewarper
-from fishstream.demo.scene import DemoSource
+from fishstream.demo.scene import FISHEYE, RATE, SECONDS, DemoSource
 from fishstream.geometry.camera import Camera, default_lenses
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 QUALITY = [cv2.IMWRITE_JPEG_QUALITY, 86]
-GAP = 12
+GAP = 8
+# The README's animation
+HEIGHT = 243
+FRAME_STEP = 3
+PAN = 24  # degrees to each side
+WEBP_QUALITY = 42
 # The options of each picture on the projections page.
 VIEWS = {
     "perspective": {"size": (480, 270)},
@@ -37,13 +45,30 @@ def room(layout: str, size: tuple[int, int]) -> np.ndarray:
     return next(DemoSource(camera, size).frames()).planes[0]
 
 
-def main() -> None:
-    fisheye = room("fisheye", (2400, 2400))
-    before = cv2.resize(fisheye, (432, 432), interpolation=cv2.INTER_AREA)
-    after = Dewarper(layout="fisheye", fit=False, fov=120, size=(768, 432))(fisheye)
-    gap = np.zeros((432, GAP, 3), np.uint8)
-    cv2.imwrite(str(IMAGES / "before-after.jpg"), np.hstack([before, gap, after]), QUALITY)
+def before_and_after(fisheye: np.ndarray, yaw: float) -> Image.Image:
+    before = cv2.resize(fisheye, (HEIGHT, HEIGHT), interpolation=cv2.INTER_AREA)
+    lens = {"layout": "fisheye", "lens_fov": FISHEYE.lenses[0].fov}
+    after = Dewarper(**lens, fov=105, yaw=yaw, size=(HEIGHT * 16 // 9, HEIGHT))(fisheye)
+    gap = np.zeros((HEIGHT, GAP, 3), np.uint8)
+    return Image.fromarray(cv2.cvtColor(np.hstack([before, gap, after]), cv2.COLOR_BGR2RGB))
 
+
+def draw_animation() -> None:
+    """One lap of the room, which loops: the lens's picture beside a view that pans."""
+    first, *rest = (
+        before_and_after(frame.planes[0], PAN * math.cos(math.tau * frame.time / SECONDS))
+        for frame in islice(DemoSource().frames(), 0, None, FRAME_STEP)
+    )
+    first.save(
+        IMAGES / "demo.webp",
+        save_all=True,
+        append_images=rest,
+        duration=round(1000 * FRAME_STEP / RATE),
+        quality=WEBP_QUALITY,
+    )
+
+
+def draw_projections() -> None:
     both = room("dual-fisheye", (3840, 1920))
     for name, options in VIEWS.items():
         picture = Dewarper(layout="dual-fisheye", fit=False, to=name, **options)(both)
@@ -51,4 +76,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    draw_animation()
+    draw_projections()
