@@ -7,7 +7,9 @@ import numpy as np
 
 from fishstream.geometry.space import Array, Pair, Plane, Size
 
-UNSPECIFIED = 2  # in the code points of ITU-T H.273, which the colour fields use
+# Code points of ITU-T H.273, which the colour fields use. The second line has transfers only.
+BT709, UNSPECIFIED = 1, 2
+LINEAR, SRGB, PQ, HLG = 8, 13, 16, 18
 VIDEO_BLACK = 16
 DTYPES: dict[int, type[np.generic]] = {8: np.uint8, 32: np.float32}
 
@@ -25,6 +27,11 @@ class PixelFormat:
     matrix: int = UNSPECIFIED
     primaries: int = UNSPECIFIED
     transfer: int = UNSPECIFIED
+    is_premultiplied: bool = False  # the colours are already multiplied by alpha
+
+    @property
+    def is_hdr(self) -> bool:
+        return self.transfer in (PQ, HLG)
 
     @property
     def dtype(self) -> type[np.generic]:

@@ -1,7 +1,9 @@
 """Between PyAV's frames and ours, without a copy wherever the layouts agree."""
 
+import logging
 import re
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 from fractions import Fraction
 from typing import cast
@@ -12,8 +14,13 @@ import numpy as np
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 
 from fishstream.errors import FishstreamError
-from fishstream.frames import UNSPECIFIED, Frame, PixelFormat
+from fishstream.frames import BT709, LINEAR, PQ, SRGB, UNSPECIFIED, Frame, PixelFormat
 from fishstream.geometry.space import Array, Size
+from fishstream.media.colour import signal_of, standard_range
+
+log = logging.getLogger(__name__)
+
+Sample = type[np.uint8 | np.uint16 | np.float32]
 
 CHROMA_STEPS = {"420": (2, 2), "422": (2, 1), "440": (1, 2), "444": (1, 1)}
 PACKED_NAMES = {
@@ -140,7 +147,7 @@ def to_av(frame: Frame) -> av.VideoFrame:
     if isinstance(frame.owner, av.VideoFrame):
         return frame.owner
     if frame.format.depth == 32:
-        frame = Frame.of(whole_numbers(frame.planes[0], np.uint16))
+        frame = Frame.of(for_screen(frame, 16))
     copy = blank(frame.size, frame.format)
     for target, plane in zip(copy.planes, frame.planes, strict=True):
         target[:] = plane
@@ -166,21 +173,57 @@ def to_picture(frame: Frame) -> Array:
 
 def to_bgr8(frame: Frame) -> Array:
     """An 8-bit BGR array, made the quick way, for showing or analysing. It may be a view."""
-    if frame.format.depth == 32:
-        frame = Frame.of(whole_numbers(frame.planes[0], np.uint8))
+    if frame.format.depth == 32 or frame.format.is_hdr:
+        frame = Frame.of(for_screen(frame, 8))
     if format_name(frame.format) == "bgr24":
         return frame.planes[0]
     quick = reformat(to_av(frame), "bgr24", interpolation=Interpolation.BILINEAR, threads=1)
     return from_av(quick, PixelFormat()).planes[0]
 
 
-def whole_numbers(picture: Array, dtype: type[np.uint8 | np.uint16]) -> Array:
+def for_screen(frame: Frame, depth: int, transfer: int = SRGB) -> Array:
+    """A grey, BGR or BGRA array of 8 or 16 bits, in colours that need no tag."""
+    pixels, picture = frame.format, to_picture(frame)
+    dtype = np.uint8 if depth == 8 else np.uint16
+    if pixels.depth == 32 and pixels.transfer != LINEAR:
+        return at_depth(picture, dtype)
+    if pixels.depth == 32:
+        return recoloured(picture, dtype, lambda light: signal_of(light, transfer, depth))
+    return recoloured(picture, dtype, lambda codes: standard_range(codes, pixels, transfer, depth))
+
+
+def tone_mapped(frame: Frame) -> Frame:
+    """An HLG or PQ frame as 8-bit BGR, tagged as BT.709."""
+    mapped = Frame.of(for_screen(frame, 8, BT709), frame.time)
+    pixels = replace(mapped.format, primaries=BT709, transfer=BT709)
+    return replace(mapped, format=pixels, duration=frame.duration)
+
+
+def note_tone_mapping(pixels: PixelFormat, way_to_keep: str) -> None:
+    name = "PQ" if pixels.transfer == PQ else "HLG"
+    log.info("the source is HDR (%s) and is tone-mapped; %s keeps it", name, way_to_keep)
+
+
+def recoloured(picture: Array, dtype: Sample, change: Callable[[Array], Array]) -> Array:
+    """Applies a change of BGR colours into `dtype` to a picture that may be grey or have alpha."""
+    if picture.ndim == 2:
+        return np.ascontiguousarray(change(np.dstack([picture] * 3))[..., 1])
+    colours = change(np.ascontiguousarray(picture[..., :3]))
+    if picture.shape[2] == 3:
+        return colours
+    return np.dstack([colours, at_depth(picture[..., 3], dtype)])
+
+
+def at_depth(picture: Array, dtype: Sample) -> Array:
     """A picture at another depth. Floating-point pictures run from 0 to 1."""
     if picture.dtype == dtype:
         return picture
     white = 1 if picture.dtype.kind == "f" else np.iinfo(picture.dtype).max
-    scaled = np.nan_to_num(picture * np.float32(np.iinfo(dtype).max / white))
-    return np.asarray(np.clip(scaled + 0.5, 0, np.iinfo(dtype).max).astype(dtype))
+    if dtype == np.float32:
+        return np.asarray(picture / np.float32(white))
+    top = 2 ** (8 * np.dtype(dtype).itemsize) - 1
+    scaled = np.nan_to_num(picture * np.float32(top / white))
+    return np.asarray(np.clip(scaled + 0.5, 0, top).astype(dtype))
 
 
 def _range_of(pixels: PixelFormat) -> ColorRange:

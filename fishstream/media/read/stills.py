@@ -18,7 +18,7 @@ import numpy as np
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.geometry.space import Array
-from fishstream.media.pixels import whole_numbers
+from fishstream.media.pixels import at_depth
 from fishstream.media.read.orientation import Orientation
 from fishstream.media.read.source import OneFrame
 from fishstream.media.tags.exif import JPEG, PNG, XMP, Metadata, read_header, tag_tiff, with_xmp
@@ -127,10 +127,10 @@ def encode_still(suffix: str, picture: Array, metadata: Metadata) -> bytes:
     suffix = suffix.lower()
     options = []
     if suffix in (".jpg", ".jpeg"):
-        picture = _over_black(whole_numbers(picture, np.uint8))
+        picture = _over_black(at_depth(picture, np.uint8))
         options = [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]
     elif suffix == ".png" and picture.dtype.kind == "f":
-        picture = whole_numbers(picture, np.uint16)
+        picture = at_depth(picture, np.uint16)
     is_tiff = suffix in (".tif", ".tiff")
     # OpenCV frames XMP in ways that other readers miss, and writes nothing into a TIFF.
     kinds = [] if is_tiff else [kind for kind in metadata if kind != XMP]
