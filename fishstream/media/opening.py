@@ -4,14 +4,15 @@ import os
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError
-from fishstream.media.files import check_file_output, open_file, open_file_sink
+from fishstream.media.read.cameras.recording import open_file
 from fishstream.media.read.source import Source
-from fishstream.media.read.streams.network import open_stream
+from fishstream.media.read.streams.network import open_url
 from fishstream.media.read.streams.pipe import open_standard_input
 from fishstream.media.read.webcam import devices
 from fishstream.media.read.webcam.capture import open_camera
 from fishstream.media.urls import BARE_LOGIN, DEVICE_PREFIXES, PIPE, check_scheme, scheme_of
 from fishstream.media.write.encoders import MUXERS
+from fishstream.media.write.files import check_file_output, open_file_sink
 from fishstream.media.write.live.recording import RecordingSink
 from fishstream.media.write.live.streaming import (
     MUXER_BY_SCHEME,
@@ -63,7 +64,7 @@ def open_source(name: Name, access: Access | None = None) -> Source:
     if text == PIPE:
         return open_standard_input(access.timeout)
     if scheme_of(text) or _lacks_its_scheme(text):
-        return open_stream(text, access)
+        return open_url(text, access)
     return open_camera(text, access)
 
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError, reason
-from fishstream.media.files import lead_file
 from fishstream.media.read.cameras.pairs import half_of
 from fishstream.media.read.cameras.recording import HEAD_BYTES
+from fishstream.media.read.names import lead_file
 from fishstream.media.read.stills import STILL_SUFFIXES, is_still
 from fishstream.media.write.encoders import ENCODERS, MUXERS
 

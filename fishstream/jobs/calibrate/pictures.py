@@ -12,8 +12,9 @@ from fishstream.estimate.board.views import Dropped, Survey
 from fishstream.frames import Frame
 from fishstream.geometry.camera import LAYOUTS
 from fishstream.geometry.space import Size
-from fishstream.media.files import lead_file, open_file
 from fishstream.media.pixels import to_bgr8
+from fishstream.media.read.cameras.recording import open_file
+from fishstream.media.read.names import lead_file
 from fishstream.media.read.source import Source
 
 FRAMES_PER_VIDEO = 120

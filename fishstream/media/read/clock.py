@@ -23,8 +23,8 @@ class Timeline:
 class FrameClock:
     """Some files stamp frames in the order of decoding; then the packets' own stamps are better."""
 
-    def __init__(self, time_base: Fraction, origin: Fraction, rate: Fraction) -> None:
-        self._time_base, self._origin, self._step = time_base, origin, 1 / rate
+    def __init__(self, time_base: Fraction, rate: Fraction) -> None:
+        self._time_base, self._step = time_base, 1 / rate
         self._timeline = Timeline()
         self._last: list[int | None] = [None, None]
         self._faults = [0, 0]
@@ -39,6 +39,6 @@ class FrameClock:
         if stamp is None:
             time = Fraction(0) if latest is None else latest + self._step - self._timeline.shift
         else:
-            time = stamp * self._time_base - self._origin
+            time = stamp * self._time_base
         self._timeline.place(time, self._step)
         return self._timeline.latest or Fraction(0)

@@ -9,7 +9,8 @@ import av
 from av.container import InputContainer
 
 from fishstream.media.pyav import fraction
-from fishstream.media.read.video import open_container, origin_of, select_only, video_tracks
+from fishstream.media.read.container import origin_of, select_only, video_tracks
+from fishstream.media.read.inputs import open_container
 
 SHORTEST_END = Fraction(1, 2)  # seconds; less is not worth a piece of its own
 

@@ -1,14 +1,15 @@
 """Decoding whatever a track still holds, and keeping count of what it has lost."""
 
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable
 from fractions import Fraction
 
 import av
 from av.container import InputContainer
 
 from fishstream.media.pyav import Packet
+from fishstream.settings import MAX_PIXELS
 
-MOST_READ_ERRORS = 100  # in a row; a demuxer often finds its way again
+DECODING = {"max_pixels": str(MAX_PIXELS)}
 # These demuxers skip damage without an error. It shows as more bytes between two packets than
 # the format's own framing takes.
 LONGEST_FRAMING = {"matroska,webm": 512, "mpegts": 16384}
@@ -20,6 +21,7 @@ class Losses:
 
     def __init__(self) -> None:
         self.has_signs = False
+        self.decoded = 0
         self.spoilt = 0  # frames that decoded with errors
         self.failed = 0  # packets that did not decode
         self._gaps = Fraction(0)
@@ -38,45 +40,26 @@ def skips_silently(container: InputContainer) -> bool:
     return container.format.name in LONGEST_FRAMING
 
 
-def read_packets(container: InputContainer, losses: Losses | None = None) -> Iterator[Packet]:
-    """The packets of all streams that are not discarded, going on after errors."""
-    losses = losses or Losses()
-    errors = 0
-    reached = None
-    framing = LONGEST_FRAMING.get(container.format.name)
-    while errors < MOST_READ_ERRORS:
-        try:
-            for packet in container.demux():
-                if not packet.size:
-                    continue
-                errors = 0
-                if framing and packet.pos is not None:
-                    reached = reached or packet.pos
-                    losses.has_signs |= packet.pos - reached > framing
-                    reached = max(reached, packet.pos) + packet.size
-                losses.has_signs |= packet.is_corrupt
-                yield packet
-            return
-        except IndexError:  # PyAV, at the end, if damage has made a new stream appear
-            return
-        except av.FFmpegError:
-            losses.has_signs = True
-            errors += 1
-
-
 def decode(
-    container: InputContainer, stream: av.VideoStream, losses: Losses
+    packets: Iterable[Packet], stream: av.VideoStream, losses: Losses
 ) -> Generator[av.VideoFrame]:
-    for packet in read_packets(container, losses):
+    reached = None
+    framing = LONGEST_FRAMING.get(stream.container.format.name)
+    for packet in packets:
+        if framing and packet.pos is not None:
+            reached = reached or packet.pos
+            losses.has_signs |= packet.pos - reached > framing
+            reached = max(reached, packet.pos) + packet.size
+        losses.has_signs |= packet.is_corrupt
         if packet.stream_index == stream.index:
             yield from _frames_of(stream, packet, losses)
     yield from _frames_of(stream, None, losses)
 
 
-def next_keyframe(container: InputContainer, stream: av.VideoStream) -> av.VideoFrame | None:
+def next_keyframe(packets: Iterable[Packet], stream: av.VideoStream) -> av.VideoFrame | None:
     """The next frame, without decoding the later ones that a decoder would wait for."""
     losses = Losses()
-    for packet in read_packets(container):
+    for packet in packets:
         if packet.stream_index != stream.index:
             continue
         frames = _frames_of(stream, packet, losses)
@@ -96,5 +79,6 @@ def _frames_of(
     except av.FFmpegError:
         losses.failed += 1
         return []
+    losses.decoded += len(frames)
     losses.spoilt += sum(frame.is_corrupt for frame in frames)
     return frames

@@ -5,11 +5,14 @@ from collections.abc import Generator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Size
 from fishstream.profiles.schema import Profile
+
+if TYPE_CHECKING:
+    from fishstream.media.read.inputs import Input
 
 Frames = Generator[Frame, None, None]
 
@@ -23,7 +26,7 @@ class SourceInfo:
     kind: Literal["still", "video", "live"]
     size: Size  # once turned upright
     format: PixelFormat
-    files: tuple[Path, ...] = ()  # all that are read; sound comes from the first
+    files: tuple[Path, ...] = ()  # all that are read
     rate: Fraction = DEFAULT_RATE
     time_base: Fraction = CLOCK
     duration: Fraction | None = None
@@ -31,6 +34,7 @@ class SourceInfo:
     tags: dict[str, str] = field(default_factory=dict)  # to carry over to a video
     still_metadata: dict[int, bytes] = field(default_factory=dict)  # by cv2.IMAGE_METADATA_*
     declared: Profile = field(default_factory=Profile)  # what the file says of its own geometry
+    input: "Input | None" = field(default=None, compare=False)  # of the video, and of its sound
 
 
 class Source(ABC):
@@ -55,8 +59,10 @@ class Source(ABC):
     def keep_every_frame(self) -> None:  # noqa: B027 (only a pipe has the choice)
         """Make whatever sends the frames wait for their taker, if it can be made to."""
 
-    def close(self) -> None:  # noqa: B027 (most sources hold nothing between calls)
+    def close(self) -> None:
         """Release a device or a connection."""
+        if self.info.input:
+            self.info.input.close()
 
     def __enter__(self) -> Self:
         return self

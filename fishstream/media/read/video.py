@@ -1,257 +1,223 @@
-"""Video files, decoded by PyAV."""
+"""One video track, decoded by PyAV: of a file, a URL or standard input."""
 
 import logging
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from dataclasses import replace
 from fractions import Fraction
-from pathlib import Path
+from itertools import chain, islice
 
 import av
 from av.container import InputContainer
-from av.stream import Discard, Disposition
 
-from fishstream.errors import FishstreamError, reason
+from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
-from fishstream.geometry.space import Size
 from fishstream.media.pixels import chroma_siting, from_av, working_format
-from fishstream.media.pyav import fraction, open_input, text_tags
+from fishstream.media.pyav import fraction, text_tags
 from fishstream.media.read.clock import FrameClock
-from fishstream.media.read.decoding import Losses, decode, next_keyframe, skips_silently
+from fishstream.media.read.container import (
+    end_of,
+    origin_of,
+    rate_of,
+    select_only,
+    size_of,
+    video_track,
+    video_tracks,
+)
+from fishstream.media.read.decoding import DECODING, Losses, decode, next_keyframe, skips_silently
+from fishstream.media.read.inputs import Input
 from fishstream.media.read.orientation import Orientation
-from fishstream.media.read.source import CLOCK, DEFAULT_RATE, Frames, Source, SourceInfo
+from fishstream.media.read.source import CLOCK, Frames, Source, SourceInfo
 from fishstream.media.tags.sphere import SphereTag
-from fishstream.settings import MAX_PIXELS, is_within_limits, too_large
 from fishstream.system.threads import thread_count
 
 log = logging.getLogger(__name__)
 
-# FFmpeg would draw text files as pictures, and follow playlists to other files.
-NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf", "concat", "hls", "dash"}
-ONLY_THIS_FILE = {"protocol_whitelist": "file", "pattern_type": "none"}
+Timed = tuple[Fraction, av.VideoFrame]  # with its timestamp, in seconds
+
 KEPT_TAGS = ("creation_time", "location", "title")
 CAMERA_TAGS = ("make", "model", "firmware")  # as the ends of keys, which makers prefix
 FRAME_SLACK = 2.5  # a stated duration may be off by this many frames without damage
-
-
-def open_container(path: Path) -> InputContainer:
-    """Open a file by its plain name, whatever FFmpeg would read into a colon or a percent sign."""
-    options = {"max_pixels": str(MAX_PIXELS)}
-    try:
-        with path.open("rb") as file:
-            if file.read(8).endswith(b"ftyp"):
-                options["skip_frame"] = "all"  # an MP4's index says all that probing would decode
-        container = open_input(f"file:{path.absolute()}", ONLY_THIS_FILE, options)
-    except av.InvalidDataError:
-        raise FishstreamError(f"{path} is not a video or a picture, or its index is lost") from None
-    except (av.FFmpegError, OSError) as error:
-        raise FishstreamError(f"cannot read {path}: {reason(error)}") from None
-    if container.format.name in NOT_VIDEO:
-        container.close()
-        raise FishstreamError(f"{path} is text, not a video or a picture")
-    return container
-
-
-def video_tracks(container: InputContainer) -> list[av.VideoStream]:
-    """The moving pictures, largest first, without cover art and thumbnails."""
-    extras = Disposition.attached_pic | Disposition.timed_thumbnails
-    tracks = [stream for stream in container.streams.video if not stream.disposition & extras]
-    if any(stream.frames > 1 for stream in tracks):
-        tracks = [stream for stream in tracks if stream.frames != 1]
-    return sorted(tracks, key=lambda stream: -math.prod(size_of(stream)))
-
-
-def size_of(stream: av.VideoStream) -> Size:
-    codec = stream.codec_context
-    return (codec.width, codec.height) if codec else (0, 0)
-
-
-def origin_of(container: InputContainer) -> Fraction:
-    """The timestamp that counts as 0. Sound may start before it, to prime its decoder."""
-    streams = [*video_tracks(container), *container.streams.audio]
-    starts = [
-        s.start_time * fraction(s.time_base)
-        for s in streams
-        if s.start_time is not None and s.time_base
-    ]
-    return max(min(starts, default=Fraction(0)), Fraction(0))
-
-
-def select_only(container: InputContainer, wanted: list[int]) -> None:
-    for stream in container.streams:
-        stream.discard = Discard.default if stream.index in wanted else Discard.all
-
-
-def _duration_of(decoded: av.VideoFrame) -> Fraction:
-    return (decoded.duration or 0) * (fraction(decoded.time_base) or CLOCK)
+STREAM_SAMPLES = 3
+# Each frame thread holds a frame back, and a smaller live picture is decoded in time without.
+LIVE_FRAME_THREADS_FROM_PIXELS = 5_000_000
+MOST_LIVE_THREADS = 4
+HIGHEST_LIVE_RATE = 240  # above this, a stated rate is really the clock of the timestamps
 
 
 class VideoSource(Source):
-    """One video track of a file."""
+    """A stream can be played only once, and its first frames are all the samples that it has."""
 
-    def __init__(self, path: Path, track: int = 0) -> None:
-        self._path = path
-        self._track = track
-        with open_container(path) as container:
+    def __init__(self, input: Input, track: int = 0) -> None:
+        self._input, self._track = input, track
+        self._losses = Losses()
+        with input.open() as container:
             stream = self._stream(container)
-            self._origin = origin_of(container)
-            stream.codec_context.thread_type = "SLICE"  # frame threads would hold the frame back
-            first = next_keyframe(container, stream)
-            if first is None:
-                raise FishstreamError(f"no frame of {path} can be decoded")
-            self._siting = chroma_siting(first)
-            matrix = first.side_data.get("DISPLAYMATRIX")
-            self._upright = (
-                Orientation.from_display_matrix(bytes(matrix)) if matrix else Orientation()
-            )
-            self._first = self._convert(first, self._time_of(first, stream))
-            self._describe(container, stream, first)
-            aspect = float(
-                stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1
-            )
-            self.info = SourceInfo(
-                name=str(path),
-                kind="video",
-                size=self._first.size,
-                format=self._first.format,
-                files=(path,),
-                rate=fraction(stream.guessed_rate or stream.average_rate) or DEFAULT_RATE,
-                time_base=fraction(stream.time_base) or CLOCK,
-                duration=self._end_of(container, stream),
-                pixel_aspect=1 / aspect if self._upright.transpose else aspect,
-                tags={k: v for k, v in text_tags(container.metadata).items() if k in KEPT_TAGS},
-            )
+            self._rate = rate_of(stream, HIGHEST_LIVE_RATE if input.is_live else math.inf)
+            self._time_base = fraction(stream.time_base) or CLOCK
+            if input.files:
+                self._unread = self._keyframe(container, stream)
+            else:
+                self._unread = self._decode(container, stream, self._losses)
+            self._head = [self._first_frame(is_mp4="mp4" in container.format.name)]
+            input.origin = self._head[0][0] if input.is_live else origin_of(container)
+            self._describe(container, stream, self._head[0][1])
+
+    def _first_frame(self, is_mp4: bool) -> Timed:
+        try:
+            return next(self._unread)
+        except (StopIteration, FishstreamError) as error:
+            problem = str(error) or f"no frame of {self._input.name} can be decoded"
+        if is_mp4 and not self._input.files:
+            advice = "an MP4 with its index at the end cannot be streamed; give the file itself"
+            problem = f"cannot read {self._input.name}: {advice}"
+        raise FishstreamError(problem)
 
     def _describe(
         self, container: InputContainer, stream: av.VideoStream, first: av.VideoFrame
     ) -> None:
         """Gather what tells the camera and the layout."""
+        tags, track_tags = text_tags(container.metadata), text_tags(stream.metadata)
         sizes = [size_of(track) for track in video_tracks(container)]
         self.track_count = len(sizes)
         self.twin_count = sizes.count(size_of(stream))
-        tags = text_tags(stream.metadata)
-        self.track_name = f"{tags.get('title', '')} {tags.get('handler_name', '')}"
-        self.camera_label = " ".join(
-            value
-            for key, value in text_tags(container.metadata).items()
-            if key.endswith(CAMERA_TAGS)
-        )
-        mapping, stereo = (
-            bytes(first.side_data.get(key) or b"") for key in ("SPHERICAL", "STEREO3D")
+        self.track_name = f"{track_tags.get('title', '')} {track_tags.get('handler_name', '')}"
+        self.camera_label = " ".join(v for key, v in tags.items() if key.endswith(CAMERA_TAGS))
+        mapping, stereo, matrix = (
+            bytes(first.side_data.get(key) or b"")
+            for key in ("SPHERICAL", "STEREO3D", "DISPLAYMATRIX")
         )
         self.sphere = SphereTag.from_side_data(mapping, stereo)
-        if not mapping and "spherical-video" in tags:  # V1 in Matroska, which FFmpeg leaves as text
-            self.sphere = SphereTag.from_xml(tags["spherical-video"])
-
-    def _time_of(self, decoded: av.VideoFrame, stream: av.VideoStream) -> Fraction:
-        if decoded.pts is None:
-            return Fraction(0)
-        return decoded.pts * (fraction(stream.time_base) or CLOCK) - self._origin
+        if not mapping and "spherical-video" in track_tags:  # V1 in Matroska, left as text
+            self.sphere = SphereTag.from_xml(track_tags["spherical-video"])
+        self._upright = Orientation.from_display_matrix(matrix) if matrix else Orientation()
+        self._siting = chroma_siting(first)
+        self._first = self._convert(*self._head[0])
+        end = end_of(container, stream)
+        self._stated_duration = end and end - self._input.origin
+        aspect = float(stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1)
+        self.info = SourceInfo(
+            name=self._input.name,
+            kind="live" if self._input.is_live else "video",
+            size=self._first.size,
+            format=self._first.format,
+            files=self._input.files,
+            rate=self._rate,
+            time_base=CLOCK if self._input.is_live else self._time_base,
+            duration=self._stated_duration if self._input.files else None,
+            pixel_aspect=1 / aspect if self._upright.transpose else aspect,
+            tags={key: value for key, value in tags.items() if key in KEPT_TAGS},
+            input=self._input,
+        )
 
     def _stream(self, container: InputContainer) -> av.VideoStream:
-        tracks = video_tracks(container)
-        if not tracks:
-            holds = "only sound" if container.streams.audio else "no video"
-            raise FishstreamError(f"{self._path} holds {holds}")
-        stream = tracks[self._track]
-        if stream.codec_context is None:
-            raise FishstreamError(f"{self._path} is in a video codec that cannot be decoded")
-        if not is_within_limits(size_of(stream)):
-            raise FishstreamError(f"{self._path} is {too_large(size_of(stream))}")
-        if not skips_silently(container):
+        stream = video_track(container, self._input.name, self._track)
+        if self._input.files and not skips_silently(container):
             select_only(container, [stream.index])
-        stream.codec_context.options = {"max_pixels": str(MAX_PIXELS)}
-        stream.codec_context.thread_type = "AUTO"
-        stream.codec_context.thread_count = thread_count()
+        decoder = stream.codec_context
+        decoder.options = dict(DECODING)
+        decoder.thread_type, decoder.thread_count = "AUTO", thread_count()
+        if self._input.is_live:
+            decoder.thread_count = min(thread_count(), MOST_LIVE_THREADS)
+            if math.prod(size_of(stream)) < LIVE_FRAME_THREADS_FROM_PIXELS:
+                decoder.thread_type = "SLICE"
         return stream
 
-    def _end_of(self, container: InputContainer, stream: av.VideoStream) -> Fraction | None:
-        if stream.duration and stream.time_base:
-            end = (stream.start_time or 0) + stream.duration
-            return end * fraction(stream.time_base) - self._origin
-        try:  # Matroska states each track's end in a tag
-            hours, minutes, seconds = map(Fraction, stream.metadata["DURATION"].split(":"))
-        except (KeyError, ValueError):
-            return Fraction(container.duration, av.time_base) if container.duration else None
-        return 3600 * hours + 60 * minutes + seconds - self._origin
-
     def frames(self, start: Fraction = Fraction(0), end: Fraction | None = None) -> Frames:
-        losses = Losses()
-        usual = 1 / self.info.rate
+        losses = Losses() if self._input.files else self._losses
+        usual = 1 / self._rate
         reached = start
         previous = None
-        with closing(self._timed_frames(start, losses)) as timed:
-            for time, decoded in timed:
+        with closing(self._from_keyframe(start, losses)) as timed:
+            for stamp, decoded in timed:
+                time = stamp - self._input.origin
                 if previous is not None and time > start:
                     losses.note_step(time - previous, usual)
                 previous = time
                 if end is not None and time >= end:
-                    reached = max(self.info.duration or end, end)
+                    reached = max(self._stated_duration or end, end)
                     break
-                reached = time + max(_duration_of(decoded), usual)
+                reached = time + max(self._duration_of(decoded), usual)
                 if time >= start:
-                    yield self._convert(decoded, time)
-        self._report_losses(losses.frames(self.info.rate), reached, end)
+                    yield self._convert(stamp, decoded)
+        if not self._input.is_live:
+            self._report_losses(losses.frames(self._rate), reached, end)
 
-    def _timed_frames(
-        self, start: Fraction, losses: Losses
-    ) -> Generator[tuple[Fraction, av.VideoFrame]]:
+    def _from_keyframe(self, start: Fraction, losses: Losses) -> Generator[Timed]:
         """All frames from a keyframe at or before `start`."""
+        if not self._input.files:
+            unread, self._unread = self._unread, iter(())
+            yield from chain(self._head, unread)
+            return
         lead = Fraction(0)
         while True:
-            with open_container(self._path) as container:
+            with self._input.open() as container:
                 stream = self._stream(container)
-                has_sought = start > lead and self._seek(container, stream, start - lead)
-                clock = FrameClock(self.info.time_base, self._origin, self.info.rate)
-                time = None
-                for decoded in decode(container, stream, losses):
-                    is_first = time is None
-                    if is_first and has_sought:
-                        losses.failed = 0  # a seek may land among frames that lack their keyframe
-                    time = clock.time_of(decoded.pts, decoded.dts)
-                    if is_first and has_sought and (decoded.pts is None or time > start):
-                        time = None
-                        break
-                    yield time, decoded
-                if time is not None or not has_sought:
+                timed = self._decode(container, stream, losses)
+                if start <= lead or not self._seek(container, stream, start - lead):
+                    yield from timed
+                    return
+                first = next(timed, None)
+                losses.failed = 0  # a seek may land among frames that lack their keyframe
+                if first and first[1].pts is not None and first[0] - self._input.origin <= start:
+                    yield from chain([first], timed)
                     return
             # The seek overshot, as it does in an open GOP or a file with no index.
             lead = 4 * lead or Fraction(1)
 
+    def _decode(
+        self, container: InputContainer, stream: av.VideoStream, losses: Losses
+    ) -> Iterator[Timed]:
+        clock = FrameClock(self._time_base, self._rate)
+        for decoded in decode(self._input.packets(container, losses), stream, losses):
+            yield self._input.arrival or clock.time_of(decoded.pts, decoded.dts), decoded
+
+    def _keyframe(self, container: InputContainer, stream: av.VideoStream) -> Iterator[Timed]:
+        """The next frame that decodes by itself, if there is one."""
+        if not stream.codec_context.is_open:
+            stream.codec_context.thread_type = "SLICE"  # frame threads would hold it back
+        decoded = next_keyframe(self._input.packets(container, Losses()), stream)
+        return iter([((decoded.pts or 0) * self._time_base, decoded)] if decoded else [])
+
     def _seek(self, container: InputContainer, stream: av.VideoStream, time: Fraction) -> bool:
         try:
-            container.seek(int((time + self._origin) / self.info.time_base), stream=stream)
+            container.seek(int((time + self._input.origin) / self._time_base), stream=stream)
         except av.FFmpegError:
             return False
         return True
 
-    def _convert(self, decoded: av.VideoFrame, time: Fraction) -> Frame:
+    def _duration_of(self, decoded: av.VideoFrame) -> Fraction:
+        return (decoded.duration or 0) * self._time_base
+
+    def _convert(self, stamp: Fraction, decoded: av.VideoFrame) -> Frame:
         frame = from_av(decoded, working_format(decoded, self._siting))
-        return self._upright.apply(replace(frame, time=time, duration=_duration_of(decoded)))
+        time, duration = stamp - self._input.origin, self._duration_of(decoded)
+        return self._upright.apply(replace(frame, time=time, duration=duration))
 
     def _report_losses(self, lost: int, reached: Fraction, end: Fraction | None) -> None:
         if lost:
             message = "%s is damaged: about %d frames (%.2f s) were lost or spoilt"
-            log.warning(message, self._path, lost, lost / self.info.rate)
-        stated = self.info.duration
-        if stated and min(stated, end or stated) - reached > FRAME_SLACK / self.info.rate:
+            log.warning(message, self.info.name, lost, lost / self._rate)
+        stated = self._stated_duration
+        if stated and min(stated, end or stated) - reached > FRAME_SLACK / self._rate:
             message = "%s is cut short: the last %.2f s of %.2f s are lost"
-            log.warning(message, self._path, stated - reached, stated)
+            log.warning(message, self.info.name, stated - reached, stated)
 
     def samples(self, count: int) -> list[Frame]:
-        """Keyframes spread over the file, since those decode without the frames before them."""
-        if not self.info.duration or count == 1:
-            return [self._first]
-        found: dict[int | None, Frame] = {}
-        with open_container(self._path) as container:
+        if self.info.duration and count > 1:
+            found = self._spread_keyframes(count, self.info.duration)
+        else:
+            self._head += islice(self._unread, max(min(count, STREAM_SAMPLES) - len(self._head), 0))
+            found = dict(self._head[:count])
+        frames = [self._convert(*timed) for timed in found.items()]
+        return [frame for frame in frames if frame.size == self.info.size] or [self._first]
+
+    def _spread_keyframes(self, count: int, duration: Fraction) -> dict[Fraction, av.VideoFrame]:
+        found: dict[Fraction, av.VideoFrame] = {}
+        with self._input.open() as container:
             stream = self._stream(container)
-            stream.codec_context.thread_type = "SLICE"
             for index in range(count):
-                if not self._seek(container, stream, self.info.duration * index / (count - 1)):
-                    break
-                decoded = next_keyframe(container, stream)
-                if decoded and decoded.pts not in found:
-                    found[decoded.pts] = self._convert(decoded, self._time_of(decoded, stream))
-        same = [frame for frame in found.values() if frame.size == self.info.size]
-        return same or [self._first]
+                if self._seek(container, stream, duration * index / (count - 1)):
+                    found.update(self._keyframe(container, stream))
+        return found

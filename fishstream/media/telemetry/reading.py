@@ -8,9 +8,9 @@ from pathlib import Path
 
 from fishstream.errors import FishstreamError, reason
 from fishstream.media.read.cameras import trailer
-from fishstream.media.read.decoding import read_packets
+from fishstream.media.read.container import origin_of, select_only
+from fishstream.media.read.inputs import open_container, read_packets
 from fishstream.media.read.source import SourceInfo
-from fishstream.media.read.video import open_container, origin_of, select_only
 from fishstream.media.tags.exif import XMP
 from fishstream.media.tags.sphere import xml_fields
 from fishstream.media.telemetry import camm, gpmf, insta360, theta

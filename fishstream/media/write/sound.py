@@ -13,8 +13,8 @@ from av.container import OutputContainer
 
 from fishstream.media.pyav import Packet, codec_delay, fraction, text_tags
 from fishstream.media.read.clock import Timeline
-from fishstream.media.read.decoding import read_packets
-from fishstream.media.read.video import open_container, origin_of, select_only
+from fishstream.media.read.container import origin_of, select_only
+from fishstream.media.read.inputs import open_container, read_packets
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,8 @@ from support import (
 )
 from support.camera_files import LENS_0, LENS_1, append, film, insta360_picture, metadata, trailer
 
-from fishstream.media.files import lead_file, open_file
+from fishstream.media.read.cameras.recording import open_file
+from fishstream.media.read.names import lead_file
 
 PAIR = "VID_20250101_120000_00_001.insv", "VID_20250101_120000_10_001.insv"
 LOSSLESS = "--no-fit", "--codec", "ffv1"

@@ -35,8 +35,8 @@ from support.senders import (
 
 from fishstream.media.opening import display_name, is_file_name, open_source
 from fishstream.media.pixels import to_bgr8
-from fishstream.media.read.streams.incoming import Incoming
 from fishstream.media.read.streams.live import CaptureClock, retry_delays
+from fishstream.media.read.streams.stream import Stream
 from fishstream.media.urls import ffmpeg_url
 from fishstream.profiles.access import Access
 from fishstream.system.passwords import hide_passwords
@@ -186,9 +186,9 @@ def piped(monkeypatch):
         theirs = {"fd": str(ctypes.cdll.msvcrt._open_osfhandle(handle, os.O_RDONLY))}
 
         def incoming(url, name, options, timeout):
-            return Incoming(url, name, options | theirs, timeout)
+            return Stream(url, name, options | theirs, timeout)
 
-        monkeypatch.setattr("fishstream.media.read.streams.pipe.Incoming", incoming)
+        monkeypatch.setattr("fishstream.media.read.streams.pipe.Stream", incoming)
 
     yield on_windows if IS_WINDOWS else lambda file: os.dup2(file.fileno(), 0)
     os.dup2(saved, 0)

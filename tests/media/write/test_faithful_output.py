@@ -17,7 +17,7 @@ from support import (
     write,
 )
 
-from fishstream.media.files import open_file
+from fishstream.media.read.cameras.recording import open_file
 
 SAME = "--from", "equirect", "--to", "equirect"  # so the output should be the input
 FAST = "--preset", "ultrafast"

@@ -31,9 +31,10 @@ from support import (
 from support.camera_files import MAGIC, append, trailer
 
 from fishstream.errors import FishstreamError
-from fishstream.media.files import check_file_output, open_file
+from fishstream.media.read.cameras.recording import open_file
 from fishstream.media.tags.mp4 import make_box
 from fishstream.media.write import tracks
+from fishstream.media.write.files import check_file_output
 from fishstream.profiles import values
 from fishstream.profiles.files import parse_profile
 

@@ -11,6 +11,7 @@ from fishstream.media.read.cameras.insta360 import Unit
 from fishstream.media.read.cameras.joined import Joined
 from fishstream.media.read.cameras.pairs import BACK, half_of
 from fishstream.media.read.cameras.panorama import declared_by
+from fishstream.media.read.inputs import Input
 from fishstream.media.read.source import Source, SourceInfo
 from fishstream.media.read.stills import StillSource, is_still
 from fishstream.media.read.video import VideoSource
@@ -28,7 +29,8 @@ MAX_STRIP_ASPECTS = (2.95, 3.2)  # three cube faces and the repeated columns
 TWO_LENSES = Profile({"layout": "dual-fisheye"})
 
 
-def open_recording(path: Path, back: Path | None = None) -> Source:
+def open_file(path: Path, back: Path | None = None) -> Source:
+    """One source with every lens of the recording. `back` is the other lens's file."""
     first = _open(path)
     twin = _twin_track(first)
     if back is not None:
@@ -46,6 +48,14 @@ def open_recording(path: Path, back: Path | None = None) -> Source:
     return _square(first) if _has_aspect(first.info, ONE_LENS_ASPECTS) else _one_picture(first)
 
 
+def open_stream(stream: Input) -> Source:
+    """Without the file there is no trailer and no second lens, but the tags are as in it."""
+    source = VideoSource(stream)
+    _twin_track(source)
+    named = models.profile_for(source.camera_label, _aspect(source.info))
+    return _declaring(source, declared_by(source.sphere, source.info) or named or Profile())
+
+
 def _open(path: Path) -> Opened:
     try:
         if path.exists() and not path.is_file():
@@ -54,7 +64,7 @@ def _open(path: Path) -> Opened:
             head = file.read(HEAD_BYTES)
         if not head:
             raise FishstreamError(f"{path} is empty")
-        return StillSource(path) if is_still(head) else VideoSource(path)
+        return StillSource(path) if is_still(head) else VideoSource(Input(path))
     except OSError as error:
         raise FishstreamError(f"cannot read {path}: {reason(error)}") from None
 
@@ -63,11 +73,11 @@ def _twin_track(source: Opened) -> tuple[VideoSource, VideoSource] | None:
     """The two tracks of a file that has one for each lens."""
     if not isinstance(source, VideoSource):
         return None
-    path = source.info.files[0]
-    used = min(source.twin_count, 2)
+    name = source.info.name
+    used = min(source.twin_count, 2 if source.info.files else 1)
     if source.track_count > used:
-        log.warning("%s has %d video tracks; %d of them are read", path, source.track_count, used)
-    return (source, VideoSource(path, track=1)) if used == 2 else None
+        log.warning("%s has %d video tracks; %d of them are read", name, source.track_count, used)
+    return (source, VideoSource(Input(source.info.files[0]), track=1)) if used == 2 else None
 
 
 def _two_lenses(front: Opened, back: Opened) -> Source:

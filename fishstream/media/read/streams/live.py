@@ -56,7 +56,7 @@ class LiveSource(Source):
     def __init__(
         self, info: SourceInfo, first: Frame, signal: Frames, reconnect: Callable[[], Frames] | None
     ) -> None:
-        self.info = info
+        self.info = replace(info, input=None)  # a connection is the signal's to close
         self._changed = threading.Condition()
         self._newest = first
         self._captured = self.began = time.monotonic()

@@ -12,7 +12,7 @@ import av
 
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.frames import Frame
-from fishstream.media.read.streams.incoming import explain
+from fishstream.media.read.streams.stream import explain
 from fishstream.media.tls import tls_options
 from fishstream.media.urls import ffmpeg_url, scheme_of
 from fishstream.media.write.encoders import Encoder
