@@ -1,5 +1,6 @@
 import os
 import re
+import signal
 import subprocess
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from fishstream.cli.app import run
 FOOTAGE = Path(__file__).parents[2] / "shared" / "footage"
 
 os.environ["PYTHONPATH"] = str(ROOT)  # child processes run this checkout too
+# A shell starts a command in the background with Ctrl-C ignored.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")

@@ -124,9 +124,6 @@ def test_a_batch_record_still_tells_what_is_finished(cli):
     shutil.copytree(RELEASED / "converted", "converted")
     os.utime("card/clip.mp4", (1_700_000_000, 1_700_000_000))  # git keeps no dates
 
-    def status(*flags):
-        result = cli("convert", "card", *BATCH_FLAGS, *flags, "--json", "-o", "converted")
-        return [file["status"] for file in json.loads(result.out)["files"]]
-
-    assert status() == ["skipped"]
-    assert status("--yaw", 10) == ["converted"]
+    command = "convert", "card", *BATCH_FLAGS, "--json", "-o", "converted"
+    assert [file["status"] for file in json.loads(cli(*command).out)["files"]] == ["skipped"]
+    assert "already exists" in cli(*command, "--yaw", 10, status=1).err

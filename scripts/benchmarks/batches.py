@@ -112,7 +112,7 @@ def moving_view(folder: Path, runs: int) -> Row:
 
 
 def cost_of_a_frame(folder: Path) -> list[Row]:
-    """The figures from which docs/batches.md estimates a cluster's need for storage."""
+    """The figures from which docs/guides/cluster.md estimates a cluster's need for storage."""
     source, output = clip(folder, FULL_SECONDS), folder / "cost.mp4"
     start = convert(source, output, "--duration", 1 / RATE / 2).cpu_seconds
     whole = convert(source, output).cpu_seconds

@@ -15,7 +15,7 @@ CASES = {
     "the edge of a panorama": ["--from", "equirect", "--to", "perspective", "--yaw", 180],
 }
 COMMON = ["--no-fit", "--size", "1024x512"]
-# The graph in docs/lenses.md.
+# The graph in docs/guides/export.md.
 BLEND = (
     "[0]format=gbrp,split[a][b];[a][1][2]remap[first];[b][3][4]remap[second];"
     "[5]format=gbrp[weight];[first][second][weight]maskedmerge"
