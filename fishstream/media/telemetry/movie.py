@@ -1,6 +1,5 @@
-"""Where an MP4 file keeps motion data: data tracks, user data, and a panorama's pose."""
+"""Where an MP4 file keeps motion data: data tracks and user data."""
 
-import struct
 from itertools import islice
 from typing import BinaryIO, NamedTuple
 
@@ -9,41 +8,27 @@ from fishstream.media.tags.mp4 import Box, boxes, whole_file
 MOST_BOXES = 1000
 LARGEST_BOX = 2**28  # an hour of a Theta's gyro takes 17 MB
 SAMPLE_LIST_HEADER = 8  # bytes in `stsd` before its first entry
-VIDEO_ENTRY_HEADER = 78  # bytes in a video sample entry before its boxes
-POSE = struct.Struct(">4x3i")  # yaw, pitch and roll, in 65536ths of a degree
 MP4_EPOCH = -2082844800  # 1904, as Unix time
 
 
 class Movie(NamedTuple):
     tracks: list[bytes]  # the format of each, in order, as in `avc1` or `camm`
     user_data: dict[bytes, bytes]
-    pose: tuple[float, float] | None  # pitch and roll
     recorded: float | None  # Unix time
 
 
 def read_movie(file: BinaryIO, wanted: tuple[bytes, ...]) -> Movie:
     """Only the `wanted` boxes of the user data are read. Any other file is an empty movie."""
     movies = _find(file, [whole_file(file)], b"moov")[:1]
-    tracks, poses = [], []
+    tracks = []
     for track in _find(file, movies, b"trak"):
         lists = _find(file, [track], b"mdia", b"minf", b"stbl", b"stsd")
         entries = _children(file, _past(lists, SAMPLE_LIST_HEADER))[:1]
         tracks.append(entries[0].kind if entries else b"")
-        poses += _find(file, _past(entries, VIDEO_ENTRY_HEADER), b"sv3d", b"proj", b"prhd")
     notes = {box.kind: box for box in _children(file, _find(file, movies, b"udta")[:1])}
     user_data = {kind: _read(file, notes[kind]) for kind in wanted if kind in notes}
     headers = _find(file, movies, b"mvhd")
-    return Movie(
-        tracks,
-        user_data,
-        _pose(_read(file, poses[0])) if poses else None,
-        _date(_read(file, headers[0])) if headers else None,
-    )
-
-
-def _pose(header: bytes) -> tuple[float, float] | None:
-    _, pitch, roll = POSE.unpack_from(header.ljust(POSE.size, b"\0"))
-    return (pitch / 2**16, roll / 2**16) if pitch or roll else None
+    return Movie(tracks, user_data, _date(_read(file, headers[0])) if headers else None)
 
 
 def _date(header: bytes) -> float | None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +10,6 @@ from fishstream.media.read.cameras import trailer
 from fishstream.media.read.container import origin_of, select_only
 from fishstream.media.read.inputs import open_container, read_packets
 from fishstream.media.read.source import SourceInfo
-from fishstream.media.tags.exif import XMP
-from fishstream.media.tags.sphere import xml_fields
 from fishstream.media.telemetry import camm, gpmf, insta360, theta
 from fishstream.media.telemetry.movie import Movie, read_movie
 from fishstream.media.telemetry.samples import Payload, Telemetry
@@ -24,9 +21,7 @@ INSTA360_RECORDS = (insta360.METADATA, insta360.GYRO, insta360.GPS)
 def telemetry_of(source: SourceInfo, until: float = math.inf) -> Telemetry:
     """Of the first file that has any; of two lenses' files, only one may. It can be empty."""
     found = (read_telemetry(path, until) for path in source.files if source.kind != "live")
-    telemetry = next((each for each in found if each.holds), Telemetry())
-    pose = still_pose(source.still_metadata.get(XMP, b""))
-    return replace(telemetry, format=telemetry.format or "GPano", pose=pose) if pose else telemetry
+    return next((each for each in found if each.holds), Telemetry())
 
 
 def read_telemetry(path: Path, until: float = math.inf) -> Telemetry:
@@ -39,20 +34,10 @@ def read_telemetry(path: Path, until: float = math.inf) -> Telemetry:
         raise FishstreamError(f"cannot read {path}: {reason(error)}") from None
     found = [each for each in _parsed(path, movie, records, until) if each.holds]
     if not found:
-        return Telemetry("Spherical Video", pose=movie.pose) if movie.pose else Telemetry()
+        return Telemetry()
     fixes = next((each.fixes for each in found if each.fixes), ())
     fullest = max(found, key=lambda each: len(set(each.holds) - {"gps"}))
-    return replace(fullest, fixes=fixes, pose=movie.pose)
-
-
-def still_pose(xmp: bytes) -> tuple[float, float] | None:
-    """GPano's pitch and roll. Programs write 0 for both when they know neither."""
-    fields = xml_fields(xmp.decode(errors="replace"))
-    with suppress(ValueError):
-        pitch, roll = (float(fields.get(f"Pose{name}Degrees", 0)) for name in ("Pitch", "Roll"))
-        if abs(pitch) <= 90 and abs(roll) <= 360 and (pitch or roll):
-            return pitch, roll
-    return None
+    return replace(fullest, fixes=fixes)
 
 
 def _parsed(

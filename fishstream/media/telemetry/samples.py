@@ -36,7 +36,6 @@ class Telemetry:
     format: str = ""  # for messages: CAMM, GPMF, Insta360, Theta
     sensors: Sensors = field(default_factory=Sensors)
     fixes: tuple[Fix, ...] = ()  # in order of time, and only those with a lock
-    pose: tuple[float, float] | None = None  # the pitch and roll of a tagged panorama, in degrees
 
     @property
     def holds(self) -> list[str]:
@@ -45,7 +44,6 @@ class Telemetry:
             "gyro": self.sensors.gyro,
             "orientation": self.sensors.orientation,
             "gravity": self.sensors.gravity or self.sensors.acceleration,
-            "pose": self.pose,
             "gps": self.fixes,
         }
         return [kind for kind, content in kinds.items() if content]

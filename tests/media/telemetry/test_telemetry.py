@@ -25,12 +25,11 @@ from support.telemetry_files import (
     theta_table,
 )
 
-from fishstream.media.opening import open_source
 from fishstream.media.telemetry import camm as camm_parser
 from fishstream.media.telemetry import gpmf as gpmf_parser
 from fishstream.media.telemetry import insta360, theta
 from fishstream.media.telemetry.movie import read_movie
-from fishstream.media.telemetry.reading import read_telemetry, still_pose, telemetry_of
+from fishstream.media.telemetry.reading import read_telemetry
 from fishstream.media.telemetry.samples import Payload
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -91,8 +90,6 @@ def test_real_insta360_theta_and_camm_data(footage):
     assert tilt.values.mean(axis=0) == pytest.approx([-0.12, -1.01, 0.20], abs=0.01)
     turns = read_telemetry(footage / "motion/camm_flat_8_frames.mp4").sensors.orientation
     assert np.diff(turns.times[1:]) == pytest.approx(np.full(45, 0.005), abs=0.001)
-    with open_source(footage / "equirect/theta_s_jobsite_5k.jpg") as still:
-        assert telemetry_of(still.info).pose == (-0.5, 0.7)
 
 
 @pytest.mark.parametrize("stamp", [NOON_IN_GPS_TIME, NOON])
@@ -192,21 +189,6 @@ def test_a_later_theta_in_a_file(clip, order):
     assert telemetry.fixes[1] == (1, 35, 139, 32, NOON + 1)
 
 
-def posed_movie():
-    pose = box(b"prhd", struct.pack(">4x3i", 90 << 16, -10 << 16, 5 << 15))
-    content = box(b"stsd", bytes(8), box(b"avc1", bytes(78), box(b"sv3d", box(b"proj", pose))))
-    for kind in b"stbl", b"minf", b"mdia", b"trak":
-        content = box(kind, content)
-    return box(b"moov", box(b"mvhd", bytes(100)), content)
-
-
-def test_poses():
-    assert read_movie(io.BytesIO(posed_movie()), ()).pose == (-10, 2.5)
-    assert still_pose(b'GPano:PosePitchDegrees="-3" GPano:PoseRollDegrees="0"') == (-3, 0)
-    for value in b"0", b"nan", b"1e9", b"level":
-        assert still_pose(b"<GPano:PosePitchDegrees>" + value + b"<") is None
-
-
 @st.composite
 def damaged(draw, content):
     """With a few stretches overwritten, and perhaps cut short."""
@@ -275,8 +257,17 @@ def test_any_theta_boxes(boxes):
     assert_sound(theta.parse(boxes))
 
 
+def nested(content, *kinds):
+    return nested(box(kinds[-1], content), *kinds[:-1]) if kinds else content
+
+
+TRACK = nested(bytes(8) + box(b"camm"), b"trak", b"mdia", b"minf", b"stbl", b"stsd")
+MOVIE = box(b"moov", box(b"mvhd", bytes(range(20))), TRACK, nested(SETTINGS, b"udta", b"GPMF"))
+
+
 @fuzz
-@given(damaged(posed_movie()))
+@given(damaged(MOVIE))
 def test_any_movie(content):
     movie = read_movie(io.BytesIO(content), (b"GPMF",))
-    assert movie.pose is None or np.isfinite(movie.pose).all()
+    assert all(each in content for each in (*movie.tracks, *movie.user_data.values()))
+    assert content != MOVIE or movie[:2] == ([b"camm"], {b"GPMF": SETTINGS})
