@@ -25,13 +25,20 @@ FISHEYE_SIZE = (1440, 1440)
 STROLL_RADIUS = 0.5  # metres
 STROLL_CENTER = np.array([0, 0, -0.75])
 SWAY = 16.0  # degrees
+# A careless hand: its yaw, pitch and roll, and three tremors in each, with whole cycles in a lap.
+CROOKED = np.array([0.0, 5.0, 9.0])
+SHAKE_CYCLES = np.array([[7, 19, 41], [11, 23, 47], [5, 17, 37]])
+SHAKE_DEGREES = np.array([2.5, 1.2, 0.4])
 WALL_ROWS = int(HEIGHT * PIXELS_PER_METRE)
 
 
 class DemoSource(Source):
     """The room through any camera with lenses."""
 
-    def __init__(self, camera: Camera = FISHEYE, size: Size = FISHEYE_SIZE) -> None:
+    def __init__(
+        self, camera: Camera = FISHEYE, size: Size = FISHEYE_SIZE, shake: bool = False
+    ) -> None:
+        self._shake = shake
         self._rays = _rays_of(camera, size)
         self.info = SourceInfo(
             name="the demo room",
@@ -48,11 +55,18 @@ class DemoSource(Source):
             time = index / RATE
             if time >= min(SECONDS, end or SECONDS):
                 return
-            yield Frame.of(self._picture(2 * math.pi * time / SECONDS), time)
+            yield Frame.of(self.picture(*self.pose_at(float(time))), time)
 
-    def _picture(self, phase: float) -> Array:
+    def pose_at(self, time: float) -> tuple[Array, Array]:
+        """Where the camera is, and the turn that takes its upright rays to the room's."""
+        phase = 2 * math.pi * time / SECONDS
         eye = STROLL_CENTER + STROLL_RADIUS * np.array([math.sin(phase), 0, math.cos(phase)])
         turn = rotation(yaw=-SWAY * math.sin(phase))
+        if self._shake:
+            turn = turn @ rotation(*(CROOKED + np.sin(SHAKE_CYCLES * phase) @ SHAKE_DEGREES))
+        return eye, turn
+
+    def picture(self, eye: Array, turn: Array) -> Array:
         maps = np.empty((2, *self._rays.shape[:2]), np.float32)
 
         def cast(start: int, stop: int) -> None:

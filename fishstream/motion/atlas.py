@@ -1,0 +1,130 @@
+"""What a camera sees, redrawn small and undistorted, so that every layout is measured alike.
+
+An atlas is a column of stereographic charts: one for a single lens, six for a whole sphere.
+They keep angles, so a corner looks the same wherever it goes.
+"""
+
+import math
+from dataclasses import replace
+
+import cv2
+import numpy as np
+
+from fishstream.frames import Frame
+from fishstream.geometry.camera import Camera
+from fishstream.geometry.cube import FACE_AIMS
+from fishstream.geometry.maps import Tracer, is_seen
+from fishstream.geometry.space import Array, Plane, Rays, Size, rotation
+from fishstream.motion.rotations import IDENTITY, applied, inverse, unit
+
+CELL = 20  # pixels; a chart is a whole number of cells each way
+CUBE_REACH = 2 * math.tan(math.radians(54) / 2)  # a cube's face, and room to move
+WIDEST_CHART = math.radians(115)  # off its axis
+RIM = 9  # pixels beside the edge of what is seen, where a lens is dark and soft
+PROBES = 20000  # rays that find out what a camera sees
+SPARE_DETAIL = 1.3  # a small picture is enlarged by up to this
+BLUR = 0.5  # in the atlas's pixels, against aliasing
+
+
+class Atlas:
+    """Its rays are upright: the camera's mount is taken out."""
+
+    def __init__(self, camera: Camera, frame_size: Size, pixels: int) -> None:
+        if camera.layout == "stereo-fisheye":
+            camera = replace(camera, eye=camera.eye or 0)
+        self._camera = camera
+        self._aims, reach = _charts(camera, frame_size)
+        detail = camera.detail(frame_size)
+        # Pixels in a radian, at the middle of a chart.
+        self.density = min(
+            math.sqrt(pixels / (4 * len(self._aims) * reach.prod())), detail * SPARE_DETAIL
+        )
+        self._chart = CELL * np.maximum(np.round(2 * reach * self.density / CELL), 3).astype(int)
+        self.shape = len(self._aims) * int(self._chart[1]), int(self._chart[0])
+        step = 2 ** max(int(math.log2(detail / self.density)), 0)
+        self._plane = Plane(frame_size, (step, step))
+        self._blur = BLUR * detail / step / self.density
+        grid = np.stack(np.meshgrid(np.arange(self.shape[1]), np.arange(self.shape[0])), axis=-1)
+        rays = self.rays(grid)
+        self._rays = Rays.dense(*np.moveaxis(rays, -1, 0))
+        self._own_maps = self._maps(IDENTITY)
+        self.seen = is_seen(self._own_maps[0])
+        # Charts overlap. Each ray belongs to the chart whose middle is nearest.
+        nearest = np.argmax(rays @ self._aims[:, :, 2].T, axis=-1)
+        self.usable = (nearest == self.chart_of(grid)) & self.inner(self.seen, RIM)
+
+    def chart_of(self, points: Array) -> Array:
+        return np.asarray(
+            np.clip((points[..., 1] + 0.5) // self._chart[1], 0, len(self._aims) - 1), int
+        )
+
+    def rays(self, points: Array) -> Array:
+        """Unit rays (..., 3) for positions (..., 2) in the atlas."""
+        chart = self.chart_of(points)
+        x = (points[..., 0] + 0.5 - self._chart[0] / 2) / self.density
+        y = (points[..., 1] + 0.5 - self._chart[1] * (chart + 0.5)) / self.density
+        rays = np.stack([x, y, 1 - (x * x + y * y) / 4], axis=-1)
+        return applied(self._aims[chart], unit(rays))
+
+    def points(self, rays: Array) -> Array:
+        """The inverse of `rays`, in the chart that each belongs to."""
+        chart = np.argmax(rays @ self._aims[:, :, 2].T, axis=-1)
+        x, y, z = applied(inverse(self._aims[chart]), rays).T
+        scale = 2 * self.density / np.maximum(1 + z, 1e-6)
+        middle_x, middle_y = self._chart[0] / 2, self._chart[1] * (chart + 0.5)
+        return np.stack([middle_x + x * scale - 0.5, middle_y + y * scale - 0.5], axis=-1)
+
+    def inner(self, seen: Array, margin: int) -> Array:
+        """Where all within `margin` pixels is seen, and in one chart."""
+        mask = seen.astype(np.uint8)
+        mask[:: self._chart[1]] = mask[-1] = mask[:, 0] = mask[:, -1] = 0
+        return np.asarray(cv2.erode(mask, np.ones((2 * margin + 1,) * 2, np.uint8)) > 0)
+
+    def shrink(self, frame: Frame) -> Array:
+        """The frame's brightness in 8 bits, at about the atlas's detail."""
+        picture = frame.planes[0]
+        for _ in range(self._plane.step[0].bit_length() - 1):
+            height, width = (max(side // 2, 1) for side in picture.shape[:2])
+            even = picture[: 2 * height, : 2 * width]
+            picture = cv2.resize(even, (width, height), interpolation=cv2.INTER_AREA)
+        if picture.ndim == 3:
+            picture = cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY)
+        depth = frame.format.depth
+        if picture.dtype.kind == "f":  # linear light
+            picture, depth = 255 * np.sqrt(np.clip(np.nan_to_num(picture), 0, 1)), 8
+        picture = cv2.GaussianBlur(picture, (0, 0), self._blur)
+        return (
+            picture
+            if picture.dtype == np.uint8
+            else cv2.convertScaleAbs(picture, alpha=2.0 ** (8 - depth))
+        )
+
+    def draw(self, small: Array, turn: Array | None = None) -> tuple[Array, Array]:
+        """A shrunk frame, whose rays `turn` takes to the atlas's, and where it is seen."""
+        maps = self._own_maps if turn is None else self._maps(turn)
+        picture = cv2.remap(small, *maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        return picture, self.seen if turn is None else is_seen(maps[0])
+
+    def _maps(self, turn: Array) -> tuple[Array, Array]:
+        to_camera = inverse(turn @ self._camera.pose)
+        maps = Tracer(self._camera, to_camera, self._plane, "cut").trace(self._rays)
+        return maps.x, maps.y
+
+
+def spiral(count: int) -> Array:
+    """Unit rays spread evenly over the sphere, from straight down to straight up."""
+    y = 1 - (2 * np.arange(count) + 1) / count
+    around = np.arange(count) * math.pi * (3 - math.sqrt(5))
+    radius = np.sqrt(1 - y * y)
+    return np.stack([radius * np.cos(around), y, radius * np.sin(around)], axis=-1)
+
+
+def _charts(camera: Camera, frame_size: Size) -> tuple[Array, Array]:
+    """Where each chart looks, and how far they all reach in x and y."""
+    aim = camera.lenses[camera.eye or 0].pose if camera.lenses else IDENTITY
+    rays = spiral(PROBES)
+    maps = Tracer(camera, aim, Plane(frame_size), "cut").trace(Rays.dense(*rays.T[:, None]))
+    seen = rays[is_seen(maps.x[0])]
+    if not len(seen) or seen[:, 2].min() < math.cos(WIDEST_CHART):
+        return np.array([rotation(*each) for each in FACE_AIMS.values()]), np.full(2, CUBE_REACH)
+    return (camera.pose @ aim)[None], np.abs(2 * seen[:, :2] / (1 + seen[:, 2:])).max(axis=0)

@@ -1,0 +1,1 @@
+"""Which way is down: from the scene, or from a sensor."""

@@ -1,0 +1,63 @@
+"""A picture's short straight edges, as pieces of great circles."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from fishstream.frames import Frame
+from fishstream.geometry.camera import Camera
+from fishstream.geometry.space import Array, Size
+from fishstream.motion.atlas import Atlas
+from fishstream.motion.rotations import unit
+
+PIXELS = 1_400_000  # in the atlas
+BLOCK = 8  # pixels each way that make one edge
+SCALES = 3
+SOFTENING = 0.7  # pixels of blur, so that slanted edges are no staircases
+FAINT = 2.0  # grey levels a pixel; a weaker edge may be noise
+LEAST_STRAIGHTNESS = 0.3
+STRAIGHTNESS_POWER = 4
+MOST_EDGES = 6000
+
+
+class Edges(NamedTuple):
+    rays: Array  # (n, 3), upright: where each is
+    normals: Array  # of the great circle that it lies along
+    weights: Array
+
+
+class EdgeFinder:
+    def __init__(self, camera: Camera, frame_size: Size, pixels: int = PIXELS) -> None:
+        atlas = self._atlas = Atlas(camera, frame_size, pixels)
+        margins = [2**level * (BLOCK // 2 + 2) for level in range(SCALES)]
+        self._usable = [atlas.usable & atlas.inner(atlas.seen, margin) for margin in margins]
+
+    def edges(self, frame: Frame) -> Edges:
+        picture: Array = self._atlas.draw(self._atlas.shrink(frame))[0].astype(np.float32)
+        found = []
+        for level in range(SCALES):
+            found.append(self._at_level(picture, level))
+            picture = cv2.pyrDown(picture)
+        points, angles, straightness = (np.concatenate(each) for each in zip(*found, strict=True))
+        best = np.argsort(-straightness, kind="stable")[:MOST_EDGES]
+        along = np.stack([-np.sin(angles[best]), np.cos(angles[best])], axis=-1)
+        rays = self._atlas.rays(points[best])
+        normals = unit(np.cross(rays, self._atlas.rays(points[best] + along / 10)))
+        return Edges(rays, normals, straightness[best] ** STRAIGHTNESS_POWER)
+
+    def _at_level(self, picture: Array, level: int) -> tuple[Array, Array, Array]:
+        """Each block's place, the angle of its gradient, and how well its pixels agree on that."""
+        picture = cv2.GaussianBlur(picture, (0, 0), SOFTENING)
+        x, y = (cv2.Scharr(picture, -1, *axis, scale=1 / 32) for axis in ((1, 0), (0, 1)))
+        step = BLOCK // 2 if level else BLOCK
+        middles = slice(step // 2, None, step)
+        xx, yy, xy = (
+            cv2.blur(product, (BLOCK + 1, BLOCK + 1))[middles, middles]
+            for product in (x * x, y * y, x * y)
+        )
+        straightness = np.hypot(xx - yy, 2 * xy) / (xx + yy + FAINT**2)
+        usable = self._usable[level][:: 2**level, :: 2**level][middles, middles]
+        kept = usable & (straightness > LEAST_STRAIGHTNESS)
+        points = 2**level * (np.argwhere(kept)[:, ::-1] * step + step // 2)
+        return points, np.arctan2(2 * xy, xx - yy)[kept] / 2, straightness[kept]

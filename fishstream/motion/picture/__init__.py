@@ -1,0 +1,1 @@
+"""Rotation measured from the picture. Start at `tracker.py`."""
