@@ -18,6 +18,7 @@ nav:
       - guides/preview.md
       - guides/fitting.md
       - guides/reframing.md
+      - guides/stabilize.md
       - guides/calibration.md
       - guides/live.md
       - guides/streaming.md

@@ -16,6 +16,7 @@ from fishstream.jobs.convert import Order, convert_source
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.read.source import OneFrame
+from fishstream.motion.live import LiveSteadier
 from fishstream.profiles.options import PictureOptions, read_options
 from fishstream.render.samplers import sampler_for
 from fishstream.render.warper import Warper
@@ -67,6 +68,7 @@ class Dewarper:
     def __init__(self, **options: Unpack[PictureOptions]) -> None:
         self._request = read_options(options)
         self._warper = Warper()
+        self._steadier = LiveSteadier()
         self._planned: tuple[tuple[int, int], Settings] | None = None
 
     def __call__(self, frame: NDArray[Any], *, time: float | None = None) -> NDArray[Any]:
@@ -74,15 +76,20 @@ class Dewarper:
 
         Give each frame of a video its `time` in seconds, and the corrections at the seam are
         smoothed over the recent frames as in `convert`. Without it, every frame stands alone.
+        `stabilize` and `lock_direction` need it, and go by past frames only.
         """
         source = replace(_as_frame(frame), time=_as_time(time))
         if time is None:
             self._warper.forget()
+            self._steadier = LiveSteadier()
         if self._planned is None or self._planned[0] != source.size:
             settings = make_plan(OneFrame(source), self._request).settings
             sampler = sampler_for(self._request.sampler, frames=1)  # the count is not known
             self._planned = source.size, replace(settings, sampler=sampler)
-        picture = self._warper.warp(source, self._planned[1]).planes[0]
+        settings = self._planned[1]
+        if time is None and settings.steadying.removes_shake:
+            raise UsageError("to stabilise, give each frame its time, as in time=1.5")
+        picture = self._warper.warp(source, self._steadier.steady(source, settings)).planes[0]
         return picture.reshape(picture.shape[:2] + frame.shape[2:])
 
 

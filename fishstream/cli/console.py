@@ -5,13 +5,13 @@ import logging
 import os
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 from fishstream.system.passwords import hide_passwords
 
 logger = logging.getLogger("fishstream")
+
+MEASURING = "measuring motion"
 
 
 def write_unicode() -> None:
@@ -52,38 +52,71 @@ def show_messages(quiet: bool = False, once: bool = False) -> None:
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
 
 
-@contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[int, int | None], None]]:
-    """A function to call with the frames done and expected. Shows rate and time left."""
-    with _bar() as show:
+class Bar:
+    """Progress with its rate and the time left. Measuring motion gets a row of its own."""
 
-        def update(done: int, expected: int | None) -> None:
-            total = expected and max(expected, done)
-            show(label, f"{done}/{total or '?'}", done, completed=done, total=total)
+    def __init__(self, label: str) -> None:
+        self._label = label
+        self._latest = time.monotonic()  # when any row last moved
+        self._rows: dict[str, tuple[Any, float]] = {}  # rich's task, and when it began
+        self._display: Any = _display() if logger.isEnabledFor(logging.INFO) else None
 
-        yield update
+    def measuring(self, done: int, expected: int | None) -> None:
+        self._count(MEASURING, MEASURING, done, expected)
+
+    def _count(self, row: str, label: str, done: int, expected: int | None) -> None:
+        total = expected and max(expected, done)
+        self._show(row, label, f"{done}/{total or '?'}", done, completed=done, total=total)
+
+    def _show(self, row: str, label: str, count: str, frames: int, **amounts: Any) -> None:
+        if self._display is None:
+            return
+        if row not in self._rows:
+            self._rows[row] = self._display.add_task("", count="", rate=0.0), self._latest
+        self._latest = time.monotonic()
+        if not frames:  # a row's clock starts with its work
+            self._rows[row] = self._rows[row][0], self._latest
+            self._display.reset(self._rows[row][0])
+        task, began = self._rows[row]
+        rate = frames / max(self._latest - began, 1e-6)
+        self._display.update(task, description=printable(label), count=count, rate=rate, **amounts)
+        if frames:  # not before the first, so that an early error stands alone
+            self._display.start()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._display is not None and self._display.live.is_started:
+            self._display.stop()
 
 
-@contextmanager
-def batch_bar(files: int) -> Iterator[Callable[[int, float, int], None]]:
-    """A function to call with the files done, the share of all work done, and the frames made."""
-    with _bar() as show:
-
-        def update(done: int, share: float, frames: int) -> None:
-            show(f"{done}/{files} files", f"{share:.0%}", frames, completed=share, total=1)
-
-        yield update
+class FrameBar(Bar):
+    def __call__(self, done: int, expected: int | None) -> None:
+        self._count("frames", self._label, done, expected)
 
 
-@contextmanager
-def _bar() -> Iterator[Callable[..., None]]:
-    if not logger.isEnabledFor(logging.INFO):
-        yield lambda *texts, **amounts: None
-        return
+class BatchBar(Bar):
+    def __call__(self, done: int, share: float, frames: int) -> None:
+        """With the files done, the share of all work done, and the frames made."""
+        self._show(
+            "files", f"{done}/{self._label}", f"{share:.0%}", frames, completed=share, total=1
+        )
+
+
+def progress_bar(label: str) -> FrameBar:
+    return FrameBar(label)
+
+
+def batch_bar(files: int) -> BatchBar:
+    return BatchBar(f"{files} files")
+
+
+def _display() -> Any:
     from rich import progress
     from rich.console import Console
 
-    bar = progress.Progress(
+    return progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TextColumn("{task.fields[count]}", "progress.download"),
@@ -93,17 +126,3 @@ def _bar() -> Iterator[Callable[..., None]]:
         redirect_stdout=False,
         refresh_per_second=4,
     )
-    task = bar.add_task("", total=None, count="", rate=0.0)
-    began = time.monotonic()
-
-    def show(label: str, count: str, frames: int, **amounts: Any) -> None:
-        rate = frames / max(time.monotonic() - began, 1e-6)
-        bar.update(task, description=printable(label), count=count, rate=rate, **amounts)
-        if frames:  # not before the first, so that an early error stands alone
-            bar.start()
-
-    try:
-        yield show
-    finally:
-        if bar.live.is_started:
-            bar.stop()

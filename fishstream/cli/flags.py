@@ -77,6 +77,16 @@ VIEW = Group(
         Flag("sampler", "NAME", "auto, opencv or numba."),
     ],
 )
+MOTION = Group(
+    "Motion",
+    [
+        Flag("stabilize", None, "Remove shake, and follow where the camera heads."),
+        Flag("smoothness", "SECONDS", "How long the view takes to follow; the default is 1."),
+        Flag("lock_direction", None, "Remove shake, and hold the first frame's heading."),
+        Flag("level", None, "Put the horizon level, in stills too."),
+        Flag("motion", "SOURCE", "auto, camera (its gyro and gravity) or picture."),
+    ],
+)
 CAPTURE = Group(
     "Cameras and streams",
     [
@@ -161,9 +171,8 @@ def with_flags(*groups: Group) -> Callable[[Command], Command]:
 
 def as_arguments(options: Options) -> list[str]:
     """The flags that give these options."""
-    flags = {
-        flag.name: flag for group in (SOURCE, VIEW, CAPTURE, ENCODING, SPAN) for flag in group.flags
-    }
+    groups = SOURCE, VIEW, MOTION, CAPTURE, ENCODING, SPAN
+    flags = {flag.name: flag for group in groups for flag in group.flags}
     arguments = []
     for name, given in options.items():
         spelling = _spellings(flags[name])[0]

@@ -10,7 +10,7 @@ from typing import Any
 
 from fishstream import pipeline
 from fishstream.errors import FishstreamError, UsageError
-from fishstream.frames import Frame
+from fishstream.jobs.motion import measured, renderer_of
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import Name, check_target, open_sink
 from fishstream.media.read.source import Frames, Source, SourceInfo
@@ -105,12 +105,16 @@ def lead_in(settings: Settings) -> Fraction:
 
 
 def convert_source(
-    source: Source, output: Name, order: Order, progress: Progress | None = None
+    source: Source,
+    output: Name,
+    order: Order,
+    progress: Progress | None = None,
+    measuring: Progress | None = None,
 ) -> int:
-    """Returns the number of frames written."""
+    """Returns the number of frames written. `measuring` follows the pass that finds the motion."""
     check_target(output, source, order.overwrite)
     check_encoding(order.encoding, Path(output).suffix)
-    job = plan_job(source, order)
+    job = measured(source, plan_job(source, order), output, measuring)
     return Converter().run(source, job, open_sink(output, job), progress)
 
 
@@ -129,13 +133,11 @@ class Converter:
             source.keep_every_frame()
         expected = 1 if sink.takes_one_frame else expected_frames(job)
 
-        def render(frame: Frame) -> Frame:
-            return self._warper.warp(frame, job.settings_at(float(frame.time)))
-
         def report(done: int) -> None:
             if progress:
                 progress(done, expected)
 
+        render = renderer_of(job, self._warper)
         return pipeline.run(self._frames(source, job), render, sink, report)
 
     def _frames(self, source: Source, job: Job) -> Frames:

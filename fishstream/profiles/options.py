@@ -47,6 +47,11 @@ class PictureOptions(TypedDict, total=False):
     seam: str
     match_exposure: bool
     parallax: bool
+    stabilize: bool
+    smoothness: float
+    lock_direction: bool
+    level: bool
+    motion: str
     sampler: str
 
 

@@ -23,7 +23,7 @@ def _option(*names: str, help: str, value: str | None = None) -> Any:
     return typer.Option(*names, help=help, metavar=value, rich_help_panel=panel, show_default=False)
 
 
-@flags.with_flags(flags.SOURCE, flags.VIEW, flags.CAPTURE, flags.ENCODING, flags.SPAN)
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.MOTION, flags.CAPTURE, flags.ENCODING, flags.SPAN)
 def command(
     options: flags.Options,
     inputs: Annotated[
@@ -81,7 +81,7 @@ def command(
     try:
         if not dry_run:
             with batch_bar(len(batch.outcomes)) as progress:
-                batch.run(progress)
+                batch.run(progress, progress.measuring)
     except KeyboardInterrupt:
         _report(batch.outcomes, dry_run, as_json, is_to_folder)
         raise
@@ -104,7 +104,7 @@ def _convert_one(source: str, output: str, order: "Order") -> None:
         open_source(source, order.request.access) as opened,
         progress_bar(Path(display_name(output)).name) as progress,
     ):
-        convert_source(opened, output, order, progress)
+        convert_source(opened, output, order, progress, progress.measuring)
 
 
 def _report(outcomes: "list[Outcome]", dry_run: bool, as_json: bool, is_to_folder: bool) -> None:

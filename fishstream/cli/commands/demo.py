@@ -10,12 +10,13 @@ DEMO_VIEW = {"size": "1280x720", "fov": "110"}
 DEFAULT_OUTPUT = Path("fishstream-demo.mp4")
 
 
-@flags.with_flags(flags.VIEW)
+@flags.with_flags(flags.VIEW, flags.MOTION)
 def command(
     options: flags.Options,
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="Write this file and open no window.")
     ] = None,
+    shake: Annotated[bool, typer.Option("--shake", help="Film with an unsteady hand.")] = False,
     overwrite: flags.Overwrite = False,
     quiet: flags.Quiet = False,
 ) -> None:
@@ -32,11 +33,11 @@ def command(
     if output is None:
         problem = display_problem()
         if problem is None:
-            source = DemoSource()
+            source = DemoSource(shake=shake)
             Preview(source, plan_job(source, order).settings, None).run()
             return
         output = DEFAULT_OUTPUT if overwrite else unused_name(DEFAULT_OUTPUT)
         say(f"{problem}, so the demo is written to a file")
     with progress_bar(output.name) as progress:
-        convert_source(DemoSource(), output, order, progress)
+        convert_source(DemoSource(shake=shake), output, order, progress, progress.measuring)
     print(output)

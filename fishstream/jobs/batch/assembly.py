@@ -12,14 +12,16 @@ from fishstream.jobs.batch.inputs import Item
 from fishstream.jobs.batch.ledger import Ledger
 from fishstream.jobs.batch.serialize import Identity
 from fishstream.jobs.batch.shared_fits import Example
-from fishstream.jobs.batch.tasks import Made, PieceTask, Task, WholeTask
+from fishstream.jobs.batch.tasks import Made, PieceTask, Task, WholeTask, motion_path
 from fishstream.jobs.batch.workspace import Workspace, naming_the_output, staging_path
-from fishstream.jobs.convert import NoFramesError, Order
+from fishstream.jobs.convert import NoFramesError, Order, Progress
+from fishstream.jobs.motion import measured
 from fishstream.media.opening import open_source
 from fishstream.media.write.pieces import join
 from fishstream.media.write.sink import Job
 from fishstream.media.write.stills import wants_face_files
-from fishstream.system.outputs import cannot_write, check_output, commit
+from fishstream.motion.correction import Correction
+from fishstream.system.outputs import cannot_write, check_output, commit, replacing
 
 log = logging.getLogger(__name__)
 
@@ -66,8 +68,11 @@ class Assembly:
 
 
 class AssemblyOfPieces(Assembly):
-    def __init__(self, item: Item, order: Order, length: Fraction) -> None:
+    def __init__(
+        self, item: Item, order: Order, length: Fraction, measuring: Progress | None
+    ) -> None:
         super().__init__(item, order)
+        self._measuring = measuring
         self._length = length
         self._split: pieces.Split | None = None
         self._job: Job
@@ -82,10 +87,12 @@ class AssemblyOfPieces(Assembly):
             raise UsageError("--faces files writes stills, and --segment is for video")
         self._job = order.job(source.info, split.settings)
         whole = pieces.whole_pieces(folder, split)
-        self._workspace.clear(keep=pieces.files_of(folder, whole))
+        self._workspace.clear(keep=pieces.files_of(folder, whole) | self._motion_files(split))
         self._split = split
         with naming_the_output(folder, self.item.output):
             serialize.save(folder / pieces.SPLIT_NAME, split)
+        if split.settings.steadying:
+            self._job = replace(self._job, correction=self._correction(split))
         spans = split.spans(order)
         self.count, self.reused = len(spans), len(whole)
         if whole:
@@ -101,6 +108,23 @@ class AssemblyOfPieces(Assembly):
             for index, (start, end) in enumerate(spans)
             if index not in whole
         ]
+
+    def _correction(self, split: pieces.Split) -> Correction | None:
+        """Measured once for the whole clip, so that the pieces join without a jump."""
+        folder = self._workspace.folder
+        path = motion_path(folder, serialize.digest(split))
+        if kept := Correction.load(path):
+            return kept
+        with open_source(self.item.source, self._order.request.access) as source:
+            job = measured(source, self._job, self.item.output, self._measuring)
+        assert job.correction is not None
+        with naming_the_output(folder, self.item.output), replacing(path) as temporary:
+            job.correction.save(temporary)
+        return job.correction
+
+    def _motion_files(self, split: pieces.Split | None) -> set[Path]:
+        path = motion_path(self._workspace.folder, serialize.digest(split))
+        return {path} if path.exists() else set()
 
     def _share(self, start: Fraction, end: Fraction | None) -> float:
         duration = self._job.source.duration
@@ -132,5 +156,8 @@ class AssemblyOfPieces(Assembly):
         # Stopped before there was a plan, an earlier run's pieces may still be good.
         split = self._split or serialize.load(folder / pieces.SPLIT_NAME, pieces.Split)
         whole = pieces.whole_pieces(folder, split) if split else {}
-        self._workspace.leave(keep=pieces.files_of(folder, whole) if whole else ())
+        motion = self._motion_files(split)
+        self._workspace.leave(
+            keep=pieces.files_of(folder, whole) | motion if whole or motion else ()
+        )
         return len(whole)

@@ -16,7 +16,7 @@ from fishstream.jobs.batch.report import BatchProgress, Outcome, Tally, TaskProg
 from fishstream.jobs.batch.runners import Runner, ThisProcess, as_failure
 from fishstream.jobs.batch.shared_fits import Example, Examples
 from fishstream.jobs.batch.tasks import Made
-from fishstream.jobs.convert import Order
+from fishstream.jobs.convert import Order, Progress
 from fishstream.media.write.encoders import MUXERS, check_encoding
 from fishstream.pipeline import Interrupted
 from fishstream.system.interrupts import take
@@ -57,6 +57,7 @@ class Batch:
         self._under_way: list[_UnderWay] = []
         self._ended: SimpleQueue[tuple[_UnderWay, Future[Made]]] = SimpleQueue()
         self._tally: Tally
+        self._measuring: Progress | None = None
         for suffix in {item.output.suffix for item in items}:
             check_encoding(order.encoding, suffix)  # a bad --codec is no one file's fault
         self.outcomes = [self._plan(item) for item in items]
@@ -77,7 +78,8 @@ class Batch:
             return Outcome(item, "failed", as_failure(error))
         return Outcome(item)
 
-    def run(self, progress: BatchProgress) -> None:
+    def run(self, progress: BatchProgress, measuring: Progress | None = None) -> None:
+        self._measuring = measuring
         planned = sum(outcome.status == "planned" for outcome in self.outcomes)
         if not planned:
             return
@@ -152,7 +154,7 @@ class Batch:
     def _assembly(self, item: Item, example: Example | None) -> Assembly:
         length = self._spread.segment
         if length and not item.is_still and item.output.suffix.lower() in MUXERS:
-            return AssemblyOfPieces(item, self._order, length)
+            return AssemblyOfPieces(item, self._order, length, self._measuring)
         return Assembly(item, self._order, example)
 
     def _collect(self, down_to: int | None = None) -> None:

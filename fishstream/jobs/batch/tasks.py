@@ -14,8 +14,10 @@ from fishstream.jobs.batch.serialize import Identity
 from fishstream.jobs.batch.shared_fits import Example, SharedFits
 from fishstream.jobs.batch.workspace import fresh_name, naming_the_output, staging_path
 from fishstream.jobs.convert import Converter, NoFramesError, Order, Progress, plan_job
+from fishstream.jobs.motion import measured
 from fishstream.media.opening import check_target, open_sink, open_source
 from fishstream.media.write.pieces import PieceSink, Timing
+from fishstream.motion.correction import Correction
 from fishstream.settings import Settings
 
 
@@ -64,6 +66,8 @@ class WholeTask(Task):
             check_target(path, source, overwrite=False)
             settings = self.example and tools.fits.settings(source, request, self.example)
             job = plan_job(source, self.order, settings)
+            # No frame is made yet, but a task that has been cancelled finds out as it reports.
+            job = measured(source, job, path, lambda _, expected: progress(0, expected))
             frames = tools.converter.run(source, job, open_sink(path, job), progress)
         return Made(frames, tuple(sorted(path.parent.iterdir())), source.info.files)
 
@@ -86,6 +90,8 @@ class PieceTask(Task):
             open_source(self.source, order.request.access) as source,
         ):
             job = order.job(source.info, self.settings)
+            if self.settings.steadying:
+                job = replace(job, correction=self._correction())
             sink = PieceSink(path, job, self.origin)
             try:
                 tools.converter.run(source, job, sink, progress)
@@ -96,3 +102,14 @@ class PieceTask(Task):
                 raise FishstreamError(f"{self.source} changed while it was being converted")
             serialize.save(note_path(self.workspace, self.index), note)
         return Made(len(note.timing.stamps))
+
+    def _correction(self) -> Correction:
+        correction = Correction.load(motion_path(self.workspace, self.split))
+        if correction is None:
+            raise FishstreamError(f"the motion of {self.source} has gone missing; run this again")
+        return correction
+
+
+def motion_path(workspace: Path, split: str) -> Path:
+    """Where the whole clip's motion is kept, for its pieces and for a resumed run."""
+    return workspace / f"motion-{split}.npz"

@@ -9,6 +9,7 @@ from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Size
 from fishstream.media.pixels import blank
 from fishstream.media.read.source import SourceInfo
+from fishstream.motion.correction import Correction, steadied
 from fishstream.profiles.access import Access
 from fishstream.settings import Settings
 
@@ -36,10 +37,12 @@ class Job:
     end: Fraction | None = None
     access: Access = field(default_factory=Access)  # to a server that is published to
     overwrite: bool = False  # for a sink that writes more names than `check_target` knows
+    correction: Correction | None = None  # of the camera's motion, once that is measured
 
     def settings_at(self, seconds: float) -> Settings:
-        """The fixed settings of one moment of the source."""
-        return self.settings.at(seconds)
+        """The fixed settings of one moment of the source, with the camera's turn taken out."""
+        settings = self.settings.at(seconds)
+        return steadied(settings, self.correction.at(seconds)) if self.correction else settings
 
 
 class OutputClosedError(Exception):

@@ -1,0 +1,186 @@
+"""Measuring how a source's camera turned, and choosing between its own data and the picture."""
+
+import logging
+import math
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from fishstream import pipeline
+from fishstream.errors import UsageError
+from fishstream.frames import Frame
+from fishstream.geometry.camera import Camera
+from fishstream.geometry.space import Array
+from fishstream.media.opening import Name
+from fishstream.media.read.source import Source, SourceInfo
+from fishstream.media.read.stills import STILL_SUFFIXES
+from fishstream.media.telemetry.reading import telemetry_of
+from fishstream.media.telemetry.samples import Telemetry
+from fishstream.media.write.sink import Job
+from fishstream.media.write.stills import Numbering
+from fishstream.motion.agreement import Agreement, agree, unchecked
+from fishstream.motion.correction import Correction
+from fishstream.motion.level.gravity import gravity_downs, pull_of
+from fishstream.motion.live import LiveSteadier
+from fishstream.motion.rotations import DOWN, angle_between, applied, unit
+from fishstream.motion.sensors import Series
+from fishstream.motion.smoothing import REACH, averaged
+from fishstream.motion.survey import Survey
+from fishstream.motion.track import Track
+from fishstream.render.warper import Warper
+from fishstream.settings import Steadying
+
+if TYPE_CHECKING:
+    from fishstream.jobs.convert import Progress
+
+log = logging.getLogger(__name__)
+
+GLANCE_SECONDS = 5.0  # of a data track, to tell what it holds
+POSE_SIGMA = 2.0  # seconds over which a tagged pose is taken to be the camera's mean
+NOTABLE_LOSS = 0.5  # seconds
+
+
+class MotionData(NamedTuple):
+    format: str
+    holds: list[str]  # of gyro, orientation, gravity and gps
+
+    def __str__(self) -> str:
+        return f"{', '.join(self.holds)} ({self.format})"
+
+    @property
+    def can_steady(self) -> bool:
+        return self.holds != ["gps"]
+
+
+def motion_data(info: SourceInfo) -> MotionData | None:
+    telemetry = telemetry_of(info, until=GLANCE_SECONDS)
+    return MotionData(telemetry.format, telemetry.holds) if telemetry.holds else None
+
+
+def measured(source: Source, job: Job, output: Name, progress: "Progress | None" = None) -> Job:
+    """The job with its correction, if one is asked for and the source can be read twice."""
+    info, settings = job.source, job.settings
+    if not settings.steadying:
+        return job
+    if info.kind == "live" or (info.input is not None and not info.files):
+        _refuse_without_data(info, settings.steadying)
+        return job
+    end = job.end
+    path = Path(output)
+    if path.suffix.lower() in STILL_SUFFIXES and Numbering.of(path) is None:
+        soon = job.start + math.ceil(REACH * settings.steadying.sigma)  # all that one frame needs
+        end = min(end or soon, soon)
+    ends = [each for each in (end, info.duration) if each is not None]
+    expected = round((min(ends) - job.start) * info.rate) if ends else None
+
+    def report(done: int) -> None:
+        if progress and info.kind == "video":
+            progress(done, expected)
+
+    report(0)
+    correction = measure(source, settings.camera, settings.steadying, report, job.start, end)
+    return replace(job, correction=correction.kept_inside(settings, info.size))
+
+
+def renderer_of(job: Job, warper: Warper) -> Callable[[Frame], Frame]:
+    """The render stage. What could not be measured ahead is steadied from past frames."""
+    live = LiveSteadier() if job.correction is None else None
+
+    def render(frame: Frame) -> Frame:
+        settings = job.settings_at(float(frame.time))
+        return warper.warp(frame, live.steady(frame, settings) if live else settings)
+
+    return render
+
+
+def _refuse_without_data(info: SourceInfo, options: Steadying) -> None:
+    if options.motion == "camera":
+        raise UsageError(f"{info.name} holds no motion data; leave out --motion camera")
+
+
+def measure(
+    source: Source,
+    camera: Camera,
+    options: Steadying,
+    on_frame: Callable[[int], None] | None = None,
+    start: Fraction = Fraction(0),
+    end: Fraction | None = None,
+) -> Correction:
+    """Of a video from `start` to `end`, which is decoded once, or of a still."""
+    info = source.info
+    if info.kind == "still" and not options.level:
+        log.info("%s is a still, which has no shake to remove; --level levels it", info.name)
+        return Correction()
+    telemetry = Telemetry() if options.motion == "picture" else telemetry_of(info)
+    is_posed = options.motion != "picture" and any(camera.tagged_pose[1:])
+    has_data = bool(set(telemetry.holds) - {"gps"})
+    if not (has_data or is_posed):
+        _refuse_without_data(info, options)
+    if is_posed and not has_data and (info.kind == "still" or not options.removes_shake):
+        return Correction()  # the camera's pose has levelled it already
+    survey = Survey(camera, seeks_level=options.level)
+    with closing(pipeline.ahead(source.frames(start, end))) as frames:
+        for count, frame in enumerate(frames, 1):
+            survey.add(frame)
+            if on_frame:
+                on_frame(count)
+    if not survey.count:
+        return Correction()
+    findings = _Findings(info, camera, telemetry, survey, must=options.motion == "camera")
+    downs = findings.downs(is_posed) if options.level else None
+    return Correction.of(findings.track, options, downs)
+
+
+class _Findings:
+    """The best of the picture and the camera's data. It says whatever it has to do without."""
+
+    def __init__(
+        self, info: SourceInfo, camera: Camera, telemetry: Telemetry, survey: Survey, must: bool
+    ) -> None:
+        self._name, self._pose = info.name, camera.pose
+        self._telemetry, self._survey, self._must = telemetry, survey, must
+        self.track = picture = survey.track()
+        self.agreement = self._agreement(picture) if survey.count > 1 else None
+        if self.agreement:
+            self.track = self.agreement.track(picture, survey.times, camera.pose)
+        elif (lost := survey.lost / info.rate) >= NOTABLE_LOSS or len(picture) <= survey.lost:
+            message = "%.1f s of %s show too little to follow, and are not steadied"
+            log.warning(message, lost, info.name)
+
+    def _agreement(self, picture: Track) -> Agreement | None:
+        sensors = self._telemetry.sensors
+        if not (sensors.gyro or sensors.orientation):
+            return None
+        found = agree(sensors, picture, self._pose)
+        if found and found.is_good:
+            return found
+        found = (found or unchecked(sensors)) if self._must else None
+        outcome = "it is used as asked" if found else "the picture is used"
+        message = "the %s data of %s could not be matched to its picture; %s"
+        log.warning(message, self._telemetry.format, self._name, outcome)
+        return found
+
+    def downs(self, is_posed: bool) -> Array | None:
+        """In the track's world, for each of its times."""
+        track, pull = self.track, pull_of(self._telemetry.sensors)
+        scene = self._survey.downs(track)
+        own = applied(track.turns, DOWN)
+        if pull:
+            downs = gravity_downs(pull, track, self._pose, self.agreement, scene, self._must)
+            if downs is not None:
+                return downs
+            message = "the gravity in %s could not be matched to its picture, and is not used"
+            log.warning(message, self._name)
+        if is_posed:
+            return unit(averaged(Series(track.times, own), POSE_SIGMA).at(track.times))
+        if scene is None:
+            log.warning(
+                "%s shows too few uprights and no horizon, so it is not levelled", self._name
+            )
+        elif angle_between(scene, own).max() < self._survey.doubt:
+            log.warning("%s is as level as its picture can tell, and is left so", self._name)
+            return None
+        return scene
