@@ -18,6 +18,7 @@ from fishstream.media.write.encoders import check_encoding
 from fishstream.media.write.sink import Encoding, Job, Sink
 from fishstream.profiles import values
 from fishstream.profiles.options import Request, flag, read_options
+from fishstream.profiles.settle import warn_of_stretched_views
 from fishstream.render.samplers import sampler_for
 from fishstream.render.warper import HISTORY_SECONDS, Warper
 from fishstream.settings import Settings
@@ -84,6 +85,7 @@ def plan_job(source: Source, order: Order, settings: Settings | None = None) -> 
             f"--start {float(order.start):g} is past the end of {info.name} ({length})"
         )
     settings = settings or make_plan(source, order.request).settings
+    warn_of_stretched_views(order.request.flags.over(order.request.profile), settings)
     job = order.job(info, settings)
     size = settings.output_size(info.size)  # pinned, since a source may change its own midway
     sampler = sampler_for(order.request.sampler, expected_frames(job))

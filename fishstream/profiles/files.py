@@ -11,11 +11,24 @@ import tomli_w
 from fishstream.errors import FishstreamError, UsageError, nearest, reason
 from fishstream.profiles.schema import VERSION, Profile, Table, read_profile
 from fishstream.profiles.text import decode_text
-from fishstream.profiles.values import normal_name
+from fishstream.profiles.values import (
+    DECIMAL_COMMAS,
+    LONGEST_TEXT,
+    WITH_COMMA,
+    comma_problem,
+    normal_name,
+)
 from fishstream.system.outputs import replacing
 
 MAX_PROFILE_BYTES = 4 * 2**20
 SAVED_DIGITS = 10
+MOST_KEY_PARTS = 16  # tomllib's memory grows with the square of their number
+KEY_PART = r"""[\w-]++|"(?:\\.|[^"\\\n])*+"|'[^'\n]*+'"""
+LONG_KEY = re.compile(rf"(?:\.[ \t]*+(?:{KEY_PART})[ \t]*+){{{MOST_KEY_PARTS}}}")
+# [0,12] is valid TOML, and most models take one coefficient or two.
+SPLIT_COEFFICIENTS = re.compile(
+    r"(?im)^[^#\n]{0,200}coefficients\W{1,9}\[[^].#]{0,500}?\d,[1-9][^].#]{0,500}+\]"
+)
 PACKAGE = Path(__file__).parent.parent
 
 
@@ -63,11 +76,20 @@ def parse_profile(content: bytes, camera: str | None = None) -> Profile:
     if camera is not None:
         raise UsageError("--camera picks from a calibration file, and this is a profile")
     text = decode_text(content)
+    if found := LONG_KEY.search(text):
+        problem = f"has a key over the limit of {MOST_KEY_PARTS} dotted parts"
+        raise UsageError(f"line {_line_of(found)} {problem}")
+    if found := SPLIT_COEFFICIENTS.search(text):
+        raise UsageError(f"line {_line_of(found)} {DECIMAL_COMMAS}")
     try:
         document = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise UsageError(_explain(text, error)) from None
     return read_profile(document)
+
+
+def _line_of(found: re.Match[str]) -> int:
+    return found.string.count("\n", 0, found.end()) + 1
 
 
 def _explain(text: str, error: Exception) -> str:
@@ -76,10 +98,10 @@ def _explain(text: str, error: Exception) -> str:
     place = re.search(r"at line (\d+)", str(error))
     lines = text.rstrip().split("\n")
     number = min(int(place[1]), len(lines)) if place else len(lines)
-    comma = re.search(r"=\s*([-+]?\d+,\d+)", lines[number - 1])
-    if comma:
-        fixed = comma[1].replace(",", ".")
-        return f"line {number} has a decimal comma in {comma[1]}; write {fixed}"
+    if comma := re.search(rf"= *({WITH_COMMA})", lines[number - 1]):
+        return f"line {number} {comma_problem(comma[1])}"
+    if re.fullmatch(r"[^.]*?\d,\d[^.]*+", lines[number - 1][:LONGEST_TEXT]):  # as in [0,05; 0,1]
+        return f"line {number} {DECIMAL_COMMAS}"
     return f"not valid TOML: {reason(error)}"
 
 

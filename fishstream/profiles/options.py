@@ -12,8 +12,10 @@ from fishstream.geometry.space import Pair, Size
 from fishstream.profiles.access import ACCESS_OPTIONS, Access
 from fishstream.profiles.files import load_profile
 from fishstream.profiles.schema import LENS_KEYS, TOP_KEYS, VIEW_KEYS, Profile, Table, angle
-from fishstream.profiles.values import Parser, between, boolean, numbers, one_of, parsed
+from fishstream.profiles.values import Parser, between, boolean, number, numbers, one_of, parsed
 from fishstream.settings import MAX_SIDE, SAMPLERS
+
+FRACTIONS = "only profiles have fractions of the frame"
 
 
 class PictureOptions(TypedDict, total=False):
@@ -55,8 +57,21 @@ class PictureOptions(TypedDict, total=False):
     sampler: str
 
 
+def _center(value: object) -> Pair:
+    x, y = numbers(between(-MAX_SIDE, 2 * MAX_SIDE), 2, 2, "959.5,539.5")(value)
+    if 0 < min(x, y) < 1 and max(x, y) <= 1:
+        raise ValueError(f"takes pixels, such as 959.5,539.5, not {x:g},{y:g}; {FRACTIONS}")
+    return x, y
+
+
+def _length(value: object) -> float:
+    if 0 < number(value) < 1:
+        raise ValueError(f"takes pixels, such as 500, not {number(value):g}; {FRACTIONS}")
+    return float(between(1, 10 * MAX_SIDE)(value))
+
+
 def _radius(value: object) -> Pair:
-    radii = numbers(between(1, 10 * MAX_SIDE), 1, 2, "500, or 500,480 for an ellipse")(value)
+    radii = numbers(_length, 1, 2, "500, or 500,480 for an ellipse")(value)
     if len(radii) == 2 and max(radii) > 4 * min(radii):
         raise ValueError(
             f"{radii[0]:g},{radii[1]:g} is no likely ellipse; is that a decimal comma?"
@@ -67,7 +82,7 @@ def _radius(value: object) -> Pair:
 LENS_OPTIONS: dict[str, Parser] = {
     "lens": LENS_KEYS["model"],
     "lens_fov": LENS_KEYS["fov"],
-    "center": numbers(between(-MAX_SIDE, 2 * MAX_SIDE), 2, 2, "959.5,539.5"),
+    "center": _center,
     "radius": _radius,
     "lens_rotation": numbers(angle, 3, 3, "YAW,PITCH,ROLL"),
 }

@@ -1,5 +1,6 @@
 """From a profile to settings, filling what it leaves out with defaults, and back again."""
 
+import logging
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -16,10 +17,13 @@ from fishstream.geometry.view import View
 from fishstream.profiles.schema import AUTOMATIC_FOVS, MONO, Profile, Table
 from fishstream.settings import Settings, Steadying
 
+log = logging.getLogger(__name__)
+
 # Keys at the top of a profile that Settings holds under the same name.
 PLAIN_KEYS = ("size", "columns", "interp", "seam", "match_exposure", "parallax")
 STEADYING_KEYS = tuple(asdict(Steadying()))
 PORTRAIT_FOV = 60.0  # across; from top to bottom that is the usual 90
+WIDE_FOV = 150.0  # the middle 90 degrees then fill a quarter of the width
 LEAST_REACH = 1e-3  # radians
 
 
@@ -152,6 +156,17 @@ def _with_automatic_fov(settings: Settings, index: int, mode: str, size: Size) -
     if fov is None:
         raise UsageError(f"--fov {mode} finds no picture where this view looks; aim it elsewhere")
     return settings.with_view(replace(view, fov=fov), index)
+
+
+def warn_of_stretched_views(asked: Profile, settings: Settings) -> None:
+    """A flat view grows without bound towards 180 degrees, so it cannot show all of a fisheye."""
+    for table, view in zip(asked.views, settings.views, strict=False):
+        if table.get("fov") == "all" and view.projection == "perspective" and view.fov > WIDE_FOV:
+            log.warning(
+                "--fov all makes a perspective view of %.0f degrees, which is mostly black or"
+                " stretched; --to stereographic shows all of a fisheye",
+                view.fov,
+            )
 
 
 def camera_profile(camera: Camera) -> Profile:

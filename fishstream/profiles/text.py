@@ -1,9 +1,11 @@
 """Text files as editors really save them."""
 
 import codecs
+import re
 
 from fishstream.errors import UsageError
 
+FENCE = re.compile(r"(?m)^[ \t]*```.*")  # it comes along when text is copied from a page
 BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -20,7 +22,7 @@ def decode_text(content: bytes) -> str:
         line = content.count(b"\n", 0, error.start) + 1
         raise UsageError(f"line {line} is not Unicode text; save the file as UTF-8") from None
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
-    return text.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}")
+    return FENCE.sub("", text.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}"))
 
 
 def _encoding(content: bytes) -> str:

@@ -23,6 +23,8 @@ LONGEST_QUOTE = 60
 LONGEST_TEXT = 1000
 LONGEST_TIME = 10**7  # seconds
 HUGE = 1e9
+DECIMAL_COMMAS = "seems to have decimal commas; write each number with a point, as in [0.12, 1.0]"
+WITH_COMMA = r"[-+]?[\d.]{1,30}, ?[-+]?[\d.]{1,30}(?:[eE][-+]?\d{1,3})?"
 # Control codes, line breaks, marks that reorder text, and bytes that were not Unicode.
 NOT_TEXT = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
@@ -45,11 +47,23 @@ def normal_name(name: str) -> str:
     return re.sub(r"[\s_]+", "-", unicodedata.normalize("NFKC", name).strip().lower())
 
 
+def comma_problem(typed: str) -> str:
+    """What is wrong with digits around a comma: 190,5 is one number, but 190,195 is two."""
+    found = re.fullmatch(r"[-+]?(\d+),(\d+)([eE].*)?", typed)
+    is_decimal = found and (found[3] or found[2][0] == "0" or not _are_alike(found[1], found[2]))
+    if is_decimal:
+        return f"has a decimal comma in {typed}; write {typed.replace(',', '.')}"
+    return f"takes one number, not {quoted(typed)}"
+
+
+def _are_alike(first: str, second: str) -> bool:
+    return min(int(first), int(second)) >= max(10, int(first) / 2, int(second) / 2)
+
+
 def number(value: object) -> float:
     if isinstance(value, str):
-        if re.fullmatch(r"\s*[-+]?\d+,\d+\s*°?\s*", value):
-            fixed = value.replace(",", ".").strip()
-            raise ValueError(f"has a decimal comma in {quoted(value)}; write {fixed}")
+        if found := re.fullmatch(rf"\s*({WITH_COMMA})\s*°?\s*", value):
+            raise ValueError(comma_problem(found[1]))
         text = re.sub(r"\s*(°|º|deg|degrees)\s*$", "", value).replace("\N{MINUS SIGN}", "-")
     elif isinstance(value, Real) and not isinstance(value, bool):
         text = str(value)

@@ -43,6 +43,11 @@ def test_unreadable_input(refused, tmp_path, content, cause):
         (["--lens-fov", "nan"], "finite"),
         (["--radius", "-5"], "--radius"),
         (["--center", "5"], "--center"),
+        (["--center", "0.5,0.5"], "takes pixels"),
+        (["--radius", "0.48"], "takes pixels"),
+        (["--lens-fov", "190,195"], "takes one number"),
+        (["--fov", "90, 60"], "takes one number"),
+        (["--lens-fov", "190,25"], "write 190.25"),
         (["--fov", "180"], "at most 175"),
         (["--to", "equirec"], "did you mean equirect"),
         (["--size", "0x10"], "--size"),
@@ -58,6 +63,13 @@ def test_unreadable_input(refused, tmp_path, content, cause):
 )
 def test_bad_option(refused, still, options, cause):
     assert cause in refused("convert", still, "-o", "out.mp4", *options, status=2)
+
+
+def test_all_of_a_fisheye_does_not_fit_a_flat_view(cli, still):
+    command = "convert", still, "--no-fit", "--fov", "all", "--overwrite", "-o", "out.png"
+    assert "--to stereographic" in cli(*command).err
+    assert "warning" not in cli(*command, "--to", "stereographic").err
+    assert "warning" not in cli(*command, "--lens-fov", 100).err
 
 
 @linux_only("desktops without a display")

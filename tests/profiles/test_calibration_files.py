@@ -87,6 +87,7 @@ def basalt(kind, keys, terms, poses=((0, 0, 0, 1),)):
 
 def gyroflow(terms, **more):
     lens = {"camera_matrix": K, "distortion_coeffs": terms}
+    more = {"asymmetrical": True, **more}
     return json.dumps({"calib_dimension": named("w h", SIZE), "fisheye_params": lens, **more})
 
 
@@ -161,6 +162,10 @@ REFUSED = {
     "must be a finite number": json.dumps({"K": K, "D": [float("nan")] * 4}),
     "camera matrix must look like": json.dumps({"K": np.ones((3, 3)).tolist(), "D": D}),
     "decimal comma": OCAMCALIB.replace("471.24", "471,24"),
+    "D seems to have decimal commas": f"K: {K}\nD: [0,1, 0,2, 0,0, 0,0]",
+    "dist seems to have decimal commas": f'{{"K": {K}, "dist": [-0,1,0,0,0]}}',
+    "not 8; it seems to have decimal commas": kalibr("pinhole", (), "equi", [0, 1, 0, 2] * 2),
+    "R is not a rotation": storage(".yaml", K1=K, D1=D, K2=K, D2=D, R=K),
     "cam0.camera_model is missing": yaml.dump(
         {"cam0": {"intrinsics": PIXELS}, "cam1": kalibr_camera()}
     ),
@@ -209,6 +214,11 @@ def test_ocamcalib_counts_rows_first():
 def test_as_windows_saves_it(text, encoding):
     saved = ("\n" + text).replace("\n", " \r\n").encode(encoding)
     assert parse_profile(saved) == parse_profile(text.encode())
+
+
+def test_a_tab_stands_for_the_file_s_own_indent():
+    text = opencv(".yaml")
+    assert lenses_of(text.replace("   cols", "\tcols")) == lenses_of(text)
 
 
 def test_comments_in_any_code_page():
@@ -277,7 +287,9 @@ def test_picking_a_camera():
     assert [lenses_of(stereo, name)[0].model for name in "12"] == ["kannala-brandt", "pinhole"]
 
 
-@pytest.mark.parametrize("source", ["T_cn_cnm1", "T_cam_imu", "Basalt"])
+@pytest.mark.parametrize(
+    "source", ["T_cn_cnm1", "T_cam_imu", "T_imu_cam", "Basalt", "R", "rvec", "R1"]
+)
 def test_two_lenses_back_to_back(source):
     front = Rotation.from_euler("xyz", [80, 5, -90], degrees=True)  # to the IMU
     back_to_front = Rotation.from_euler("xyz", [2, 178, 5], degrees=True)
@@ -291,17 +303,35 @@ def test_two_lenses_back_to_back(source):
     content = {
         "T_cn_cnm1": [kalibr_camera(), kalibr_camera(T_cn_cnm1=into(back_to_front))],
         "T_cam_imu": [kalibr_camera(T_cam_imu=into(turn)) for turn in (front, back)],
+        "T_imu_cam": [kalibr_camera(T_imu_cam=into(turn.inv())) for turn in (front, back)],
+    }.get(source)
+    stereo = {
+        "R": {"R": back_to_front.inv().as_matrix()},
+        "rvec": {"R": back_to_front.inv().as_rotvec()},
+        "R1": {"R0": front.as_matrix(), "R1": back.as_matrix()},
     }.get(source)
     if content:
         text = yaml.dump(named("cam0 cam1", content))
+    elif stereo:
+        text = storage(".yaml", K0=K, D0=D, K1=K, D1=D, **stereo)
     else:
         text = basalt("kb4", "k1 k2 k3 k4", D, [front.as_quat(), back.as_quat()])
     frame = (1600, 600)
-    first, second = lenses_of(text, "cam0,cam1", frame)
+    first, second = lenses_of(text, "0,1", frame)
     rays = rays_within(80)
     alone = pixels_of(rays, *FISHEYE, FOCAL, CENTER)
     assert np.abs(first.project(rays, frame) - alone - (800, 0)).max() < 1e-6
     assert np.abs(second.project(back_to_front.apply(rays), frame) - alone).max() < 1e-6
+
+
+def test_two_lenses_that_face_one_way_are_a_stereo_pair():
+    stereo = storage(".yaml", K1=K, D1=D, K2=K, D2=D, R=np.eye(3), T=[-0.06, 0, 0])
+    assert parse_profile(stereo.encode(), "1,2").top["layout"] == "stereo-fisheye"
+
+
+def test_gyroflow_takes_the_middle_of_the_frame_for_the_centre():
+    (lens,) = lenses_of(gyroflow(D, asymmetrical=None))
+    assert lens.center_pixels(SIZE) == pytest.approx((399.5, 299.5))
 
 
 def test_one_lens_can_stand_for_both():

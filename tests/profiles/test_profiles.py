@@ -47,6 +47,16 @@ def test_a_profile_holds_at_any_resolution(saved, size):
     )
 
 
+def test_a_profile_copied_from_a_page():
+    assert parse_profile(f"```toml{VERSION_1}```".encode()) == parse_profile(VERSION_1.encode())
+
+
+@pytest.mark.parametrize("terms", ["[0, 1]", "[0.0,1.0]", "[0,0]", "[0,1.5]"])
+def test_two_coefficients_are_not_taken_for_a_decimal_comma(terms):
+    profile = parse_profile(f"version = 1\n[lens]\ncoefficients = {terms}".encode())
+    assert len(profile.lenses[0]["coefficients"]) == 2
+
+
 def test_flags_beat_the_profile(saved):
     x, y, _ = positions_in(
         Dewarper(profile=saved, center=(222, 111), size=(401, 401))(ramp(400, 300))
@@ -74,6 +84,11 @@ def test_built_in_profiles_are_listed_and_survive_saving(cli, name):
         ("200.0", "400", "lens.fov must be from 1 to 360"),
         ("200.0", "nan", "lens.fov must be a finite number"),
         ("200.0", "200,5", "line 9 has a decimal comma"),
+        ("200.0", "190,195", "line 9 takes one number"),
+        ("roll = 10.0", "coefficients = [0,12]", "line 12 seems to have decimal commas"),
+        ("roll = 10.0", "coefficients = [-0,05; 0,1]", "line 12 seems to have decimal commas"),
+        pytest.param("roll", "a." * 30000 + "a", "line 12 .* limit of 16", id="long key"),
+        pytest.param("[lens]", "[" + "'=' . " * 9000 + "a]", "limit of 16", id="long header"),
         ("[0.45, 0.55]", "[960, 540]", "lens.center"),
         ("equisolid", "equisold", "did you mean equisolid"),
         ("version = 1", "", "version key is missing"),

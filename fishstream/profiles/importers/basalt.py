@@ -6,6 +6,7 @@ from fishstream.errors import UsageError
 from fishstream.geometry.space import Array, Size
 from fishstream.profiles.importers.fields import Fields, checked_size, unsupported
 from fishstream.profiles.importers.intrinsics import Calibration, Intrinsics
+from fishstream.profiles.values import normal_name
 
 MODELS = {
     "ds": ("double-sphere", "xi alpha"),
@@ -40,7 +41,7 @@ def _entries(rig: Fields, key: str) -> list[Fields]:
 
 
 def _camera(entry: Fields, size: Size, pose: Array | None) -> Intrinsics | UsageError:
-    kind = str(entry.get("camera_type")).strip().lower()
+    kind = normal_name(str(entry.get("camera_type")))
     if kind not in MODELS:
         return unsupported("Basalt's model", kind)
     model, keys = MODELS[kind]

@@ -55,7 +55,8 @@ def _parse_yaml(text: str) -> Any:
     if len(text) > MOST_YAML_CHARACTERS:
         raise UsageError("over 1 MiB of YAML is too large for a calibration")
     # OpenCV's `%YAML:1.0` is not YAML, and neither are the tabs that editors put in.
-    text = re.sub(r"(?m)^[ \t]*%YAML.*", "", text).expandtabs(2)
+    indent = re.search(r"(?m)^ {1,8}(?=\w)", text)
+    text = re.sub(r"(?m)^[ \t]*%YAML.*", "", text).expandtabs(len(indent[0]) if indent else 2)
     try:
         return next(yaml.load_all(text, Loader), {})
     except yaml.MarkedYAMLError as error:

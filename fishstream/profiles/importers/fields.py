@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import cv2
 import numpy as np
 
 from fishstream.errors import UsageError
@@ -12,12 +13,13 @@ from fishstream.profiles import values
 from fishstream.profiles.importers.documents import Repeated
 
 EMPTY = (None, "", "null", "~")
+ROUNDING = 0.02  # of a rotation that was typed with two decimals
 finite = values.between(-values.HUGE, values.HUGE)
 
 
 def plain(name: object) -> str:
     """`cameraMatrix`, `Camera_Matrix` and `camera matrix` are one name."""
-    return re.sub(r"[\s_-]", "", str(name).lower())
+    return values.normal_name(str(name)).replace("-", "")
 
 
 class Fields:
@@ -67,16 +69,39 @@ class Fields:
 
     def numbers(self, *keys: str, count: int | None = None) -> tuple[float, ...]:
         """From a number, nested lists, or a matrix with its values under `data`."""
+        name, items = self._items(keys)
+        found = tuple(values.parsed(name, finite, item) for item in items)
+        if count is not None and len(found) != count:
+            hint = f"; it {values.DECIMAL_COMMAS}" * (len(found) > count and _are_split(items))
+            raise UsageError(f"{name} must hold {count} number(s), not {len(found)}{hint}")
+        return found
+
+    def distortion(self, *keys: str) -> tuple[float, ...]:
+        """Their count picks the model, so decimal commas would pass for another lens."""
+        name, items = self._items(keys)
+        if _are_split(items):
+            raise UsageError(f"{name} {values.DECIMAL_COMMAS}")
+        return self.numbers(*keys)
+
+    def _items(self, keys: tuple[str, ...]) -> tuple[str, list[Any]]:
         name, value = self._find(keys)
         if isinstance(value, Mapping):
-            return Fields(value, name).numbers("data", count=count)
-        found = tuple(values.parsed(name, finite, item) for item in _flat(value))
-        if count is not None and len(found) != count:
-            raise UsageError(f"{name} must hold {count} number(s), not {len(found)}")
-        return found
+            return Fields(value, name)._items(("data",))
+        return name, list(_flat(value))
 
     def matrix(self, side: int, *keys: str) -> Array:
         return np.reshape(self.numbers(*keys, count=side * side), (side, side))
+
+    def rotation(self, *keys: str) -> Array:
+        """From a matrix, which may have a translation beside it, or from a rotation vector."""
+        name, numbers = self._find(keys)[0], self.numbers(*keys)
+        if len(numbers) == 3:
+            return np.asarray(cv2.Rodrigues(np.array(numbers))[0])
+        if len(numbers) in (9, 12, 16):
+            turn = np.reshape(numbers, (-1, 3 if len(numbers) == 9 else 4))[:3, :3]
+            if np.allclose(turn @ turn.T, np.eye(3), atol=ROUNDING) and np.linalg.det(turn) > 0:
+                return turn
+        raise UsageError(f"{name} is not a rotation")
 
     def size(self, *keys: str) -> Size:
         """From a width and a height, in a list or in a table."""
@@ -98,6 +123,13 @@ def _flat(value: Any) -> Iterator[Any]:
             waiting += reversed(item)
         else:
             yield item
+
+
+def _are_split(items: list[Any]) -> bool:
+    """Whether a list has no decimal point, and a whole number that could have followed one."""
+    words = [str(item) for item in items]
+    has_fraction = any(re.match(r"0*[1-9]\d*(;|$)", word) for word in words[1:])
+    return has_fraction and not any("." in word for word in words)
 
 
 def checked_size(name: str, *sides: float) -> Size:

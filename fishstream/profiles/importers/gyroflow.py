@@ -1,5 +1,7 @@
 """Gyroflow's lens profiles."""
 
+from dataclasses import replace
+
 from fishstream.errors import UsageError
 from fishstream.profiles.importers.fields import Fields, plain, unsupported
 from fishstream.profiles.importers.intrinsics import Calibration
@@ -24,8 +26,10 @@ def read_gyroflow(fields: Fields) -> Calibration | None:
         model, terms = "unified", (xi, k1, k2, p1, p2, k3)
     else:
         raise unsupported("Gyroflow's model", name)
-    matrix = table.matrix(3, "camera_matrix")
-    camera = from_matrix(model, terms, matrix, fields.size("calib_dimension"))
+    width, height = fields.size("calib_dimension")
+    camera = from_matrix(model, terms, table.matrix(3, "camera_matrix"), (width, height))
+    if fields.word("asymmetrical").lower() != "true":  # Gyroflow then ignores the matrix's centre
+        camera = replace(camera, center=((width - 1) / 2, (height - 1) / 2))
     return Calibration("Gyroflow", {"0": camera})
 
 

@@ -32,7 +32,8 @@ def read_kalibr(fields: Fields) -> Calibration | None:
     for name, table in tables.items():
         # By name too, or a damaged first camera would quietly give way to the second.
         if _is_camera(table) or re.fullmatch(r"cam\d+", plain(name)):
-            pose = _pose(table, pose) if cameras or table.has("T_cam_imu") else np.eye(3)
+            is_placed = cameras or table.has("T_cam_imu", "T_imu_cam")
+            pose = _pose(table, pose) if is_placed else np.eye(3)
             cameras[name] = _camera(table, pose)
     return Calibration("Kalibr", cameras)
 
@@ -56,7 +57,9 @@ def _camera(table: Fields, pose: Array | None) -> Intrinsics | UsageError:
 
 
 def _pose(table: Fields, previous: Array | None) -> Array | None:
-    """Both transforms take points into this camera: from the last one, and from the IMU."""
+    """T_a_b takes points from b to a. Kalibr writes the first two, and OpenVINS the third."""
     if table.has("T_cn_cnm1") and previous is not None:
-        return np.asarray(previous @ table.matrix(4, "T_cn_cnm1")[:3, :3].T)
-    return table.matrix(4, "T_cam_imu")[:3, :3].T if table.has("T_cam_imu") else None
+        return np.asarray(previous @ table.rotation("T_cn_cnm1").T)
+    if table.has("T_cam_imu"):
+        return table.rotation("T_cam_imu").T
+    return table.rotation("T_imu_cam") if table.has("T_imu_cam") else None

@@ -3,6 +3,8 @@
 OpenCV has no fixed layout, so this knows the names that its samples and tutorials use.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from fishstream.errors import UsageError
@@ -23,6 +25,7 @@ DISTORTION_KEYS = (
     "dist",
     "D",
 )
+ROTATION_KEYS = ("R", "rotation_matrix", "rotation", "rot", "om")
 MODEL_KEYS = ("distortion_model", "camera_model", "model")
 SIZE_KEYS = ("image_size", "resolution", "DIM", "img_size", "camera_resolution", "size")
 WIDTH_KEYS = ("image_width", "width")
@@ -50,12 +53,26 @@ def read_opencv(fields: Fields) -> Calibration | None:
     if not found:
         return None
     cameras = {name or "0": _camera(table, suffix, fields) for name, table, suffix in found}
+    if len(found) == 2:
+        poses = _stereo_poses(fields, [suffix for _, _, suffix in found])
+        cameras = {
+            name: replace(cameras[name], pose=pose)
+            for name, pose in zip(cameras, poses, strict=True)
+        }
     is_guess = any(
         camera.model == "kannala-brandt" and _stated_model(table, fields) is None
         for camera, (_, table, _) in zip(cameras.values(), found, strict=True)
     )
     tool = "ROS" if _is_ros(fields) else "OpenCV"
     return Calibration(tool, cameras, note=FISHEYE_NOTE if is_guess else "")
+
+
+def _stereo_poses(fields: Fields, suffixes: list[str]) -> list[Array | None]:
+    """R takes the first camera's rays to the second's; R1 and R2 take each to a common frame."""
+    if fields.has(*ROTATION_KEYS):
+        return [np.eye(3), fields.rotation(*ROTATION_KEYS).T]
+    keys = [f"R{suffix}" for suffix in suffixes]
+    return [fields.rotation(key) if fields.has(key) else None for key in keys]
 
 
 def _has_camera(fields: Fields, suffix: str) -> bool:
@@ -68,7 +85,7 @@ def _is_ros(fields: Fields) -> bool:
 
 def _camera(fields: Fields, suffix: str, file: Fields) -> Intrinsics:
     matrix = fields.matrix(3, *(key + suffix for key in MATRIX_KEYS))
-    terms = fields.numbers(*(key + suffix for key in DISTORTION_KEYS))
+    terms = fields.distortion(*(key + suffix for key in DISTORTION_KEYS))
     by_count = "kannala-brandt" if len(terms) == FISHEYE_TERMS else "pinhole"
     model = _stated_model(fields, file) or by_count
     if model == "pinhole":

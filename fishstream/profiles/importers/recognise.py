@@ -80,8 +80,7 @@ def _decoded(content: bytes) -> str:
         text = decode_text(content)
     except UsageError:
         text = decode_text(content.decode("ascii", "replace").encode())
-    # OpenCV writes such comments in JSON, and fences come along when text is copied from a page.
-    return re.sub(r"(?m)^[ \t]*(//|```).*", "", text)
+    return re.sub(r"(?m)^[ \t]*//.*", "", text)  # OpenCV writes such comments in JSON
 
 
 def _read_table(document: Any) -> Calibration:
