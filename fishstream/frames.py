@@ -1,6 +1,6 @@
 """A frame as the pipeline carries it: its planes, their format, and its time."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 
 import numpy as np
@@ -69,6 +69,11 @@ class Frame:
         channels = () if pixels.is_yuv or pixels.channels == 1 else (pixels.channels,)
         shapes = [plane.shape + channels for plane in pixels.planes(size)]
         return cls(tuple(np.empty(shape, pixels.dtype) for shape in shapes), pixels)
+
+    def coloured_as(self, pixels: PixelFormat) -> "Frame":
+        """The same planes, with their values meaning what those of `pixels` do."""
+        tagged = replace(self.format, primaries=pixels.primaries, transfer=pixels.transfer)
+        return replace(self, format=replace(tagged, is_premultiplied=pixels.is_premultiplied))
 
     @property
     def size(self) -> Size:

@@ -134,7 +134,9 @@ def from_av(frame: av.VideoFrame, pixels: PixelFormat) -> Frame:
 
 
 def blank(size: Size, pixels: PixelFormat) -> Frame:
-    """An unfilled frame whose memory is FFmpeg's."""
+    """An unfilled frame whose memory is FFmpeg's, if FFmpeg is to take it as it is."""
+    if pixels.depth == 32:
+        return Frame.empty(size, pixels)
     frame = av.VideoFrame(*size, format_name(pixels))
     frame.color_range = _range_of(pixels)
     frame.colorspace = pixels.matrix
@@ -194,9 +196,8 @@ def for_screen(frame: Frame, depth: int, transfer: int = SRGB) -> Array:
 
 def tone_mapped(frame: Frame) -> Frame:
     """An HLG or PQ frame as 8-bit BGR, tagged as BT.709."""
-    mapped = Frame.of(for_screen(frame, 8, BT709), frame.time)
-    pixels = replace(mapped.format, primaries=BT709, transfer=BT709)
-    return replace(mapped, format=pixels, duration=frame.duration)
+    mapped = replace(Frame.of(for_screen(frame, 8, BT709), frame.time), duration=frame.duration)
+    return mapped.coloured_as(PixelFormat(primaries=BT709, transfer=BT709))
 
 
 def note_tone_mapping(pixels: PixelFormat, way_to_keep: str) -> None:

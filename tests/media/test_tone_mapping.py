@@ -43,3 +43,15 @@ def test_frames_are_tone_mapped_as_by_ffmpeg(tmp_path, transfer):
     for_video = tone_mapped(frame)
     assert difference(for_video.planes[0], by_ffmpeg(clip, transfer, "bt709")) <= 2
     assert (for_video.format.primaries, for_video.format.transfer) == (1, 1)
+
+
+@pytest.mark.parametrize("transfer", PEAKS)
+def test_a_deep_png_stays_hdr_and_a_jpeg_is_tone_mapped(cli, tmp_path, transfer):
+    clip = hdr_patches(tmp_path / "hdr.mkv", transfer)
+    same = "--from", "equirect", "--to", "equirect", "--size", "128x16"
+    assert "tone-mapped" not in cli("convert", clip, *same, "-o", "deep.png").err
+    for source in clip, "deep.png":
+        assert "tone-mapped" in cli("convert", source, *same, "-o", "out.jpg", "--overwrite").err
+        assert (
+            difference(read(tmp_path / "out.jpg"), by_ffmpeg(clip, transfer, "iec61966-2-1")) <= 6
+        )

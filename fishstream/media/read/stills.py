@@ -1,155 +1,153 @@
-"""Still pictures, read and written by OpenCV."""
+"""Still pictures as a source. A file's first bytes choose its reader."""
 
-import io
 import logging
-import os
 import re
-import tempfile
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import BinaryIO
 
-import cv2
 import numpy as np
 
 from fishstream.errors import FishstreamError
-from fishstream.frames import Frame
+from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Array
-from fishstream.media.pixels import at_depth
 from fishstream.media.read.orientation import Orientation
 from fishstream.media.read.source import OneFrame
-from fishstream.media.tags.exif import JPEG, PNG, XMP, Metadata, read_header, tag_tiff, with_xmp
+from fishstream.media.stills.encoding import FORMATS, encode_still
+from fishstream.media.stills.heif import read_heif
+from fishstream.media.stills.light import read_exr, read_radiance
+from fishstream.media.stills.still import Still, UnreadableError
+from fishstream.media.stills.tiff import RAW, read_tiff
+from fishstream.media.stills.web import read_jpeg, read_png, read_webp
+from fishstream.media.tags import xmp
+from fishstream.media.tags.exif import (
+    CHROMATICITIES,
+    EXIF,
+    EXTRAS,
+    ICC,
+    PRIVATE,
+    XMP,
+    ExifFacts,
+    read_exif,
+)
 from fishstream.media.tags.sphere import SphereTag
-from fishstream.settings import is_within_limits, too_large
 from fishstream.system.outputs import replacing
 
 log = logging.getLogger(__name__)
 
-SIGNATURES = (JPEG, PNG, b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-STILL_SUFFIXES = (".jpg", ".jpeg", ".png", ".tif", ".tiff")
-JPEG_QUALITY = 95
+Reader = Callable[[BinaryIO], Still]
+
+STILL_SUFFIXES = tuple(FORMATS)  # those that are written
+READ_ONLY_SUFFIXES = (".heic", ".heif", ".hif", ".avif")
+HEAD_BYTES = 16
 MAX_STILL_BYTES = 2**31 - 1  # OpenCV counts them in an int
 
-STDERR = 2
-# How libjpeg and libpng begin the lines that they print.
-CHATTER = re.compile(rb"libpng |Corrupt JPEG|Premature end|Invalid SOS|Unknown Adobe|Warning: unk")
-LOST_DATA = re.compile(rb"premature end|bad \w+ code|instead of RST", re.IGNORECASE)
-
-_stderr_lock = threading.Lock()
+# By their first bytes: what is said of files that are refused, and the readers of the others.
+REFUSALS = {
+    # Canon's two, Olympus, Panasonic, Fujifilm, Minolta and Sigma
+    rb"II\*\0.{4}CR\x02|.{4}ftypcrx |IIR[OS]|MMOR|IIU\0|FUJIFILMCCD|\0MRM|FOVb": RAW,
+    rb"\xff\x0a|.{4}JXL ": "is a JPEG XL picture, which is not read; convert it to PNG first",
+}
+READERS: dict[bytes, tuple[str, Reader]] = {
+    rb"\xff\xd8\xff": ("JPEG", read_jpeg),
+    rb"\x89PNG": ("PNG", read_png),
+    rb"II[*+]\0|MM\0[*+]": ("TIFF", read_tiff),
+    rb"RIFF.{4}WEBP": ("WebP", read_webp),
+    rb".{4}ftyp(hei[cxms]|mif[123])": ("HEIF", read_heif),
+    rb".{4}ftypavif": ("AVIF", read_heif),
+    rb"#\?(RADIANCE|RGBE)": ("Radiance", read_radiance),
+    rb"\x76\x2f\x31\x01": ("OpenEXR", read_exr),
+}
+# These lie in a TIFF file whose first picture does not always say that it is a preview.
+RAW_SUFFIXES = (".3fr", ".arw", ".dng", ".erf", ".gpr", ".iiq", ".nef", ".nrw", ".pef", ".srw")
+PROFILE_CODE_POINTS = re.compile(rb"cicp\0{4}(.)(.)", re.DOTALL)
 
 
 def is_still(head: bytes) -> bool:
-    """Whether a file's first bytes are those of a JPEG, a PNG or a TIFF."""
-    return head.startswith(SIGNATURES)
+    """Whether a file's first bytes are those of a picture that is read here, or refused."""
+    return any(re.match(signature, head, re.DOTALL) for signature in (*REFUSALS, *READERS))
 
 
 class StillSource(OneFrame):
     def __init__(self, path: Path) -> None:
-        header = read_header(path)
-        if not is_within_limits(header.size):
-            raise FishstreamError(f"{path} is {too_large(header.size)}")
-        if path.stat().st_size > MAX_STILL_BYTES:
-            raise FishstreamError(f"{path} is over the limit of 2 GiB for a still")
-        frame = Orientation.from_exif(header.orientation).apply(Frame.of(_decode(path)))
-        super().__init__(frame, str(path))
-        self.info = replace(self.info, files=(path,), still_metadata=header.metadata)
-        self.camera_label = header.camera
-        self.sphere = SphereTag.from_xml(header.metadata.get(XMP, b"").decode(errors="replace"))
+        with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
+            still = _read(path, file)
+            exif = _exif(path, still)
+        if still.is_damaged:
+            _report_damage(path, still.picture)
+        orientation = Orientation.from_exif(still.orientation or exif.orientation)
+        super().__init__(orientation.apply(_frame(still)), str(path))
+        extras = dict.fromkeys([*still.extras, *xmp.attachments(still.xmp or b"")])
+        private = ["the maker's note"] * exif.has_maker_note + xmp.private(still.xmp or b"")
+        blocks = {
+            EXIF: exif.portable,
+            XMP: still.xmp,
+            ICC: still.profile,
+            CHROMATICITIES: still.chromaticities,
+            EXTRAS: "\n".join(extras).encode(),
+            PRIVATE: "\n".join(private).encode(),
+        }
+        metadata = {kind: block for kind, block in blocks.items() if block}
+        self.info = replace(self.info, files=(path,), still_metadata=metadata)
+        self.camera_label = exif.camera
+        self.sphere = SphereTag.from_xml(metadata.get(XMP, b"").decode(errors="replace"))
 
 
-def _decode(path: Path) -> Array:
-    cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
-    content = path.read_bytes()
-    with _codec_messages() as messages:
-        try:
-            picture = cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_UNCHANGED)
-        except cv2.error:
-            picture = None
-        is_damaged = picture is None
-        picture = _decode_start(content) if picture is None else picture
-    if picture is None or picture.dtype not in (np.uint8, np.uint16, np.float32):
-        raise FishstreamError(f"{path} is a damaged or unsupported picture")
-    if is_damaged or any(map(LOST_DATA.search, messages)):
-        # Decoders fill what is missing with one colour.
-        is_blank = (picture == picture[-1, -1]).reshape(len(picture), -1).all(axis=1)
-        if is_blank.all():
-            raise FishstreamError(f"{path} is damaged: none of the picture can be decoded")
-        lost = int(np.argmin(is_blank[::-1]))
-        extent = f"the last {lost} of {len(picture)} rows are lost" if lost else "parts are spoilt"
-        log.warning("%s is damaged: %s", path, extent)
-    return picture
-
-
-def _decode_start(content: bytes) -> Array | None:
-    """As much as there is of a JPEG or a PNG that OpenCV gives up on, in 8 bits."""
-    from PIL import ImageFile, JpegImagePlugin, PngImagePlugin
-
-    is_png = content.startswith(PNG)
-    reader = PngImagePlugin.PngImageFile if is_png else JpegImagePlugin.JpegImageFile
-    was_lenient, ImageFile.LOAD_TRUNCATED_IMAGES = ImageFile.LOAD_TRUNCATED_IMAGES, True
+def _read(path: Path, file: BinaryIO) -> Still:
+    head = file.read(HEAD_BYTES)
+    file.seek(0)
+    for signature, refusal in REFUSALS.items():
+        if re.match(signature, head, re.DOTALL):
+            raise FishstreamError(f"{path} {refusal}")
+    known = (each for key, each in READERS.items() if re.match(key, head, re.DOTALL))
+    name, reader = next(known, ("", read_tiff))
+    if name == "TIFF" and path.suffix.lower() in RAW_SUFFIXES:
+        raise FishstreamError(f"{path} {RAW}")
+    if path.stat().st_size > MAX_STILL_BYTES:
+        raise FishstreamError(f"{path} is over the limit of 2 GiB for a still")
     try:
-        with warnings.catch_warnings(action="ignore"):
-            colours = np.asarray(reader(io.BytesIO(content)).convert("RGB"))
-        return cv2.cvtColor(colours, cv2.COLOR_RGB2BGR)
-    except (OSError, SyntaxError, ValueError):
-        return None
-    finally:
-        ImageFile.LOAD_TRUNCATED_IMAGES = was_lenient
+        return reader(file)
+    except UnreadableError as error:
+        raise FishstreamError(f"{path} {error}") from None
+    except (MemoryError, ImportError):
+        raise
+    except Exception:  # the libraries raise errors of many kinds
+        kind = f" ({name})" if name else ""
+        raise FishstreamError(f"{path} is a damaged or unsupported picture{kind}") from None
 
 
-@contextmanager
-def _codec_messages() -> Iterator[list[bytes]]:
-    """Collects what libjpeg and libpng print, which OpenCV has no switch for.
-
-    Whatever other threads print meanwhile is passed on afterwards.
-    """
-    messages: list[bytes] = []
-    with _stderr_lock, tempfile.TemporaryFile() as captured:
-        original = os.dup(STDERR)
-        try:
-            os.dup2(captured.fileno(), STDERR)
-            yield messages
-        finally:
-            os.dup2(original, STDERR)
-            os.close(original)
-            captured.seek(0)
-            for line in captured:
-                if CHATTER.match(line):
-                    messages.append(line)
-                else:
-                    os.write(STDERR, line)
+def _exif(path: Path, still: Still) -> ExifFacts:
+    try:
+        return read_exif(still.exif) if still.exif else ExifFacts()
+    except Exception:
+        log.warning("the EXIF data of %s is damaged, and is left out", path)
+        return ExifFacts()
 
 
-def encode_still(suffix: str, picture: Array, metadata: Metadata) -> bytes:
-    suffix = suffix.lower()
-    options = []
-    if suffix in (".jpg", ".jpeg"):
-        picture = _over_black(at_depth(picture, np.uint8))
-        options = [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY]
-    elif suffix == ".png" and picture.dtype.kind == "f":
-        picture = at_depth(picture, np.uint16)
-    is_tiff = suffix in (".tif", ".tiff")
-    # OpenCV frames XMP in ways that other readers miss, and writes nothing into a TIFF.
-    kinds = [] if is_tiff else [kind for kind in metadata if kind != XMP]
-    blocks = [np.frombuffer(metadata[kind], np.uint8) for kind in kinds]
-    is_encoded, content = cv2.imencodeWithMetadata(suffix, picture, kinds, blocks, options)
-    if not is_encoded:
-        raise FishstreamError(f"cannot encode the picture as {suffix}")
-    if is_tiff and metadata:
-        return tag_tiff(content.tobytes(), metadata)
-    return with_xmp(content.tobytes(), metadata[XMP]) if XMP in metadata else content.tobytes()
+def _frame(still: Still) -> Frame:
+    primaries, transfer = still.primaries, still.transfer
+    if stated := PROFILE_CODE_POINTS.search(still.profile or b""):  # as HDR profiles have
+        primaries, transfer = ord(stated[1]), ord(stated[2])
+    colours = PixelFormat(
+        primaries=primaries, transfer=transfer, is_premultiplied=still.is_premultiplied
+    )
+    return Frame.of(still.picture).coloured_as(colours)
 
 
-def _over_black(picture: Array) -> Array:
-    if picture.shape[2:] != (4,):
-        return picture
-    return cv2.cvtColor(picture, cv2.COLOR_RGBA2mRGBA)[..., :3]
+def _report_damage(path: Path, picture: Array) -> None:
+    """Decoders fill what is missing with one colour."""
+    is_blank = (picture == picture[-1, -1]).reshape(len(picture), -1).all(axis=1)
+    if is_blank.all():
+        raise FishstreamError(f"{path} is damaged: none of the picture can be decoded")
+    lost = int(np.argmin(is_blank[::-1]))
+    extent = f"the last {lost} of {len(picture)} rows are lost" if lost else "parts are spoilt"
+    log.warning("%s is damaged: %s", path, extent)
 
 
-def write_still(path: Path, picture: Array, metadata: Metadata | None = None) -> None:
-    content = encode_still(path.suffix, picture, metadata or {})
+def write_still(path: Path, picture: Array | Frame) -> None:
+    frame = picture if isinstance(picture, Frame) else Frame.of(picture)
+    content = encode_still(path.suffix, frame, {})
     with replacing(path) as temporary:
         temporary.write_bytes(content)

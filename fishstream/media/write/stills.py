@@ -1,6 +1,8 @@
 """Frames to stills: one picture, the six faces of a cube, or a numbered picture for each frame."""
 
+import logging
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,9 +11,12 @@ import numpy as np
 from fishstream.errors import UsageError
 from fishstream.frames import Frame
 from fishstream.geometry.cube import FACE_AIMS
-from fishstream.media.pixels import to_picture
-from fishstream.media.read.stills import encode_still
-from fishstream.media.tags.exif import metadata_for
+from fishstream.geometry.space import angles_of, rotation
+from fishstream.geometry.view import View
+from fishstream.media.pixels import note_tone_mapping, to_picture
+from fishstream.media.stills.encoding import FORMATS, encode_still
+from fishstream.media.stills.losses import lost_in_still, report
+from fishstream.media.tags.exif import Metadata, metadata_for
 from fishstream.media.write.sink import Job, Sink
 from fishstream.settings import Settings
 from fishstream.system.interrupts import uninterrupted
@@ -22,6 +27,8 @@ from fishstream.system.outputs import (
     temporary_name,
     unused_name,
 )
+
+log = logging.getLogger(__name__)
 
 # Not before a letter, so that names such as 100%done.png stay plain.
 COUNTER = re.compile(r"%(?:0([1-9]))?d(?![^\W\d_])")
@@ -63,9 +70,12 @@ class StillSink(Sink):
         self.takes_one_frame = self._numbering is None
         self._count = 0
         self._waiting: dict[Path, Path] = {}  # temporary names, by final name
+        self._format = FORMATS[path.suffix.lower()]
         self._has_faces = wants_face_files(job.settings)
         if self._has_faces:
             self._check_faces()
+        else:
+            self._format.check_size(job.settings.output_size(job.source.size))
 
     def _check_faces(self) -> None:
         width, height = self._job.settings.output_size(self._job.source.size)
@@ -86,9 +96,11 @@ class StillSink(Sink):
     def write(self, frame: Frame) -> None:
         self._count += 1
         names = self._names(self._count)
-        for name, part in zip(names, np.hsplit(to_picture(frame), len(names)), strict=True):
-            size = part.shape[1], part.shape[0]
-            metadata = metadata_for(self._job.source.still_metadata, size, self._job.settings)
+        source, location = self._job.source.still_metadata, self._job.encoding.location
+        for name, (part, settings) in zip(names, self._parts(frame), strict=True):
+            metadata = metadata_for(source, part.size, settings, location)
+            if self._count == 1 and name == names[0]:
+                self._report_changes(frame, metadata)
             content = encode_still(name.suffix, part, metadata)
             temporary = temporary_name(name)
             try:
@@ -99,6 +111,28 @@ class StillSink(Sink):
             finally:
                 if name not in self._waiting:
                     temporary.unlink(missing_ok=True)
+
+    def _parts(self, frame: Frame) -> Iterator[tuple[Frame, Settings]]:
+        """The picture of each file, with the settings that would give just that."""
+        settings = self._job.settings_at(float(frame.time))
+        if not self._has_faces:
+            yield frame, settings
+            return
+        cube = rotation(settings.view.yaw, settings.view.pitch, settings.view.roll)
+        faces = np.hsplit(to_picture(frame), len(FACE_AIMS))
+        for face, aim in zip(faces, FACE_AIMS.values(), strict=True):
+            view = View("perspective", 90, *angles_of(cube @ rotation(*aim)))
+            yield Frame.of(face).coloured_as(frame.format), settings.with_view(view)
+
+    def _report_changes(self, frame: Frame, metadata: Metadata) -> None:
+        source, pixels = self._job.source, frame.format
+        if self._format.needs_srgb(pixels, metadata) and pixels.is_hdr:
+            note_tone_mapping(pixels, "a 16-bit .png or an .exr")
+        elif self._format.needs_srgb(pixels, metadata):
+            log.info("the colours are converted to sRGB for %s", self._format.name)
+        elif self._format.holds_light and pixels.depth < 32:
+            log.info("the colours are converted to linear light for %s", self._format.name)
+        report(self._path, source, lost_in_still(source, frame, self._format, metadata))
 
     def finish(self) -> None:
         self._commit({name: name for name in self._waiting})

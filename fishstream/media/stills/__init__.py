@@ -1,0 +1,1 @@
+"""The formats of still pictures, each by way of a library that reads it whole."""
