@@ -1,6 +1,5 @@
 """Any bytes give a result or the project's own error. FISHSTREAM_FUZZ=20000 tries that many."""
 
-import io
 import os
 from contextlib import suppress
 
@@ -9,21 +8,19 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import ROOT, lettered_globe
-from support.camera_files import LENS_0, LENS_1, MAGIC, message, metadata, trailer
+from support.camera_files import LENS_0, LENS_1, message, metadata
+from support.parsers import PARSERS, check_protobuf
 
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
-from fishstream.media.read.cameras.insta360 import Unit
-from fishstream.media.read.cameras.models import user_data
 from fishstream.media.read.cameras.panorama import declared_by
 from fishstream.media.read.cameras.protobuf import read_fields
-from fishstream.media.read.cameras.trailer import read_metadata
 from fishstream.media.read.source import OneFrame
-from fishstream.media.read.stills import StillSource, encode_still
+from fishstream.media.read.stills import StillSource
+from fishstream.media.stills.encoding import FORMATS, encode_still
 from fishstream.media.tags.exif import EXIF, metadata_for
-from fishstream.media.tags.mp4 import boxes, make_box
 from fishstream.media.tags.sphere import SphereTag
-from fishstream.profiles.files import format_profile, parse_profile
+from fishstream.profiles.files import parse_profile
 from fishstream.profiles.schema import Profile
 from fishstream.profiles.settle import settle
 
@@ -42,17 +39,16 @@ def damaged(draw, *samples, pieces=()):
     return content
 
 
-TRAILERS = [b"video" + trailer(metadata(), indexed) for indexed in (False, True)]
-MP4 = make_box(b"ftyp") + make_box(b"moov", make_box(b"udta", make_box(b"@mod", b"Box")))
 PROFILES = [path.read_bytes() for path in sorted((ROOT / "configs").glob("*.toml"))]
 WORDS = [b"nan", b"inf", b"1e999", b"-", b"[", b"{", b"[[view]]\n", b"9" * 5000, b"1979-05-27"]
 
 
+@pytest.mark.parametrize("name", PARSERS)
 @fuzz
-@given(damaged(*TRAILERS) | st.binary().map(lambda content: content + MAGIC))
-def test_trailers(content):
-    with suppress(FishstreamError):
-        assert (read_metadata(io.BytesIO(content)) or b"") in content
+@given(data=st.data())
+def test_our_own_parsers(name, data):
+    check, samples = PARSERS[name]
+    check(data.draw(st.binary() | damaged(*samples, pieces=WORDS)))
 
 
 @fuzz
@@ -61,32 +57,10 @@ def test_protobuf_reads_what_was_written(fields):
     assert read_fields(message(fields)) == fields
 
 
-def check_unit(content):
-    """A calibration is either left out, or good enough to be saved, loaded and used."""
-    unit = Unit.read(content, is_video=True)
-    if unit.lenses:
-        profile = parse_profile(format_profile(unit.side_by_side(True)).encode())
-        assert len(settle(profile, (640, 320)).camera.lenses) == 2
-
-
-@fuzz
-@given(st.binary() | damaged(metadata(), pieces=WORDS))
-def test_protobuf_metadata(content):
-    check_unit(content)
-
-
 @fuzz
 @given(st.dictionaries(st.integers(0, 15), st.floats() | st.floats(-3, 3), max_size=3))
 def test_calibration_numbers(changes):
-    check_unit(metadata(lenses=([changes.get(*each) for each in enumerate(LENS_0)], LENS_1)))
-
-
-@fuzz
-@given(st.binary() | damaged(MP4))
-def test_mp4_boxes(content):
-    found = list(boxes(io.BytesIO(content), 0, len(content)))
-    assert all(0 <= box.start < box.body <= box.end <= len(content) for box in found)
-    assert len(user_data(io.BytesIO(content))) <= len(content)
+    check_protobuf(metadata(lenses=([changes.get(*each) for each in enumerate(LENS_0)], LENS_1)))
 
 
 @fuzz
@@ -116,8 +90,8 @@ def tagged_stills():
     exif.update({272: "Box", 274: 6, 34665: {33434: 0.01, 34855: 100}, 34853: {1: "N"}})
     sphere = settle(Profile({"layout": "dual-fisheye"}), (32, 16))
     tags = metadata_for({EXIF: exif.tobytes()}, (8, 8), sphere)
-    picture = lettered_globe(256)[:8, :8]
-    return sphere, [encode_still(suffix, picture, tags) for suffix in (".jpg", ".png", ".tif")]
+    frame = Frame.of(lettered_globe(256)[:8, :8])
+    return sphere, [encode_still(suffix, frame, tags) for suffix in FORMATS]
 
 
 @fuzz
@@ -128,5 +102,5 @@ def test_stills(tmp_path_factory, tagged_stills, data):
     path.write_bytes(data.draw(damaged(*samples)))
     with suppress(FishstreamError):
         tags = metadata_for(StillSource(path).info.still_metadata, (8, 8), sphere)
-        for suffix in ".jpg", ".png", ".tif":
-            assert encode_still(suffix, np.zeros((8, 8, 3), np.uint8), tags)
+        for suffix in FORMATS:
+            assert encode_still(suffix, Frame.of(np.zeros((8, 8, 3), np.uint8)), tags)
