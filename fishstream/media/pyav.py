@@ -34,10 +34,20 @@ def fraction(ratio: Ratio | None) -> Fraction:
 
 
 def open_input(
-    url: str, demuxing: dict[str, str], decoding: dict[str, str], timeout: float | None = None
+    url: str,
+    demuxing: dict[str, str],
+    decoding: dict[str, str],
+    timeout: float | None = None,
+    demuxer: str | None = None,
 ) -> InputContainer:
     container: InputContainer = av.open(
-        url, "r", container_options=demuxing, options=decoding, timeout=timeout, **RAW_TAGS
+        url,
+        "r",
+        format=demuxer,
+        container_options=demuxing,
+        options=decoding,
+        timeout=timeout,
+        **RAW_TAGS,
     )
     return container
 

@@ -75,10 +75,14 @@ def _cuts(job: Job, length: Fraction) -> tuple[Fraction, ...]:
     if info.duration is None:
         log.warning("%s does not say how long it is, so it stays in one piece", info.name)
         return ()
+    assert info.input is not None
+    if obstacle := info.input.survey.obstacle:
+        log.warning("%s %s, so it stays in one piece", info.name, obstacle)
+        return ()
     end = min(job.end or info.duration, info.duration)
     length = max(length, 1 / info.rate)
     lead = lead_in(job.settings)
-    cuts = tuple(cut_times(info.files[0], job.start, end, length, lead))
+    cuts = tuple(cut_times(info.input, job.start, end, length, lead))
     longest = max(last - first for first, last in pairwise((job.start, *cuts, end)))
     if longest > 2 * length + lead:
         log.info("%s has few keyframes, so pieces are up to %.1f s long", info.name, longest)

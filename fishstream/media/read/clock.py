@@ -25,7 +25,7 @@ class FrameClock:
 
     def __init__(self, time_base: Fraction, rate: Fraction) -> None:
         self._time_base, self._step = time_base, 1 / rate
-        self._timeline = Timeline()
+        self._latest: Fraction | None = None
         self._last: list[int | None] = [None, None]
         self._faults = [0, 0]
 
@@ -35,10 +35,9 @@ class FrameClock:
                 self._faults[index] += last is not None and stamp <= last
                 self._last[index] = stamp
         stamp = pts if pts is not None and self._faults[0] <= self._faults[1] else dts
-        latest = self._timeline.latest
-        if stamp is None:
-            time = Fraction(0) if latest is None else latest + self._step - self._timeline.shift
-        else:
+        if stamp is not None:
             time = stamp * self._time_base
-        self._timeline.place(time, self._step)
-        return self._timeline.latest or Fraction(0)
+        else:
+            time = Fraction(0) if self._latest is None else self._latest + self._step
+        self._latest = time if self._latest is None else max(time, self._latest)
+        return self._latest

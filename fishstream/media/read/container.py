@@ -1,6 +1,7 @@
 """What FFmpeg says of a container and its tracks before any is read."""
 
 import math
+from collections.abc import Collection
 from fractions import Fraction
 
 import av
@@ -52,15 +53,30 @@ def rate_of(stream: av.VideoStream, highest: float = math.inf) -> Fraction:
     return next((rate for rate in rates if 0 < rate <= highest), DEFAULT_RATE)
 
 
-def origin_of(container: InputContainer) -> Fraction:
-    """The timestamp that counts as 0. Sound may start before it, to prime its decoder."""
-    streams = [*video_tracks(container), *container.streams.audio]
+def is_bare(container: InputContainer) -> bool:
+    """Whether it is only pictures, one after another, whose times FFmpeg makes up."""
+    name = container.format.name
+    has_no_times = container.format.flags & av.format.Flags.no_timestamps.value
+    return bool(has_no_times) or name == "mpjpeg" or name.endswith("_pipe")
+
+
+def has_loose_clock(container: InputContainer) -> bool:
+    """Whether the clock may jump, as in MPEG-TS, or is missing. A stated length is then a guess."""
+    return is_bare(container) or bool(container.format.flags & av.format.Flags.ts_discont.value)
+
+
+def origin_of(container: InputContainer, first_frame: Fraction | None = None) -> Fraction:
+    """The timestamp that counts as 0. That of the first frame overrules FFmpeg's guess."""
     starts = [
-        s.start_time * fraction(s.time_base)
-        for s in streams
-        if s.start_time is not None and s.time_base
+        stream.start_time * fraction(stream.time_base)
+        for stream in [*video_tracks(container), *container.streams.audio]
+        if stream.start_time is not None
     ]
-    return max(min(starts, default=Fraction(0)), Fraction(0))
+    if first_frame is None:
+        return max(min(starts, default=Fraction(0)), Fraction(0))
+    earliest = min([first_frame, *starts])
+    # Sound that starts before 0 is there to prime its decoder, unless the picture does so too.
+    return earliest if first_frame < 0 else max(earliest, Fraction(0))
 
 
 def end_of(container: InputContainer, stream: av.VideoStream) -> Fraction | None:
@@ -72,10 +88,10 @@ def end_of(container: InputContainer, stream: av.VideoStream) -> Fraction | None
     except (KeyError, ValueError):
         if not container.duration:
             return None
-        return origin_of(container) + Fraction(container.duration, av.time_base)
+        return Fraction(max(container.start_time or 0, 0) + container.duration, av.time_base)
     return 3600 * hours + 60 * minutes + seconds
 
 
-def select_only(container: InputContainer, wanted: list[int]) -> None:
+def select_only(container: InputContainer, wanted: Collection[int]) -> None:
     for stream in container.streams:
         stream.discard = Discard.default if stream.index in wanted else Discard.all

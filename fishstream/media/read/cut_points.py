@@ -3,20 +3,19 @@
 import math
 from contextlib import suppress
 from fractions import Fraction
-from pathlib import Path
 
 import av
 from av.container import InputContainer
 
 from fishstream.media.pyav import fraction
-from fishstream.media.read.container import origin_of, select_only, video_tracks
-from fishstream.media.read.inputs import open_container
+from fishstream.media.read.container import select_only, video_tracks
+from fishstream.media.read.inputs import Input
 
 SHORTEST_END = Fraction(1, 2)  # seconds; less is not worth a piece of its own
 
 
 def cut_times(
-    path: Path, start: Fraction, end: Fraction, length: Fraction, lead: Fraction
+    source: Input, start: Fraction, end: Fraction, length: Fraction, lead: Fraction
 ) -> list[Fraction]:
     """Times between `start` and `end` that are about `length` apart, or a keyframe interval.
 
@@ -24,8 +23,8 @@ def cut_times(
     The times only save work: any others would give the same frames.
     """
     cuts = [start]
-    with open_container(path) as container:
-        origin = origin_of(container)
+    with source.open() as container:
+        origin = source.origin
         stream = video_tracks(container)[0]
         select_only(container, [stream.index])
         keyframe = None

@@ -1,7 +1,9 @@
 """Decoding whatever a track still holds, and keeping count of what it has lost."""
 
+import logging
 from collections.abc import Generator, Iterable
 from fractions import Fraction
+from typing import cast
 
 import av
 from av.container import InputContainer
@@ -9,10 +11,13 @@ from av.container import InputContainer
 from fishstream.media.pyav import Packet
 from fishstream.settings import MAX_PIXELS
 
+log = logging.getLogger(__name__)
+
 DECODING = {"max_pixels": str(MAX_PIXELS)}
 # These demuxers skip damage without an error. It shows as more bytes between two packets than
 # the format's own framing takes.
 LONGEST_FRAMING = {"matroska,webm": 512, "mpegts": 16384}
+MOST_PADDING = 0.05  # of a file, at its end
 GAP_FRAMES = Fraction(3, 2)
 
 
@@ -21,7 +26,10 @@ class Losses:
 
     def __init__(self) -> None:
         self.has_signs = False
+        self.breaks = 0  # in the clock
+        self.packets = 0
         self.decoded = 0
+        self.unread = 0.0  # the share of a file that lies behind its last packet
         self.spoilt = 0  # frames that decoded with errors
         self.failed = 0  # packets that did not decode
         self._gaps = Fraction(0)
@@ -30,14 +38,18 @@ class Losses:
         if step > GAP_FRAMES * usual:
             self._gaps += step - usual
 
-    def frames(self, rate: Fraction) -> int:
+    def report(self, name: str, rate: Fraction, is_counted: bool) -> None:
+        """`is_counted` says that every packet was decoded, and that each stands for a frame."""
         missing = round(self._gaps * rate) if self.has_signs or self.spoilt or self.failed else 0
-        return self.spoilt + max(self.failed, missing)
-
-
-def skips_silently(container: InputContainer) -> bool:
-    """Whether damage shows only as bytes that belong to no packet, of any stream."""
-    return container.format.name in LONGEST_FRAMING
+        undecoded = self.packets - self.decoded if is_counted else 0
+        if lost := self.spoilt + max(self.failed, missing, undecoded):
+            message = "%s is damaged: about %d frames (%.2f s) were lost or spoilt"
+            log.warning(message, name, lost, lost / rate)
+        if self.unread > MOST_PADDING:
+            message = "the last %.0f%% of %s is left out: it is damaged, or has other tracks"
+            log.warning(message, 100 * self.unread, name)
+        if self.breaks:
+            log.info("the clock of %s restarts or jumps; its parts follow without a pause", name)
 
 
 def decode(
@@ -52,7 +64,11 @@ def decode(
             reached = max(reached, packet.pos) + packet.size
         losses.has_signs |= packet.is_corrupt
         if packet.stream_index == stream.index:
+            losses.packets += not packet.is_discard
             yield from _frames_of(stream, packet, losses)
+    size = cast("InputContainer", stream.container).size or 0
+    if framing and reached and size > reached + framing:
+        losses.unread = 1 - reached / size
     yield from _frames_of(stream, None, losses)
 
 

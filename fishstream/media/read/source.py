@@ -35,6 +35,9 @@ class SourceInfo:
     still_metadata: dict[int, bytes] = field(default_factory=dict)  # by cv2.IMAGE_METADATA_*
     declared: Profile = field(default_factory=Profile)  # what the file says of its own geometry
     input: "Input | None" = field(default=None, compare=False)  # of the video, and of its sound
+    tracks: tuple[int, ...] = ()  # the indexes of the input's video tracks that are read
+    side_data: dict[str, bytes] = field(default_factory=dict)  # the first frame's, by its type
+    has_alpha: bool = False  # as stored; a video's frames come without it
 
 
 class Source(ABC):

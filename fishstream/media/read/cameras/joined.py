@@ -39,6 +39,7 @@ class Joined(Source):
             size=(width, 2 * height) if stacked else (2 * width, height),
             format=self._format,
             files=tuple(dict.fromkeys((*info.files, *back.info.files))),
+            tracks=info.tracks + back.info.tracks * (info.files == back.info.files),
             duration=self._common_duration(),
         )
 

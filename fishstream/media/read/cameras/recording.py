@@ -12,6 +12,7 @@ from fishstream.media.read.cameras.joined import Joined
 from fishstream.media.read.cameras.pairs import BACK, half_of
 from fishstream.media.read.cameras.panorama import declared_by
 from fishstream.media.read.inputs import Input
+from fishstream.media.read.names import sequence_format
 from fishstream.media.read.source import Source, SourceInfo
 from fishstream.media.read.stills import StillSource, is_still
 from fishstream.media.read.video import VideoSource
@@ -64,7 +65,8 @@ def _open(path: Path) -> Opened:
             head = file.read(HEAD_BYTES)
         if not head:
             raise FishstreamError(f"{path} is empty")
-        return StillSource(path) if is_still(head) else VideoSource(Input(path))
+        is_one_picture = is_still(head) and not sequence_format(path)
+        return StillSource(path) if is_one_picture else VideoSource(Input(path))
     except OSError as error:
         raise FishstreamError(f"cannot read {path}: {reason(error)}") from None
 

@@ -4,8 +4,10 @@ import errno
 import logging
 import sys
 import time
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, nullcontext
+from fractions import Fraction
 
 import av
 from av.container import Flags, InputContainer
@@ -13,16 +15,17 @@ from av.container import Flags, InputContainer
 from fishstream.errors import FishstreamError, reason
 from fishstream.media.pyav import Packet, open_input
 from fishstream.media.read.cameras.recording import open_stream
+from fishstream.media.read.container import is_bare
 from fishstream.media.read.decoding import DECODING, Losses
 from fishstream.media.read.inputs import Input, demux
 from fishstream.media.read.source import CLOCK, Source
 from fishstream.media.read.streams.read_ahead import Arrival, ReadAhead
+from fishstream.media.read.timeline import on_timeline
 from fishstream.system.passwords import hide_passwords
 
 log = logging.getLogger(__name__)
 
-# Bare pictures, to which FFmpeg gives 25 fps whatever their true rate. So do all named *_pipe.
-UNTIMED_FORMATS = {"mpjpeg", "mjpeg", "h264", "hevc"}
+MOST_UNCLAIMED = 10_000  # packets of sound and data, kept until an output asks for them
 QUICK_START = {"analyzeduration": "500000", "fpsprobesize": "3"}
 # On Windows, FFmpeg has only numbers for these, and it takes a refusal for silence.
 WINDOWS_CAUSES = {
@@ -43,6 +46,9 @@ class Stream(Input):
         with self._reporting("open"):
             self.container = open_input(url, QUICK_START | options, DECODING, timeout)
         self._arrivals: Iterator[Arrival] = self._demux()
+        self._unread: Iterator[Packet] = iter(())
+        self._passed: deque[Packet] = deque()  # beside the video, which has been read beyond them
+        self._is_claimed = self._reads_on = False
 
     def read_ahead(self, timeout: float) -> ReadAhead:
         self._arrivals = ReadAhead(self._arrivals, timeout)
@@ -64,9 +70,31 @@ class Stream(Input):
     def open(self) -> nullcontext[InputContainer]:
         return nullcontext(self.container)
 
-    def packets(self, container: InputContainer, losses: Losses) -> Iterator[Packet]:
-        demuxer = container.format.name
-        is_untimed = demuxer in UNTIMED_FORMATS or demuxer.endswith("_pipe")
+    def packets(
+        self, container: InputContainer, wanted: Collection[int], start: Fraction, losses: Losses
+    ) -> Iterator[Packet]:
+        self._unread = on_timeline(container, self._in_time(losses), losses, self.is_live)
+        videos = {stream.index for stream in container.streams.video}
+        for packet in self._unread:
+            if packet.stream_index not in videos and not self.is_live:
+                self._passed.append(packet)
+                if len(self._passed) > MOST_UNCLAIMED and not self._is_claimed:
+                    self._passed.popleft()
+            yield packet
+
+    def side_packets(
+        self, container: InputContainer, wanted: Collection[int], start: Fraction
+    ) -> Iterator[Packet | None]:
+        self._is_claimed = True
+        while self._passed or not self._reads_on:
+            yield self._passed.popleft() if self._passed else None
+        yield from self._unread
+
+    def read_on(self) -> None:
+        self._reads_on = True
+
+    def _in_time(self, losses: Losses) -> Iterator[Packet]:
+        is_untimed = is_bare(self.container)
         decoded, last_picture = 0, time.monotonic()
         try:
             for packet, arrived in self._arrivals:

@@ -1,0 +1,40 @@
+"""Counting frames without decoding them, to see that none has gone missing."""
+
+from fractions import Fraction
+from pathlib import Path
+
+from fishstream.errors import FishstreamError
+from fishstream.media.pyav import fraction
+from fishstream.media.read.container import video_track
+from fishstream.media.read.decoding import Losses
+from fishstream.media.read.inputs import Input, open_container, read_packets, time_of
+
+
+def count_frames(source: Input, start: Fraction, end: Fraction | None) -> int:
+    """The video packets of a file in a span. A few codecs have more of them than frames."""
+    count = 0
+    with source.open() as container:
+        video = video_track(container, source.name)
+        clock = fraction(video.time_base)
+        for packet in source.packets(container, [video.index], start, Losses()):
+            if packet.stream_index != video.index or packet.is_discard:
+                continue
+            time = (time_of(packet) or 0) - source.origin
+            if end is None or time < end:
+                count += not start or time >= start
+            elif packet.dts is not None and packet.dts * clock - source.origin >= end:
+                break
+    return count
+
+
+def check_written(path: Path, frames: int, shown: Path) -> None:
+    """Read a finished video back, before it gets the name `shown`."""
+    with open_container(path) as container:
+        video = container.streams.video[0]
+        packets = (each for each in read_packets(container) if each.stream_index == video.index)
+        check_count(video.frames or sum(1 for _ in packets), frames, shown)
+
+
+def check_count(written: int, expected: int, shown: Path) -> None:
+    if written < expected:
+        raise FishstreamError(f"{shown} would hold only {written} of {expected} frames")
