@@ -19,12 +19,17 @@ FAINT = 2.0  # grey levels a pixel; a weaker edge may be noise
 LEAST_STRAIGHTNESS = 0.3
 STRAIGHTNESS_POWER = 4
 MOST_EDGES = 6000
+SLOPE_DENSITY = 40  # pixels in a radian, at which a skyline is sought
+STEEP = 0.03  # of the root of brightness, a pixel; a steeper slope counts no more
 
 
 class Edges(NamedTuple):
     rays: Array  # (n, 3), upright: where each is
     normals: Array  # of the great circle that it lies along
     weights: Array
+    # The same picture, seen coarsely:
+    places: Array  # (m, 3) rays
+    slopes: Array  # across each, towards the brighter side, and up to 1 long
 
 
 class EdgeFinder:
@@ -35,6 +40,7 @@ class EdgeFinder:
 
     def edges(self, frame: Frame) -> Edges:
         picture: Array = self._atlas.draw(self._atlas.shrink(frame))[0].astype(np.float32)
+        slopes = self._slopes(picture)
         found = []
         for level in range(SCALES):
             found.append(self._at_level(picture, level))
@@ -44,12 +50,25 @@ class EdgeFinder:
         along = np.stack([-np.sin(angles[best]), np.cos(angles[best])], axis=-1)
         rays = self._atlas.rays(points[best])
         normals = unit(np.cross(rays, self._atlas.rays(points[best] + along / 10)))
-        return Edges(rays, normals, straightness[best] ** STRAIGHTNESS_POWER)
+        return Edges(rays, normals, straightness[best] ** STRAIGHTNESS_POWER, *slopes)
+
+    def _slopes(self, picture: Array) -> tuple[Array, Array]:
+        step = max(round(self._atlas.density / SLOPE_DENSITY), 1)
+        middles = slice(step // 2, None, step)
+        coarse = np.sqrt(np.maximum(cv2.blur(picture, (step, step))[middles, middles], 0) / 255)
+        x, y = _gradients(coarse)
+        steepness = np.hypot(x, y) * self._usable[1][middles, middles]
+        best = np.argsort(-steepness, axis=None, kind="stable")[:MOST_EDGES]
+        rows, columns = np.unravel_index(best, steepness.shape)
+        points = np.stack([columns, rows], axis=-1) * step + step // 2
+        uphill = unit(np.stack([x[rows, columns], y[rows, columns]], axis=-1))
+        places = self._atlas.rays(points)
+        slopes = unit(self._atlas.rays(points + uphill / 10) - places)
+        return places, slopes * np.tanh(steepness[rows, columns, None] / STEEP)
 
     def _at_level(self, picture: Array, level: int) -> tuple[Array, Array, Array]:
         """Each block's place, the angle of its gradient, and how well its pixels agree on that."""
-        picture = cv2.GaussianBlur(picture, (0, 0), SOFTENING)
-        x, y = (cv2.Scharr(picture, -1, *axis, scale=1 / 32) for axis in ((1, 0), (0, 1)))
+        x, y = _gradients(picture)
         step = BLOCK // 2 if level else BLOCK
         middles = slice(step // 2, None, step)
         xx, yy, xy = (
@@ -61,3 +80,8 @@ class EdgeFinder:
         kept = usable & (straightness > LEAST_STRAIGHTNESS)
         points = 2**level * (np.argwhere(kept)[:, ::-1] * step + step // 2)
         return points, np.arctan2(2 * xy, xx - yy)[kept] / 2, straightness[kept]
+
+
+def _gradients(picture: Array) -> list[Array]:
+    picture = cv2.GaussianBlur(picture, (0, 0), SOFTENING)
+    return [cv2.Scharr(picture, -1, *axis, scale=1 / 32) for axis in ((1, 0), (0, 1))]
