@@ -4,6 +4,7 @@ from typing import Any
 
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Size
+from fishstream.jobs.motion import motion_data
 from fishstream.jobs.plan import Plan
 from fishstream.media.read.source import SourceInfo
 from fishstream.settings import Settings
@@ -27,6 +28,7 @@ def describe(source: SourceInfo, plan: Plan) -> Data:
         "layout_is_sure": findings.is_layout_sure is not False,
         "stereo": camera.packing,
         "mount": camera.mount,
+        "motion": motion_data(source, camera),
         "origin": {"layout": origins.layout, "mount": origins.mount},
         "lenses": [
             _lens(lens, source.size) | {"edge_found": edge, "origin": origin}
@@ -96,6 +98,8 @@ def as_lines(data: Data) -> list[str]:
     rows.append(("layout", f"{data['layout']} ({origin['layout']}{doubt})"))
     rows += [("stereo", data["stereo"])] if data["stereo"] else []
     rows.append(("mount", f"{data['mount']} ({origin['mount']})"))
+    if motion := data["motion"]:
+        rows.append(("motion", f"{', '.join(motion['holds'])} ({motion['format']})"))
     titles = {"dual-fisheye": ("front lens", "back lens"), "stereo-fisheye": ("left", "right")}
     for title, lens in zip(titles.get(data["layout"], ("lens",)), data["lenses"], strict=False):
         rows += [(title, ""), *_lens_rows(lens)]

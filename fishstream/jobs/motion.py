@@ -7,7 +7,7 @@ from contextlib import closing
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from fishstream import pipeline
 from fishstream.errors import UsageError
@@ -43,27 +43,32 @@ POSE_SIGMA = 2.0  # seconds over which a tagged pose is taken to be the camera's
 NOTABLE_LOSS = 0.5  # seconds
 
 
-class MotionData(NamedTuple):
-    format: str
-    holds: list[str]  # of gyro, orientation, gravity and gps
-
-    def __str__(self) -> str:
-        return f"{', '.join(self.holds)} ({self.format})"
-
-    @property
-    def can_steady(self) -> bool:
-        return self.holds != ["gps"]
-
-
-def motion_data(info: SourceInfo) -> MotionData | None:
+def motion_data(info: SourceInfo, camera: Camera) -> dict[str, Any] | None:
+    """What a file holds, for `info`."""
     telemetry = telemetry_of(info, until=GLANCE_SECONDS)
-    return MotionData(telemetry.format, telemetry.holds) if telemetry.holds else None
+    holds = telemetry.holds + ["pose"] * _is_posed(camera)
+    return {"format": telemetry.format or "360 tags", "holds": holds} if holds else None
+
+
+def mention_motion_data(info: SourceInfo) -> None:
+    if info.kind == "live" or not log.isEnabledFor(logging.INFO):
+        return
+    telemetry = telemetry_of(info, until=GLANCE_SECONDS)
+    if telemetry.sensors:
+        flags = "--level" if info.kind == "still" else "--stabilize and --level"
+        log.info("%s holds motion data (%s), for %s", info.name, telemetry.format, flags)
+
+
+def _is_posed(camera: Camera) -> bool:
+    """Whether a tag gives its pitch or roll. Programs write 0 for both if they know neither."""
+    return any(camera.tagged_pose[1:])
 
 
 def measured(source: Source, job: Job, output: Name, progress: "Progress | None" = None) -> Job:
     """The job with its correction, if one is asked for and the source can be read twice."""
     info, settings = job.source, job.settings
     if not settings.steadying:
+        mention_motion_data(info)
         return job
     if info.kind == "live" or (info.input is not None and not info.files):
         _refuse_without_data(info, settings.steadying)
@@ -115,8 +120,8 @@ def measure(
         log.info("%s is a still, which has no shake to remove; --level levels it", info.name)
         return Correction()
     telemetry = Telemetry() if options.motion == "picture" else telemetry_of(info)
-    is_posed = options.motion != "picture" and any(camera.tagged_pose[1:])
-    has_data = bool(set(telemetry.holds) - {"gps"})
+    is_posed = options.motion != "picture" and _is_posed(camera)
+    has_data = bool(telemetry.sensors)
     if not (has_data or is_posed):
         _refuse_without_data(info, options)
     if is_posed and not has_data and (info.kind == "still" or not options.removes_shake):

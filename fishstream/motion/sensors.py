@@ -48,3 +48,6 @@ class Sensors:
     orientation: Series = field(default_factory=Series)
     gravity: Series = field(default_factory=Series)  # points down, in the orientation's axes
     readout: float | None = None  # seconds from the sensor's first row to its last
+
+    def __bool__(self) -> bool:
+        return any((self.gyro, self.acceleration, self.orientation, self.gravity))

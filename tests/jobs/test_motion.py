@@ -1,11 +1,16 @@
 """The motion flags from file to file, judged against the street that was filmed."""
 
+import json
+import shutil
+from pathlib import Path
+
 import cv2
 import numpy as np
 import pytest
 from support import ffmpeg, psnr, read, write
 from support.segments import checksums, only_file
 from support.shaking import RATE, Filmed, photograph, rays_of, shake, street, turned
+from support.telemetry_files import add_data_track, camm
 
 import fishstream
 from fishstream.jobs import motion
@@ -19,7 +24,7 @@ ALIKE = 27  # dB against the street; half a degree off gives 24
 
 @pytest.fixture(scope="module")
 def filmed():
-    return Filmed(lambda time: TILT @ shake(0).T @ shake(time), 16)
+    return Filmed(lambda time: TILT @ shake(0).T @ shake(time), 20)
 
 
 @pytest.fixture(scope="module")
@@ -94,3 +99,13 @@ def test_the_cameras_data_is_asked_for_in_vain(refused, clip):
         "convert", clip, "-o", "out.mkv", *GLOBE, "--stabilize", "--motion", "camera", status=2
     )
     assert "holds no motion data" in line
+
+
+def test_info_and_convert_tell_of_motion_data(cli, clip, tmp_path):
+    assert json.loads(cli("info", clip, "--no-fit", "--json").out)["motion"] is None
+    logged = Path(shutil.copy(clip, tmp_path))
+    add_data_track(logged, b"camm", [(n / 10, camm(2, "3f", 0, 1, 0)) for n in range(5)])
+    found = json.loads(cli("info", logged, "--no-fit", "--json").out)["motion"]
+    assert found == {"format": "CAMM", "holds": ["gyro"]}
+    assert "gyro (CAMM)" in cli("info", logged, "--no-fit").out
+    assert "--stabilize and --level" in cli("convert", logged, "--no-fit", "-o", "out.png").err

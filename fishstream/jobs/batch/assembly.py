@@ -15,7 +15,7 @@ from fishstream.jobs.batch.shared_fits import Example
 from fishstream.jobs.batch.tasks import Made, PieceTask, Task, WholeTask, motion_path
 from fishstream.jobs.batch.workspace import Workspace, naming_the_output, staging_path
 from fishstream.jobs.convert import NoFramesError, Order, Progress
-from fishstream.jobs.motion import measured
+from fishstream.jobs.motion import measured, mention_motion_data
 from fishstream.media.opening import open_source
 from fishstream.media.write.pieces import join
 from fishstream.media.write.sink import Job
@@ -93,6 +93,8 @@ class AssemblyOfPieces(Assembly):
             serialize.save(folder / pieces.SPLIT_NAME, split)
         if split.settings.steadying:
             self._job = replace(self._job, correction=self._correction(split))
+        else:
+            mention_motion_data(source.info)
         spans = split.spans(order)
         self.count, self.reused = len(spans), len(whole)
         if whole:
