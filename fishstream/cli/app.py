@@ -17,6 +17,7 @@ from fishstream.cli.console import say, show_messages, write_unicode
 from fishstream.cli.process import tune_process
 from fishstream.cli.shell import with_wildcards_expanded
 from fishstream.errors import FishstreamError, reason
+from fishstream.system.interrupts import STOP_SIGNALS
 
 SIGNAL_STATUS = 128  # plus the signal's number
 DEBUG_VARIABLE = "FISHSTREAM_DEBUG"
@@ -65,6 +66,8 @@ def _app_for(arguments: list[str]) -> typer.Typer:
 def _interrupt(number: int, _: object) -> None:
     global _stop_signal
     _stop_signal = signal.Signals(number)
+    if _stop_signal.name == "SIGHUP":  # it comes from the shell, and again from the system
+        signal.signal(number, signal.SIG_IGN)
     raise KeyboardInterrupt
 
 
@@ -92,8 +95,8 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     tune_process()
     write_unicode()
-    signal.signal(signal.SIGINT, _interrupt)
-    signal.signal(signal.SIGTERM, _interrupt)
-    if sys.platform == "win32":
-        signal.signal(signal.SIGBREAK, _interrupt)
+    for number in STOP_SIGNALS:
+        is_under_nohup = number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
+        if not is_under_nohup:
+            signal.signal(number, _interrupt)
     sys.exit(run(sys.argv[1:]))

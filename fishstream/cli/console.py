@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 import time
+from contextlib import suppress
 from typing import Any, Self
 
 from fishstream.system.passwords import hide_passwords
@@ -24,7 +25,8 @@ def write_unicode() -> None:
 
 def say(message: str) -> None:
     """Print one line. Control characters, as in a strange file name, are shown and not obeyed."""
-    print(printable(hide_passwords(message)), file=sys.stderr, flush=True)
+    with suppress(OSError):  # a terminal that has closed must not cost the output
+        print(printable(hide_passwords(message)), file=sys.stderr, flush=True)
 
 
 def printable(text: str) -> str:
@@ -88,7 +90,8 @@ class Bar:
 
     def __exit__(self, *error: object) -> None:
         if self._display is not None and self._display.live.is_started:
-            self._display.stop()
+            with suppress(OSError):
+                self._display.stop()
 
 
 class FrameBar(Bar):

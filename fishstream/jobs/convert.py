@@ -12,7 +12,7 @@ from fishstream import pipeline
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.jobs.motion import measured, renderer_of
 from fishstream.jobs.plan import make_plan
-from fishstream.media.opening import Name, check_target, open_sink
+from fishstream.media.opening import Name, check_target, claim_target, open_sink
 from fishstream.media.read.source import Frames, Source, SourceInfo
 from fishstream.media.write.encoders import check_encoding
 from fishstream.media.write.sink import Encoding, Job, Sink
@@ -114,10 +114,11 @@ def convert_source(
     measuring: Progress | None = None,
 ) -> int:
     """Returns the number of frames written. `measuring` follows the pass that finds the motion."""
-    check_target(output, source, order.overwrite)
-    check_encoding(order.encoding, Path(output).suffix)
-    job = measured(source, plan_job(source, order), output, measuring)
-    return Converter().run(source, job, open_sink(output, job), progress)
+    with claim_target(output):
+        check_target(output, source, order.overwrite)
+        check_encoding(order.encoding, Path(output).suffix)
+        job = measured(source, plan_job(source, order), output, measuring)
+        return Converter().run(source, job, open_sink(output, job), progress)
 
 
 class Converter:

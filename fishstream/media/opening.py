@@ -1,6 +1,7 @@
 """From a name to the source or the sink that it stands for."""
 
 import os
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError
@@ -24,6 +25,7 @@ from fishstream.media.write.live.virtual_webcam import VirtualWebcam, check_virt
 from fishstream.media.write.sink import Job, Sink
 from fishstream.media.write.stills import wants_face_files
 from fishstream.profiles.access import Access
+from fishstream.system.claims import Claim
 from fishstream.system.passwords import without_password
 
 Name = str | os.PathLike[str]
@@ -58,7 +60,7 @@ def open_source(name: Name, access: Access | None = None) -> Source:
     if text.replace(" ", "").isalnum() and is_file_name(text) and not os.path.lexists(text):
         raise FishstreamError(f"there is no file or camera called {text}; see: fishstream cameras")
     if is_file_name(text):
-        return open_file(Path(text), access.back)
+        return open_file(Path(text), access.back, access.is_one_picture)
     if access.back:
         raise UsageError(f"--back is for files, and {display_name(text)} is not one")
     if text == PIPE:
@@ -66,6 +68,12 @@ def open_source(name: Name, access: Access | None = None) -> Source:
     if scheme_of(text) or _lacks_its_scheme(text):
         return open_url(text, access)
     return open_camera(text, access)
+
+
+def claim_target(name: Name) -> AbstractContextManager[object]:
+    """Keep other runs from making the same file meanwhile."""
+    is_file = is_file_output(name) and not Path(name).is_dir()
+    return Claim(Path(name)) if is_file else nullcontext()
 
 
 def check_target(name: Name, source: Source, overwrite: bool) -> None:

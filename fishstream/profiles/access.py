@@ -17,6 +17,7 @@ class Access:
     transport: str = "tcp"  # of RTSP
     timeout: float = 10.0  # seconds, for opening and reading a live source
     verify_tls: bool = False  # refuse a server whose certificate cannot be verified
+    is_one_picture: bool = False  # by the stated layout, so a second track or file is no part of it
 
 
 def _path(value: object) -> Path:

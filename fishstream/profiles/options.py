@@ -15,6 +15,7 @@ from fishstream.profiles.schema import LENS_KEYS, TOP_KEYS, VIEW_KEYS, Profile, 
 from fishstream.profiles.values import Parser, between, boolean, number, numbers, one_of, parsed
 from fishstream.settings import MAX_SIDE, SAMPLERS
 
+WHOLE_LAYOUTS = ("fisheye", "equirect", "half-equirect", "perspective")  # never in two tracks
 FRACTIONS = "only profiles have fractions of the frame"
 
 
@@ -159,7 +160,10 @@ def read_options(options: Mapping[str, Any]) -> Request:
         elif name in PLAIN_OPTIONS:
             plain[name] = parsed(flag(name), PLAIN_OPTIONS[name], value)
     flags = Profile(top, views=(view,) if view else ())
-    return Request(flags, lens_flags, _named_profile(options), access=Access(**access), **plain)
+    profile = _named_profile(options)
+    stated = flags.over(profile).top
+    access["is_one_picture"] = stated.get("layout") in WHOLE_LAYOUTS and "stereo" not in stated
+    return Request(flags, lens_flags, profile, access=Access(**access), **plain)
 
 
 def _named_profile(options: Mapping[str, Any]) -> Profile:

@@ -15,6 +15,8 @@ Item = TypeVar("Item")
 STOP_SIGNALS = [signal.SIGINT, signal.SIGTERM]
 if sys.platform == "win32":
     STOP_SIGNALS.append(signal.SIGBREAK)  # Ctrl-Break, and how one program asks another to stop
+else:
+    STOP_SIGNALS.append(signal.SIGHUP)  # the terminal or the connection has closed
 # On Windows, Ctrl-C does not end a wait for a lock, so no single wait is longer than this.
 WAIT_SECONDS = 0.1
 

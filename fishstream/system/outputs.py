@@ -15,6 +15,9 @@ from fishstream.errors import FishstreamError, UsageError, reason
 FORBIDDEN_ON_WINDOWS = re.compile(r'[<>:"|?*]')
 HELD = "it is open in another program, or read-only"
 RETRY_SECONDS = (0.05, 0.1, 0.2, 0.4, 0.8)  # a virus scanner holds a new file for a moment
+STANDARD_INPUT = 0
+
+_RANDOM = secrets.token_hex(4)
 
 
 def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
@@ -24,7 +27,7 @@ def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
     try:
         if path.is_dir():
             raise UsageError(f"the output {path} is a folder; give a file name")
-        if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
+        if path.exists() and _is_read(path, inputs):
             raise UsageError(f"the output {path} is the input; give another name")
         if path.exists() and not overwrite:
             raise FishstreamError(f"{path} already exists; add --overwrite to replace it")
@@ -40,6 +43,13 @@ def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
         raise FishstreamError(f"cannot write {path}: {cause}") from None
     except OSError as error:
         raise cannot_write(path, error) from None
+
+
+def _is_read(path: Path, inputs: Iterable[Path]) -> bool:
+    with suppress(OSError):
+        if os.path.samestat(os.fstat(STANDARD_INPUT), path.stat()):
+            return True
+    return any(source.exists() and path.samefile(source) for source in inputs)
 
 
 def is_held(path: Path) -> bool:
@@ -59,7 +69,17 @@ def cannot_write(path: Path | str, error: BaseException) -> FishstreamError:
 
 def temporary_name(path: Path) -> Path:
     """A hidden name in the same folder, so that renaming it is atomic."""
-    return Path(os.path.realpath(path)).with_name(f".fishstream-{secrets.token_hex(6)}.part")
+    name = f".fishstream-{run_name()}-{secrets.token_hex(6)}.part"
+    return Path(os.path.realpath(path)).with_name(name)
+
+
+def run_name() -> str:
+    """Tells this process from all others, its own forks too."""
+    return f"{_RANDOM}{os.getpid():x}"
+
+
+def temporaries_of(run: str, folder: Path) -> list[Path]:
+    return list(folder.glob(f".fishstream-{run}-*.part"))
 
 
 def unused_name(path: Path) -> Path:

@@ -11,9 +11,10 @@ from fishstream.cli.console import batch_bar, logger, printable, progress_bar, s
 from fishstream.errors import UsageError
 
 if TYPE_CHECKING:
-    from fishstream.jobs.batch.report import Outcome
+    from fishstream.jobs.batch.run import Batch
     from fishstream.jobs.convert import Order
 
+NAMES_SHOWN = 3
 FORMAT_HELP = "Of the files in an output folder, such as mkv or png; give one of each for both."
 SEGMENT_HELP = "Convert a video in pieces of about this length, so that it can be resumed."
 
@@ -83,9 +84,9 @@ def command(
             with batch_bar(len(batch.outcomes)) as progress:
                 batch.run(progress, progress.measuring)
     except KeyboardInterrupt:
-        _report(batch.outcomes, dry_run, as_json, is_to_folder)
+        _report(batch, dry_run, as_json, is_to_folder)
         raise
-    _report(batch.outcomes, dry_run, as_json, is_to_folder)
+    _report(batch, dry_run, as_json, is_to_folder)
     errors = [outcome.error for outcome in batch.outcomes if outcome.error]
     if errors:
         raise typer.Exit(1) if is_to_folder else errors[0]
@@ -107,9 +108,11 @@ def _convert_one(source: str, output: str, order: "Order") -> None:
         convert_source(opened, output, order, progress, progress.measuring)
 
 
-def _report(outcomes: "list[Outcome]", dry_run: bool, as_json: bool, is_to_folder: bool) -> None:
+def _report(batch: "Batch", dry_run: bool, as_json: bool, is_to_folder: bool) -> None:
+    outcomes, others = batch.outcomes, [str(path) for path in batch.passed_over]
     if as_json:
-        print(json.dumps({"files": [outcome.as_json() for outcome in outcomes]}, indent=2))
+        files = [outcome.as_json() for outcome in outcomes]
+        print(json.dumps({"files": files, "passed_over": others}, indent=2))
     elif dry_run:
         for outcome in outcomes:
             verb = {"planned": "convert", "skipped": "skip", "failed": "fail"}[outcome.status]
@@ -123,4 +126,8 @@ def _report(outcomes: "list[Outcome]", dry_run: bool, as_json: bool, is_to_folde
             say(f"error: {cause}" if source in cause else f"error: {source}: {cause}")
     counts = Counter(outcome.status for outcome in outcomes)
     words = {"planned": "to convert", "skipped": "skipped as finished"}
-    logger.info(", ".join(f"{count} {words.get(word, word)}" for word, count in counts.items()))
+    parts = [f"{count} {words.get(word, word)}" for word, count in counts.items()]
+    if others:
+        names = others[:NAMES_SHOWN] + ["..."] * (len(others) > NAMES_SHOWN)
+        parts.append(f"{len(others)} passed over ({', '.join(names)})")
+    logger.info(", ".join(parts))

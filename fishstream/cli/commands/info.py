@@ -18,9 +18,10 @@ def command(
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
     from fishstream.profiles.options import read_options
+    from fishstream.system.messages import collecting
 
     show_messages(quiet=True)
     request = read_options(options)
-    with open_source(source, request.access) as opened:
-        data = describe(opened.info, make_plan(opened, request))
+    with collecting([]) as warnings, open_source(source, request.access) as opened:
+        data = describe(opened.info, make_plan(opened, request)) | {"warnings": warnings}
     print(json.dumps(data, indent=2) if as_json else "\n".join(map(printable, as_lines(data))))

@@ -17,6 +17,7 @@ from fishstream.jobs.batch.workspace import Workspace, naming_the_output, stagin
 from fishstream.jobs.convert import NoFramesError, Order, Progress
 from fishstream.jobs.motion import measured, mention_motion_data
 from fishstream.media.opening import open_source
+from fishstream.media.read.counting import check_written
 from fishstream.media.write.pieces import join
 from fishstream.media.write.sink import Job
 from fishstream.media.write.stills import wants_face_files
@@ -147,11 +148,27 @@ class AssemblyOfPieces(Assembly):
         videos = [(folder / note.file, note.timing) for note in whole.values() if note.file]
         if not videos:
             raise NoFramesError
+        frames = sum(len(timing.stamps) for _, timing in videos)
+        self._check_against_source(frames)
         path = staging_path(folder, item.output)
         with naming_the_output(folder, item.output):
             join(videos, path, self._job, self._split.origin)
-        frames = sum(len(timing.stamps) for _, timing in videos)
+        check_written(path, frames, item.output)
         return Made(frames, (path,), self._job.source.files)
+
+    def _check_against_source(self, frames: int) -> None:
+        span = self._order.start, self._order.end
+        with open_source(self.item.source, self._order.request.access) as source:
+            if frames >= (source.count(*span) or 0):
+                return
+            # Damage leaves packets that give no frame. Decoding tells, and warns of it.
+            held = sum(1 for _ in source.frames(*span))
+        if frames < held:
+            self._split = self._split and replace(self._split, key="")  # no use to another run
+            raise FishstreamError(
+                f"the pieces hold only {frames} of the {held} frames of {self.item.source};"
+                " convert it without --segment"
+            )
 
     def abandon(self) -> int:
         folder = self._workspace.folder

@@ -22,6 +22,7 @@ Messages = list[tuple[int, str]]  # each with its level
 
 RETRIES = 2  # for errors, such as a share that is away for a moment
 CLOSE_SECONDS = 1
+WATCH_SECONDS = 1
 FILES_AT_ONCE = 200  # each holds a lock, and macOS allows a process 256 open files
 
 _kept = threading.local()  # on a worker: the tools of each of its threads
@@ -35,8 +36,19 @@ class Cluster(Runner):
         self._client = _connect(address, timeout)
         self._run = secrets.token_hex(8)
         self._entry = _entry_point()
-        if not self._client.nthreads():
+        self._is_closed = threading.Event()
+        has_workers = bool(self._client.nthreads())
+        if not has_workers:
             log.warning("the scheduler at %s has no workers yet; waiting for one", address)
+        threading.Thread(target=self._watch, args=(has_workers,), daemon=True).start()
+
+    def _watch(self, has_workers: bool) -> None:
+        with suppress(Exception):  # a scheduler that is lost fails the tasks
+            while not self._is_closed.wait(WATCH_SECONDS):
+                had_workers, has_workers = has_workers, bool(self._client.nthreads())
+                if had_workers and not has_workers:
+                    message = "the scheduler at %s has lost its last worker; waiting for another"
+                    log.warning(message, self._address)
 
     def submit(self, task: Task, progress: Progress) -> "Future[Made]":
         future: Future[Made] = Future()
@@ -87,6 +99,7 @@ class Cluster(Runner):
         return FishstreamError(f"the scheduler at {self._address} stopped answering")
 
     def close(self) -> None:
+        self._is_closed.set()
         with suppress(Exception):  # the scheduler drops a client's tasks once it is gone
             self._client.close(timeout=CLOSE_SECONDS)
 

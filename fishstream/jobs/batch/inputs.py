@@ -8,9 +8,8 @@ from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError, reason
 from fishstream.media.read.cameras.pairs import half_of
-from fishstream.media.read.cameras.recording import HEAD_BYTES
-from fishstream.media.read.names import lead_file
-from fishstream.media.read.stills import STILL_SUFFIXES, is_still
+from fishstream.media.read.names import PICTURE_SUFFIXES, holds_one_picture, lead_file
+from fishstream.media.read.stills import STILL_SUFFIXES
 from fishstream.media.write.encoders import ENCODERS, MUXERS
 
 # Encoders whose video is out of place in an MP4 file.
@@ -62,23 +61,26 @@ def single_item(source: Path, output: Path) -> Item:
     try:
         if source.exists() and not source.is_file():  # reading a pipe would wait for ever
             return Item(source, output, problem=f"{source} is not a file")
-        with source.open("rb") as file:
-            head = file.read(HEAD_BYTES)
+        is_still = holds_one_picture(source) or source.suffix.lower() in PICTURE_SUFFIXES
     except OSError as error:
         return Item(source, output, problem=f"cannot read {source}: {reason(error)}")
-    return Item(source, output, is_still=is_still(head) or source.suffix.lower() in STILL_SUFFIXES)
+    return Item(source, output, is_still=is_still)
 
 
-def list_items(inputs: Sequence[Path], output: Path, naming: Naming, recursive: bool) -> list[Item]:
-    """Every recording once, in the order given and then by name."""
+def list_items(
+    inputs: Sequence[Path], output: Path, naming: Naming, recursive: bool
+) -> tuple[list[Item], list[Path]]:
+    """Every recording once, in the order given and then by name, and what else the folders hold."""
     _check_folder(output, inputs)
     items: dict[Path, Item] = {}
     placed: set[Path] = set()  # a pair on two cards goes where its front is
-    named = set(inputs)
+    named = {path for path in inputs if not path.is_dir()}
+    passed_over = []
     for path, folder, problem in _found(inputs, output, recursive):
-        is_named = path in named and (len(inputs) == 1 or not path.exists())
-        lead = lead_file(path) or (path if is_named or problem else None)
+        lead = None if path.is_dir() else lead_file(path)
+        lead = lead or (path if path in named or problem else None)
         if lead is None:
+            passed_over += [] if path.name.startswith(".") else [path]
             continue
         key = lead.parent.resolve() / lead.name
         if problem:
@@ -91,8 +93,7 @@ def list_items(inputs: Sequence[Path], output: Path, naming: Naming, recursive: 
         has_folders = not recursive and any(path.is_dir() for path in inputs)
         hint = "; add --recursive to look in subfolders" if has_folders else ""
         raise FishstreamError(f"there is no video or still in {_shown(inputs)}{hint}")
-    _check_names(list(items.values()))
-    return list(items.values())
+    return _with_names_checked(list(items.values())), passed_over
 
 
 def _shown(inputs: Sequence[Path]) -> str:
@@ -110,7 +111,7 @@ def _check_folder(output: Path, inputs: Sequence[Path]) -> None:
 def _found(
     inputs: Sequence[Path], output: Path, recursive: bool
 ) -> Iterator[tuple[Path, Path, str | None]]:
-    """Each file with the folder for its output, and each folder that cannot be read with why."""
+    """All that is not entered, with the folder for its output, and why if it cannot be read."""
     folders = {path for path in inputs if path.is_dir()}
     visited = {os.path.realpath(output)}
 
@@ -124,10 +125,10 @@ def _found(
             yield folder, target, f"cannot read {folder}: {reason(error)}"
             return
         for is_folder, path in entries:
-            if not is_folder:
-                yield path, target, None
-            elif recursive and not path.name.startswith("."):
+            if is_folder and recursive and not path.name.startswith("."):
                 yield from walk(path, target / path.name)
+            elif not is_folder or os.path.realpath(path) not in visited:
+                yield path, target, None
 
     for path in inputs:
         if path not in folders:
@@ -137,12 +138,14 @@ def _found(
             yield from walk(path, output / name if len(folders) > 1 else output)
 
 
-def _check_names(items: Sequence[Item]) -> None:
+def _with_names_checked(items: Sequence[Item]) -> list[Item]:
     """Names that differ only in case count as the same: on many disks they are."""
     readable = [item for item in items if not item.problem]
     sources = {_folded(path): path for item in readable for path in (item.source, *item.partners)}
     taken: dict[str, Item] = {}
-    for item in readable:
+    clashes = {}
+    # A wildcard names a recording's proxy too, which must not hold up the rest.
+    for item in sorted(readable, key=lambda item: not lead_file(item.source)):
         name = _folded(item.output)
         if name in sources:
             raise UsageError(
@@ -151,10 +154,13 @@ def _check_names(items: Sequence[Item]) -> None:
             )
         other = taken.setdefault(name, item)
         if other is not item:
-            raise UsageError(
+            clashes[item] = (
                 f"{other.source} and {item.source} would both become {item.output};"
                 " rename one, or convert them into different folders"
             )
+            if lead_file(item.source):
+                raise UsageError(clashes[item])
+    return [replace(item, problem=clashes.get(item, item.problem)) for item in items]
 
 
 def _folded(path: Path) -> str:

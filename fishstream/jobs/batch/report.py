@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 from fishstream.errors import FishstreamError
@@ -21,6 +21,7 @@ class Outcome:
     frames: int | None = None
     pieces: int | None = None
     pieces_reused: int | None = None
+    warnings: list[str] = field(default_factory=list)
 
     def fail(self, error: FishstreamError) -> None:
         self.status, self.error = "failed", error
@@ -31,6 +32,7 @@ class Outcome:
             "output": str(self.item.output),
             "status": self.status,
             "error": self.error and str(self.error),
+            "warnings": list(dict.fromkeys(self.warnings)),
             "frames": self.frames,
             "pieces": self.pieces,
             "pieces_reused": self.pieces_reused,

@@ -54,8 +54,8 @@ def into_folder(
         raise UsageError(f"a folder or several inputs go into a folder, and {output} names a file")
     if order.request.access.back and (len(paths) > 1 or paths[0].is_dir()):
         raise UsageError("--back is for one input; in a batch, lens pairs are found by their names")
-    items = list_items(paths, folder, naming, recursive)
-    return Batch(items, _portable(order, spread), spread, Ledger(order))
+    items, passed_over = list_items(paths, folder, naming, recursive)
+    return Batch(items, _portable(order, spread), spread, Ledger(order), passed_over)
 
 
 def _path(name: str | Path, spread: Spread) -> Path:

@@ -20,6 +20,7 @@ from fishstream.jobs.convert import Order, Progress
 from fishstream.media.write.encoders import MUXERS, check_encoding
 from fishstream.pipeline import Interrupted
 from fishstream.system.interrupts import take
+from fishstream.system.messages import collecting
 from fishstream.system.outputs import check_output, is_held
 from fishstream.system.threads import thread_count
 
@@ -48,8 +49,14 @@ class Batch:
     """Planned when it is created, which writes nothing. Without a ledger nothing is skipped."""
 
     def __init__(
-        self, items: Sequence[Item], order: Order, spread: Spread, ledger: Ledger | None
+        self,
+        items: Sequence[Item],
+        order: Order,
+        spread: Spread,
+        ledger: Ledger | None,
+        passed_over: Sequence[Path] = (),
     ) -> None:
+        self.passed_over = passed_over
         self._order = order
         self._spread = spread
         self._ledger = ledger
@@ -136,7 +143,8 @@ class Batch:
             return
         self._under_way.append(work)
         try:
-            tasks = work.assembly.tasks()
+            with collecting(outcome.warnings, this_thread_only=True):
+                tasks = work.assembly.tasks()
             self._tally.add(item, 1 - sum(share for _, share in tasks))
             for task, share in tasks:
                 progress = TaskProgress(self._tally, item, share)
@@ -166,6 +174,7 @@ class Batch:
                 made = future.result()
                 progress(made.frames, made.frames)
                 work.results.append(made)
+                work.outcome.warnings += made.warnings
             except Exception as error:
                 self._fail(work, error)
             self._end_if_ready(work)
@@ -184,7 +193,8 @@ class Batch:
             outcome.pieces, outcome.pieces_reused = assembly.count, assembly.reused
         try:
             if outcome.error is None:
-                made = assembly.assemble(work.results)
+                with collecting(outcome.warnings, this_thread_only=True):
+                    made = assembly.assemble(work.results)
                 assembly.deliver(made, self._ledger, self._replaceable)
                 outcome.status, outcome.frames = "converted", made.frames
         except Exception as error:

@@ -19,6 +19,7 @@ from fishstream.media.opening import check_target, open_sink, open_source
 from fishstream.media.write.pieces import PieceSink, Timing
 from fishstream.motion.correction import Correction
 from fishstream.settings import Settings
+from fishstream.system.messages import collecting
 
 
 @dataclass
@@ -33,6 +34,7 @@ class Made(NamedTuple):
     frames: int
     files: tuple[Path, ...] = ()  # in the workspace, under their final names
     read: tuple[Path, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -43,15 +45,19 @@ class Task(ABC):
     workspace: Path
     order: Order
 
+    def run(self, tools: Tools, progress: Progress) -> Made:
+        with collecting([]) as warnings:
+            return self._run(tools, progress)._replace(warnings=tuple(warnings))
+
     @abstractmethod
-    def run(self, tools: Tools, progress: Progress) -> Made: ...
+    def _run(self, tools: Tools, progress: Progress) -> Made: ...
 
 
 @dataclass(frozen=True)
 class WholeTask(Task):
     example: Example | None = None  # for a still
 
-    def run(self, tools: Tools, progress: Progress) -> Made:
+    def _run(self, tools: Tools, progress: Progress) -> Made:
         path = staging_path(self.workspace, self.output)
         try:
             with naming_the_output(self.workspace, self.output):
@@ -81,7 +87,7 @@ class PieceTask(Task):
     settings: Settings
     origin: Fraction
 
-    def run(self, tools: Tools, progress: Progress) -> Made:
+    def _run(self, tools: Tools, progress: Progress) -> Made:
         order = self.order
         path = self.workspace / f"piece-{self.index:05}-{fresh_name()}{self.output.suffix}"
         note = Note(self.split, None, None, Timing())

@@ -1,19 +1,15 @@
 """The hidden folder beside an output, in which it is made."""
 
-import errno
 import secrets
 import shutil
-import sys
 from collections.abc import Container, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
 
 from fishstream.errors import FishstreamError
 from fishstream.jobs.batch.serialize import digest
+from fishstream.system.claims import Claim
 from fishstream.system.outputs import cannot_write
-
-LOCK_NAME = "lock"
 
 
 class Workspace:
@@ -22,13 +18,13 @@ class Workspace:
     def __init__(self, output: Path) -> None:
         self.folder = output.with_name(f".fishstream-{digest(output.name)}")
         try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._lock = (self.folder / LOCK_NAME).open("ab")
+            output.parent.mkdir(parents=True, exist_ok=True)
+            with ExitStack() as undo:
+                self._claim = undo.enter_context(Claim(output))
+                self.folder.mkdir(exist_ok=True)
+                undo.pop_all()
         except OSError as error:
             raise cannot_write(output, error) from None
-        if not _try_lock(self._lock):
-            self._lock.close()
-            raise FishstreamError(f"another fishstream is making {output} just now")
 
     def clear(self, keep: Container[Path] = ()) -> None:
         """Delete what earlier runs left."""
@@ -36,15 +32,15 @@ class Workspace:
             for path in list(self.folder.iterdir()):
                 if path.is_dir():
                     shutil.rmtree(path, ignore_errors=True)
-                elif path not in keep and path.name != LOCK_NAME:
+                elif path not in keep:
                     path.unlink(missing_ok=True)
 
     def leave(self, keep: Container[Path] = ()) -> None:
         """Let go, and remove the folder unless there is something to keep."""
         self.clear(keep)
-        self._lock.close()
         if not keep:
             shutil.rmtree(self.folder, ignore_errors=True)
+        self._claim.release()
 
 
 def fresh_name() -> str:
@@ -72,19 +68,3 @@ def naming_the_output(workspace: Path, output: Path) -> Iterator[None]:
         if not message.startswith(f"cannot write {workspace}"):
             raise
         raise FishstreamError(f"cannot write {output}: {message.rpartition(': ')[2]}") from None
-
-
-def _try_lock(file: BinaryIO) -> bool:
-    """The system drops the lock when the process ends, however it ends."""
-    try:
-        if sys.platform == "win32":
-            import msvcrt
-
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        return error.errno not in (errno.EAGAIN, errno.EACCES)  # some shares have no locks
-    return True

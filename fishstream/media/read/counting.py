@@ -10,11 +10,11 @@ from fishstream.media.read.decoding import Losses
 from fishstream.media.read.inputs import Input, open_container, read_packets, time_of
 
 
-def count_frames(source: Input, start: Fraction, end: Fraction | None) -> int:
+def count_frames(source: Input, track: int, start: Fraction, end: Fraction | None) -> int:
     """The video packets of a file in a span. A few codecs have more of them than frames."""
     count = 0
     with source.open() as container:
-        video = video_track(container, source.name)
+        video = video_track(container, source.name, track)
         clock = fraction(video.time_base)
         for packet in source.packets(container, [video.index], start, Losses()):
             if packet.stream_index != video.index or packet.is_discard:
@@ -32,9 +32,6 @@ def check_written(path: Path, frames: int, shown: Path) -> None:
     with open_container(path) as container:
         video = container.streams.video[0]
         packets = (each for each in read_packets(container) if each.stream_index == video.index)
-        check_count(video.frames or sum(1 for _ in packets), frames, shown)
-
-
-def check_count(written: int, expected: int, shown: Path) -> None:
-    if written < expected:
-        raise FishstreamError(f"{shown} would hold only {written} of {expected} frames")
+        written = video.frames or sum(1 for _ in packets)
+    if written < frames:
+        raise FishstreamError(f"cannot write {shown}: only {written} of {frames} frames are in it")

@@ -38,10 +38,8 @@ class Losses:
         if step > GAP_FRAMES * usual:
             self._gaps += step - usual
 
-    def report(self, name: str, rate: Fraction, is_counted: bool) -> None:
-        """`is_counted` says that every packet was decoded, and that each stands for a frame."""
+    def report(self, name: str, rate: Fraction, undecoded: int) -> None:
         missing = round(self._gaps * rate) if self.has_signs or self.spoilt or self.failed else 0
-        undecoded = self.packets - self.decoded if is_counted else 0
         if lost := self.spoilt + max(self.failed, missing, undecoded):
             message = "%s is damaged: about %d frames (%.2f s) were lost or spoilt"
             log.warning(message, name, lost, lost / rate)

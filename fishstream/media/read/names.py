@@ -4,21 +4,18 @@ import mmap
 from pathlib import Path
 
 from fishstream.media.read.cameras.pairs import BACK, half_of
-from fishstream.media.read.stills import STILL_SUFFIXES
+from fishstream.media.read.stills import HEAD_BYTES, READ_ONLY_SUFFIXES, STILL_SUFFIXES, is_still
 
+PICTURE_SUFFIXES = {*STILL_SUFFIXES, *READ_ONLY_SUFFIXES, ".insp", ".bmp"}
 MEDIA_SUFFIXES = {
     *(".mp4", ".m4v", ".mov", ".mkv", ".webm"),
-    *STILL_SUFFIXES,
-    *(".insv", ".insp", ".osv", ".360"),
+    *PICTURE_SUFFIXES,
+    *(".insv", ".osv", ".360"),
     *(".avi", ".ts", ".mts", ".m2ts", ".mpg", ".mpeg", ".flv", ".wmv", ".mxf", ".3gp", ".ogv"),
-    *(".y4m", ".mjpeg", ".mjpg", ".h264", ".h265", ".hevc", ".webp", ".bmp"),
+    *(".y4m", ".mjpeg", ".mjpg", ".h264", ".h265", ".hevc"),
 }
-JPEG_START, JPEG_END, PNG_START, PNG_END = (
-    b"\xff\xd8\xff",
-    b"\xff\xd9",
-    b"\x89PNG",
-    b"IEND\xaeB`\x82",
-)
+JPEG_START, JPEG_END = b"\xff\xd8\xff", b"\xff\xd9"
+PNG_START, PNG_END = b"\x89PNG", b"IEND\xaeB`\x82"
 START_OF_SCAN = 0xDA
 FRAME_HEADERS = (0xC0, 0xC1, 0xC2)  # the segments that give a JPEG's size
 MOST_SEGMENTS = 1000
@@ -36,6 +33,11 @@ def lead_file(path: Path) -> Path | None:
         return None
     half = half_of(path)
     return half.partner if half and half.side == BACK and half.partner.is_file() else path
+
+
+def holds_one_picture(path: Path) -> bool:
+    with path.open("rb") as file:
+        return is_still(file.read(HEAD_BYTES)) and not sequence_format(path)
 
 
 def sequence_format(path: Path) -> str | None:

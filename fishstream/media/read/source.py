@@ -59,6 +59,10 @@ class Source(ABC):
         finally:
             frames.close()
 
+    def count(self, start: Fraction, end: Fraction | None) -> int | None:
+        """The frames that a file holds in a span, by its packets. Some may not decode."""
+        return None
+
     def keep_every_frame(self) -> None:  # noqa: B027 (only a pipe has the choice)
         """Make whatever sends the frames wait for their taker, if it can be made to."""
 

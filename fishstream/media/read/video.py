@@ -26,6 +26,7 @@ from fishstream.media.read.container import (
     video_track,
     video_tracks,
 )
+from fishstream.media.read.counting import count_frames
 from fishstream.media.read.decoding import DECODING, Losses, decode, next_keyframe
 from fishstream.media.read.deinterlace import Timed, deinterlaced
 from fishstream.media.read.inputs import Input, time_of
@@ -42,6 +43,7 @@ FRAME_SLACK = 2.5  # a stated duration may be off by this many frames without da
 STREAM_SAMPLES = 3
 # These have packets that give no frame. So has interlaced H.264, with a packet for each field.
 SPARE_PACKETS = {"vp8", "mpeg4", "theora", "vc1", "wmv3"}
+EXACTLY_TIMED = {"mov", "matroska", "mpegts", "flv"}  # they store when each frame is shown
 # Each frame thread holds a frame back, and a smaller live picture is decoded in time without.
 LIVE_FRAME_THREADS_FROM_PIXELS = 5_000_000
 MOST_LIVE_THREADS = 4
@@ -102,6 +104,7 @@ class VideoSource(Source):
         end = self._input.survey.end or stated
         self._duration = None if end is None else end - self._input.origin
         self._is_countable = stream.codec_context.codec.canonical_name not in SPARE_PACKETS
+        self._has_exact_times = container.format.name.partition(",")[0] in EXACTLY_TIMED
         aspect = float(stream.sample_aspect_ratio or stream.codec_context.sample_aspect_ratio or 1)
         self.info = SourceInfo(
             name=self._input.name,
@@ -136,7 +139,7 @@ class VideoSource(Source):
         usual = 1 / self._rate
         reached = start
         previous = None
-        is_whole = not start
+        is_whole, given = not start, 0
         with closing(self._from_keyframe(start, losses)) as timed:
             for stamp, decoded in timed:
                 time = self._time_of(stamp)
@@ -148,17 +151,26 @@ class VideoSource(Source):
                     break
                 reached = time + max(self._duration_of(decoded), usual)
                 if time >= start:
+                    given += 1
                     yield self._convert(stamp, decoded)
-        if not self._input.is_live:
-            missing = min(self._duration, end or self._duration) - reached if self._duration else 0
-            losses.report(
-                self.info.name,
-                self._rate,
-                is_whole and self._is_countable and not self._is_interlaced,
-            )
-            if self._duration and missing > FRAME_SLACK * usual:
-                message = "%s is cut short: the last %.2f s of %.2f s are lost"
-                log.warning(message, self.info.name, self._duration - reached, self._duration)
+        if self._input.is_live:
+            return
+        undecoded = 0
+        if self._is_countable and not self._is_interlaced:
+            held = losses.packets if is_whole else self._held_in_span(start, end)
+            undecoded = held - given
+        losses.report(self.info.name, self._rate, undecoded)
+        missing = min(self._duration, end or self._duration) - reached if self._duration else 0
+        if self._duration and missing > FRAME_SLACK * usual:
+            message = "%s is cut short: the last %.2f s of %.2f s are lost"
+            log.warning(message, self.info.name, self._duration - reached, self._duration)
+
+    def _held_in_span(self, start: Fraction, end: Fraction | None) -> int:
+        """0 where the times of the packets are only guesses at those of their frames."""
+        return (self._has_exact_times and self.count(start, end)) or 0
+
+    def count(self, start: Fraction, end: Fraction | None) -> int | None:
+        return count_frames(self._input, self._track, start, end) if self._input.files else None
 
     def _from_keyframe(self, start: Fraction, losses: Losses) -> Generator[Timed]:
         """All frames from a keyframe at or before `start`."""

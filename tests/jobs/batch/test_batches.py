@@ -64,6 +64,28 @@ def test_the_output_mirrors_the_input_without_proxies_and_sidecars(batch, card):
     assert probe("one/clip.mov")["streams"][0]["codec_name"] == "prores"
 
 
+def test_each_named_file_is_converted_or_fails(batch, card):
+    make_clip("card/raw.mjpeg", seconds=0.2, sound=False)
+    shutil.copy("card/clip.mov", "card/video.dat")
+    good = dict.fromkeys(["card/clip.mov", "card/raw.mjpeg", "card/video.dat"], "converted")
+    Path("card/notes.txt").write_text("not a video")
+    bad = dict.fromkeys(["card/clip.LRV", "card/notes.txt"], "failed")
+    assert batch(*bad, *good, "-o", "out", status=1) == good | bad
+    assert visible("out") == ["clip.mp4", "raw.mp4", "video.mp4"]
+
+
+def test_the_report_has_what_was_passed_over_and_each_file_s_warnings(cli, card):
+    clip = make_clip(Path("card/cut.mkv"), "-g", 5, sound=False)
+    os.truncate(clip, clip.stat().st_size // 2)
+    result = cli("convert", "card", "-o", "out", *SMALL, "--json")
+    report = json.loads(result.out)
+    assert "3 converted, 4 passed over" in result.err
+    others = {Path(name).name for name in report["passed_over"]}
+    assert others == {"clip.LRV", "clip.THM", "notes.txt", "day 2"}
+    assert [bool(entry["warnings"]) for entry in report["files"]] == [False, False, True]
+    assert all(f"warning: {line}" in result.err for line in report["files"][2]["warnings"])
+
+
 def test_a_lens_pair_is_one_job_and_a_late_half_counts_as_a_change(batch):
     front, back = "card/100GFRNT/GPFR0001.JPG", "card/100GBACK/GPBK0001.JPG"
     still(front)
@@ -121,7 +143,7 @@ def test_a_bad_file_does_not_stop_the_rest(cli, card):
     lines = cli("convert", "card", "gone.mp4", "-o", "out", *SMALL, status=1).err.splitlines()
     assert str(Path("card/bad.mp4")) in lines[-3]
     assert "gone.mp4" in lines[-2]
-    assert lines[-1] == "2 converted, 2 failed"
+    assert lines[-1].startswith("2 converted, 2 failed, 4 passed over")
     left = sorted(path.name for path in Path("out").iterdir())
     assert left == [".fishstream-finished.jsonl", "a.JPG", "clip.mp4"]
 

@@ -4,7 +4,7 @@ import json
 import socket
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +12,8 @@ import psutil
 import pytest
 from support import linux_only, make_clip, read, wait_for, write
 from support.segments import ENVIRONMENT, SMALL, checksums, notes, start
+
+from fishstream.jobs.batch.cluster import Cluster
 
 distributed = pytest.importorskip("distributed")
 
@@ -95,6 +97,14 @@ def test_a_worker_killed_in_mid_job_changes_nothing(cli, client, add_workers, tm
     )
     cli("convert", "in/good.png", "-o", "good.png", *SMALL)
     assert np.array_equal(read("out/good.png"), read("good.png"))
+
+
+def test_the_loss_of_the_last_worker_is_told(client, add_workers, caplog):
+    (worker,) = add_workers(1)
+    with closing(Cluster(client.scheduler.address, timeout=30)):
+        assert not caplog.messages
+        worker.kill()
+        wait_for(lambda: "lost its last worker; waiting for another" in caplog.text)
 
 
 def test_a_worker_with_another_version(refused, client, add_workers, tmp_path, tmp_path_factory):

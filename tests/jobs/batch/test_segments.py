@@ -99,6 +99,14 @@ def test_every_codec_joins_at_a_varying_rate(cli, tmp_path, codec, suffix):
     ffmpeg("-xerror", "-err_detect", "explode", "-i", joined, "-fps_mode", "vfr", "-f", "null", "-")
 
 
+def test_pieces_that_lack_frames_are_no_success(refused, clip, monkeypatch):
+    write = PieceSink.write
+    monkeypatch.setattr(
+        PieceSink, "write", lambda sink, frame: frame.time == 2 or write(sink, frame)
+    )
+    assert "only 119 of the 120 frames" in refused("convert", *IN_PIECES, "-q", status=1)
+
+
 def test_b_frames_join_losslessly_in_a_tagged_mp4(cli, clip):
     single, joined = both_ways(cli, clip, ".mp4", *SMALL, "--crf", 1)
     assert side_data(joined)["Spherical Mapping"]["projection"] == "equirectangular"

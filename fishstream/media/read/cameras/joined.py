@@ -62,6 +62,9 @@ class Joined(Source):
         ):
             yield from self._pair(fronts, backs)
 
+    def count(self, start: Fraction, end: Fraction | None) -> int | None:
+        return self._front.count(start, end)
+
     def _back_start(self, start: Fraction) -> Fraction:
         """No earlier than needed, since a step back from a keyframe decodes a whole group."""
         back = self._back.info

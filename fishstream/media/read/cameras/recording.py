@@ -12,9 +12,9 @@ from fishstream.media.read.cameras.joined import Joined
 from fishstream.media.read.cameras.pairs import BACK, half_of
 from fishstream.media.read.cameras.panorama import declared_by
 from fishstream.media.read.inputs import Input
-from fishstream.media.read.names import sequence_format
+from fishstream.media.read.names import holds_one_picture
 from fishstream.media.read.source import Source, SourceInfo
-from fishstream.media.read.stills import StillSource, is_still
+from fishstream.media.read.stills import StillSource
 from fishstream.media.read.video import VideoSource
 from fishstream.profiles.schema import Profile
 from fishstream.settings import is_within_limits, too_large
@@ -23,17 +23,19 @@ log = logging.getLogger(__name__)
 
 Opened = StillSource | VideoSource
 
-HEAD_BYTES = 16
 ONE_LENS_ASPECTS = (0.9, 1.15)
 TWO_LENS_ASPECTS = (1.9, 2.1)
 MAX_STRIP_ASPECTS = (2.95, 3.2)  # three cube faces and the repeated columns
 TWO_LENSES = Profile({"layout": "dual-fisheye"})
 
 
-def open_file(path: Path, back: Path | None = None) -> Source:
-    """One source with every lens of the recording. `back` is the other lens's file."""
+def open_file(path: Path, back: Path | None = None, alone: bool = False) -> Source:
+    """One source with every lens of the recording. `back` is the other lens's file.
+
+    `alone` takes the first track of this file, and looks for no second lens.
+    """
     first = _open(path)
-    twin = _twin_track(first)
+    twin = _twin_track(first, alone)
     if back is not None:
         if twin:
             raise UsageError(f"{path} has a track for each lens already; leave --back out")
@@ -46,13 +48,14 @@ def open_file(path: Path, back: Path | None = None) -> Source:
         return _two_lenses(*(twin[::-1] if is_back_first else twin))
     if tagged := declared_by(first.sphere, first.info):
         return _declaring(first, tagged)
-    return _square(first) if _has_aspect(first.info, ONE_LENS_ASPECTS) else _one_picture(first)
+    is_square = _has_aspect(first.info, ONE_LENS_ASPECTS)
+    return _square(first, alone) if is_square else _one_picture(first)
 
 
 def open_stream(stream: Input) -> Source:
     """Without the file there is no trailer and no second lens, but the tags are as in it."""
     source = VideoSource(stream)
-    _twin_track(source)
+    _twin_track(source, alone=True)
     named = models.profile_for(source.camera_label, _aspect(source.info))
     return _declaring(source, declared_by(source.sphere, source.info) or named or Profile())
 
@@ -61,22 +64,19 @@ def _open(path: Path) -> Opened:
     try:
         if path.exists() and not path.is_file():
             raise FishstreamError(f"{path} is {'a folder' if path.is_dir() else 'not a file'}")
-        with path.open("rb") as file:
-            head = file.read(HEAD_BYTES)
-        if not head:
+        if not path.stat().st_size:
             raise FishstreamError(f"{path} is empty")
-        is_one_picture = is_still(head) and not sequence_format(path)
-        return StillSource(path) if is_one_picture else VideoSource(Input(path))
+        return StillSource(path) if holds_one_picture(path) else VideoSource(Input(path))
     except OSError as error:
         raise FishstreamError(f"cannot read {path}: {reason(error)}") from None
 
 
-def _twin_track(source: Opened) -> tuple[VideoSource, VideoSource] | None:
+def _twin_track(source: Opened, alone: bool) -> tuple[VideoSource, VideoSource] | None:
     """The two tracks of a file that has one for each lens."""
     if not isinstance(source, VideoSource):
         return None
     name = source.info.name
-    used = min(source.twin_count, 2 if source.info.files else 1)
+    used = min(source.twin_count, 1 if alone else 2)
     if source.track_count > used:
         log.warning("%s has %d video tracks; %d of them are read", name, source.track_count, used)
     return (source, VideoSource(Input(source.info.files[0]), track=1)) if used == 2 else None
@@ -98,15 +98,15 @@ def _two_lenses(front: Opened, back: Opened) -> Source:
     return _declaring(joined, named if named and is_dual else TWO_LENSES)
 
 
-def _square(source: Opened) -> Source:
+def _square(source: Opened, alone: bool) -> Source:
     """One lens, which may have a partner in another file."""
     path = source.info.files[0]
     half = half_of(path)
-    if half and half.partner.is_file():
+    if half and half.partner.is_file() and not alone:
         partner = _open(half.partner)
         return _two_lenses(partner, source) if half.side == BACK else _two_lenses(source, partner)
     unit = _unit(source)
-    if half or (unit and unit.lenses):
+    if not alone and (half or (unit and unit.lenses)):
         missing = f"{half.partner.name} is missing" if half else "the other is in a second file"
         log.warning("%s holds one lens of two and %s; name that with --back", path, missing)
     return _declaring(source, unit.front_alone()) if unit and unit.lenses else source

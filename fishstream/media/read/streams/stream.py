@@ -26,6 +26,13 @@ from fishstream.system.passwords import hide_passwords
 log = logging.getLogger(__name__)
 
 MOST_UNCLAIMED = 10_000  # packets of sound and data, kept until an output asks for them
+STILL_FORMATS = {
+    **dict.fromkeys(("heic", "heix", "heim", "heis", "mif1", "mif2", "mif3"), "a HEIF"),
+    "avif": "an AVIF",
+    "tiff_pipe": "a TIFF or RAW",
+    "hdr_pipe": "a Radiance",
+    "exr_pipe": "an OpenEXR",
+}
 QUICK_START = {"analyzeduration": "500000", "fpsprobesize": "3"}
 # On Windows, FFmpeg has only numbers for these, and it takes a refusal for silence.
 WINDOWS_CAUSES = {
@@ -59,6 +66,7 @@ class Stream(Input):
         if is_live:  # working out missing timestamps would mean waiting for later packets
             self.container.flags &= ~Flags.gen_pts.value
         try:
+            self._refuse_stills()
             source = open_stream(self)
         except FishstreamError:
             self.close()
@@ -66,6 +74,12 @@ class Stream(Input):
         if self.container.streams.audio and isinstance(self._arrivals, ReadAhead):
             log.warning("the sound of %s is left out", self.name)
         return source
+
+    def _refuse_stills(self) -> None:
+        """FFmpeg would give one tile of these, or a thumbnail, or clip their light."""
+        brand = self.container.metadata.get("major_brand", "")
+        if kind := STILL_FORMATS.get(brand) or STILL_FORMATS.get(self.container.format.name):
+            raise FishstreamError(f"{self.name} is {kind} picture; save it as a file first")
 
     def open(self) -> nullcontext[InputContainer]:
         return nullcontext(self.container)

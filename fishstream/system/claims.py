@@ -1,0 +1,79 @@
+"""One run at a time makes an output, and a run clears up after one that was killed."""
+
+import errno
+import hashlib
+import os
+import re
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import BinaryIO, Self
+
+from fishstream.errors import FishstreamError
+from fishstream.system.outputs import run_name, temporaries_of
+
+RUN_NAME = re.compile(rb"\w+")
+
+
+class Claim:
+    """A locked file beside the output, which names its run. It outlasts only a run that is killed.
+
+    Where that file cannot be made there is no claim, and writing the output will tell why.
+    """
+
+    def __init__(self, output: Path) -> None:
+        real = Path(os.path.realpath(output))
+        digest = hashlib.sha256(os.fsencode(real.name)).hexdigest()[:24]
+        self._path = real.with_name(f".fishstream-{digest}.lock")
+        self._file: BinaryIO | None = None
+        with suppress(OSError):
+            self._file = file = self._take(output)
+            if killed := RUN_NAME.match(file.read()):
+                for temporary in temporaries_of(killed[0].decode(), real.parent):
+                    temporary.unlink()
+            file.truncate(0)
+            file.write(run_name().encode())
+
+    def _take(self, output: Path) -> BinaryIO:
+        while True:
+            file = self._path.open("a+b", buffering=0)
+            file.seek(0)
+            if not _try_lock(file):
+                file.close()
+                raise FishstreamError(f"another fishstream is making {output} just now")
+            with suppress(FileNotFoundError):  # its last holder may have removed it meanwhile
+                if os.path.samestat(os.fstat(file.fileno()), self._path.stat()):
+                    return file
+            file.close()
+
+    def release(self) -> None:
+        file, self._file = self._file, None
+        if file is None:
+            return
+        with suppress(OSError), file:
+            file.truncate(0)
+            if sys.platform == "win32":
+                file.close()  # an open file cannot be removed there
+            self._path.unlink()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.release()
+
+
+def _try_lock(file: BinaryIO) -> bool:
+    """The system drops the lock when the process ends, however it ends."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return error.errno not in (errno.EAGAIN, errno.EACCES)  # some shares have no locks
+    return True
