@@ -2,12 +2,15 @@
 
 import warnings
 from fractions import Fraction
-from typing import Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import av
 from av.container import InputContainer
 
-Packet: TypeAlias = "av.Packet[Any]"
+if TYPE_CHECKING:
+    Packet: TypeAlias = av.Packet[Any]
+else:
+    Packet = av.Packet  # it is generic only in the stubs
 
 MAJOR_VERSION = int(av.__version__.partition(".")[0])
 # Bytes in a tag that are not UTF-8 come through as they are: always in 19, on request in 18.
@@ -54,10 +57,11 @@ def open_input(
 
 def text_tags(tags: dict[str, str]) -> dict[str, str]:
     """Tags with their keys in lower case, and as text that can be printed and written."""
-    return {
-        key.lower(): value.encode(errors="surrogateescape").decode(errors="replace")
-        for key, value in tags.items()
-    }
+    return {key.lower(): as_text(value) for key, value in tags.items()}
+
+
+def as_text(raw: str) -> str:
+    return raw.encode(errors="surrogateescape").decode(errors="replace")
 
 
 def codec_delay(stream: av.AudioStream) -> Fraction:
