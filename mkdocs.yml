@@ -32,6 +32,7 @@ nav:
       - reference/projections.md
       - reference/cameras.md
       - reference/files.md
+      - reference/tracks.md
       - reference/profiles.md
       - reference/lenses.md
       - reference/http.md

@@ -7,6 +7,8 @@ from fishstream.geometry.space import Size
 from fishstream.jobs.motion import motion_data
 from fishstream.jobs.plan import Plan
 from fishstream.media.read.source import SourceInfo
+from fishstream.media.write.carry.account import account_of
+from fishstream.media.write.sink import Job
 from fishstream.settings import Settings
 
 Data = dict[str, Any]
@@ -41,6 +43,10 @@ def describe(source: SourceInfo, plan: Plan) -> Data:
             "match": _rounded(pair.after),
         },
         "output": _output(plan.settings, source.size),
+        "account": [
+            {"item": entry.item, "fate": entry.fate, "note": entry.note}
+            for entry in account_of(Job(source, plan.settings))
+        ],
     }
 
 
@@ -107,6 +113,9 @@ def as_lines(data: Data) -> list[str]:
         fitted = f"match {seam['match']:.2f}, from {seam['match_before']:.2f}"
         rows.append(("seam", fitted if seam["fitted"] else "too little in common to fit"))
     rows.append(("convert", _output_text(data["output"])))
+    for entry in data["account"]:
+        note = entry["note"] and f": {entry['note']}"
+        rows.append((entry["fate"], entry["item"] + note))
     return [f"{label:{LABEL_WIDTH}}{text}".rstrip() for label, text in rows]
 
 

@@ -5,6 +5,7 @@ and the cues that point at them stay where they are.
 """
 
 import io
+import math
 from collections.abc import Callable, Iterator
 from typing import BinaryIO, NamedTuple
 
@@ -12,9 +13,10 @@ from fishstream.errors import FishstreamError
 
 SEGMENT, SEEK_HEAD, TRACKS = 0x18538067, 0x114D9B74, 0x1654AE6B
 SEEK, SEEK_POSITION = 0x4DBB, 0x53AC
-TRACK_ENTRY, VIDEO = 0xAE, 0xE0
+TRACK_ENTRY, NAME, VIDEO, COLOUR = 0xAE, 0x536E, 0xE0, 0x55B0
 VOID, CRC = 0xEC, 0xBF
 LONGEST_SIZE = 8  # bytes
+ROOM = " " * 256  # as the name of a track, it gives way to the tags
 
 Edit = Callable[[bytes], bytes]
 
@@ -31,13 +33,17 @@ class Element(NamedTuple):
 def element(kind: int, body: bytes | int, size_bytes: int = 0) -> bytes:
     if isinstance(body, int):
         body = _shortest(body)
-    size_bytes = size_bytes or (len(body) + 1).bit_length() // 7 + 1
+    size_bytes = size_bytes or math.ceil((len(body) + 1).bit_length() / 7)
     return _shortest(kind) + (len(body) | 1 << 7 * size_bytes).to_bytes(size_bytes) + body
 
 
-def set_video_elements(file: BinaryIO, elements: dict[int, bytes | int]) -> None:
-    """Put these into the Video element, in place of any of the same kinds."""
-    segment = next(each for each in _elements(file, 0) if each.kind == SEGMENT)
+def set_video_elements(
+    file: BinaryIO, elements: dict[int, bytes | int], colour: bytes = b""
+) -> None:
+    """Put these into the Video element, in place of any of the same kinds, and add to Colour."""
+    segment = next((each for each in _elements(file, 0) if each.kind == SEGMENT), None)
+    if segment is None:
+        raise FishstreamError("the Matroska file has no segment")
     head: list[Element] = []
     for each in _elements(file, segment.body):
         head.append(each)
@@ -46,10 +52,14 @@ def set_video_elements(file: BinaryIO, elements: dict[int, bytes | int]) -> None
     if len(head) < 3 or [each.kind for each in head[:2]] != [SEEK_HEAD, VOID]:
         raise FishstreamError("the Matroska file has no room for a projection tag")
     seek_head, room, *_, tracks = head
+    if tracks.kind != TRACKS or tracks.end > file.seek(0, io.SEEK_END):
+        raise FishstreamError("the Matroska file has no whole list of tracks")
 
     def edit_video(body: bytes) -> bytes:
-        kept = [element(kind, part) for kind, part in _children(body) if kind not in elements]
-        return b"".join([*kept, *(element(*each) for each in elements.items())])
+        children: dict[int, bytes | int] = {**dict(_children(body)), **elements}
+        if colour:
+            children[COLOUR] = dict(_children(body)).get(COLOUR, b"") + colour
+        return b"".join(element(*each) for each in children.items())
 
     def edit_position(body: bytes) -> bytes:
         position = int.from_bytes(body)
@@ -74,7 +84,7 @@ def _edited(body: bytes, path: list[int], edit: Edit) -> bytes:
     return b"".join(
         element(kind, _edited(part, path[1:], edit) if kind == path[0] else part)
         for kind, part in _children(body)
-        if kind not in (CRC, VOID)
+        if kind not in (CRC, VOID) and (kind, part) != (NAME, ROOM.encode())
     )
 
 
@@ -93,9 +103,14 @@ def _children(body: bytes) -> list[tuple[int, bytes]]:
 
 
 def _elements(file: BinaryIO, start: int) -> Iterator[Element]:
-    while header := _read(file, start, start + 2 * LONGEST_SIZE):
+    """Up to the end, or to the first header that is none. The last body may be cut short."""
+    end = file.seek(0, io.SEEK_END)
+    while start < end:
+        header = _read(file, start, start + 2 * LONGEST_SIZE).ljust(2 * LONGEST_SIZE, b"\0")
         kind_bytes = 9 - header[0].bit_length()  # leading zeros tell a number's length
         size_bytes = 9 - header[kind_bytes].bit_length()
+        if max(kind_bytes, size_bytes) > LONGEST_SIZE:
+            return
         size = int.from_bytes(header[kind_bytes:][:size_bytes]) ^ 1 << 7 * size_bytes
         body = start + kind_bytes + size_bytes
         yield Element(int.from_bytes(header[:kind_bytes]), start, body, body + size)

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import BinaryIO
 
 from fishstream.geometry.space import Size
+from fishstream.media.tags.extras import Extras
 from fishstream.media.tags.matroska import element, set_video_elements
-from fishstream.media.tags.mp4 import Box, boxes, child, insert, make_box, whole_file
+from fishstream.media.tags.mp4 import Box, boxes, insert, make_box, sample_entries
 from fishstream.settings import Settings
 
 SOFTWARE = "fishstream"
@@ -19,7 +20,6 @@ V1_XML = (
 VERSION_AND_FLAGS = bytes(4)
 QUARTER = 0x40000000  # as a 0.32 fraction; VR180 leaves that much out on either side
 LEFT_RIGHT, TOP_BOTTOM = 2, 1
-SAMPLE_LIST_HEADER = 8  # bytes in `stsd` before its first entry
 VIDEO_ENTRY_HEADER = 78  # bytes in a video sample entry before its boxes
 AFTER_THE_TAGS = (b"clap", b"pasp")
 
@@ -30,16 +30,23 @@ EQUIRECTANGULAR, PIXELS = 1, 0
 MATROSKA_STEREO_MODES = {LEFT_RIGHT: 1, TOP_BOTTOM: 3}
 
 
-def tag_video(path: Path, muxer: str, settings: Settings) -> None:
-    """Tag a finished file, in place, if its picture is spherical."""
-    if settings.is_spherical and muxer in ("mp4", "mov", "matroska", "webm"):
-        with path.open("r+b") as file:
-            (_tag_mp4 if muxer in ("mp4", "mov") else _tag_matroska)(file, settings)
+def tag_video(path: Path, muxer: str, settings: Settings, extras: Extras | None = None) -> None:
+    """Tag a finished file, in place: as spherical if its picture is, and with the extras."""
+    extras = extras or Extras()
+    with path.open("r+b") as file:
+        if muxer in ("mp4", "mov"):
+            if settings.is_spherical:
+                _tag_mp4(file, settings)
+            extras.add_to_mp4(file)
+        elif settings.is_spherical or extras.hdr10:
+            elements = _matroska_elements(settings) if settings.is_spherical else {}
+            set_video_elements(file, elements, extras.hdr10.elements())
 
 
 def crop_fields(size: Size, settings: Settings) -> dict[str, int]:
-    """Where the picture lies on the sphere, as V1 and GPano both put it."""
-    width, height = size
+    """Where one eye's picture lies on the sphere, as V1 and GPano both put it."""
+    columns, rows = settings.grid
+    width, height = size[0] // columns, size[1] // rows
     is_half = settings.view.projection == "half-equirect"
     return {
         "FullPanoWidthPixels": 2 * width if is_half else width,
@@ -51,7 +58,7 @@ def crop_fields(size: Size, settings: Settings) -> dict[str, int]:
     }
 
 
-def _tag_matroska(file: BinaryIO, settings: Settings) -> None:
+def _matroska_elements(settings: Settings) -> dict[int, bytes | int]:
     kind = element(PROJECTION_TYPE, EQUIRECTANGULAR)
     elements: dict[int, bytes | int] = {
         PROJECTION: kind + element(PROJECTION_PRIVATE, _bounds(settings))
@@ -63,21 +70,17 @@ def _tag_matroska(file: BinaryIO, settings: Settings) -> None:
         elements[DISPLAY_WIDTH] = settings.size[0] // columns
         elements[DISPLAY_HEIGHT] = settings.size[1] // rows
         elements[DISPLAY_UNIT] = PIXELS
-    set_video_elements(file, elements)
+    return elements
 
 
 def _tag_mp4(file: BinaryIO, settings: Settings) -> None:
     """The index follows the media data and video is its first track, so no offset moves."""
-    movie = child(file, whole_file(file), b"moov")
-    parents = [movie]
-    for kind in (b"trak", b"mdia", b"minf", b"stbl", b"stsd"):
-        parents.append(child(file, parents[-1], kind))
-    track, sample_list = parents[1], parents[-1]
-    entry = next(boxes(file, sample_list.body + SAMPLE_LIST_HEADER, sample_list.end))
+    parents = sample_entries(file)[0]
+    movie, track, *_, entry = parents
     position = _place_in_entry(file, entry)
     # The later insertion goes first, so that the earlier position still holds.
     insert(file, track.end, _v1_box(settings), [movie, track])
-    insert(file, position, _v2_boxes(settings), [*parents, entry])
+    insert(file, position, _v2_boxes(settings), parents)
 
 
 def _place_in_entry(file: BinaryIO, entry: Box) -> int:

@@ -2,14 +2,21 @@
 
 import logging
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import av
 
 from fishstream.errors import UsageError, nearest
 from fishstream.frames import PixelFormat
 from fishstream.geometry.space import Size
-from fishstream.media.pixels import CHROMA_STEPS, YUV_DEPTHS, format_name, yuv_name
+from fishstream.media.pixels import (
+    CHROMA_STEPS,
+    YUV_DEPTHS,
+    format_name,
+    note_tone_mapping,
+    yuv_name,
+)
+from fishstream.media.write.quality import quality_options
 from fishstream.media.write.sink import Encoding
 from fishstream.system.threads import thread_count
 
@@ -29,21 +36,13 @@ ENCODERS = {
 MASTERING_ENCODERS = ("prores_ks", "ffv1")
 # What hardware encoders take in place of these.
 INTERLEAVED = {"yuv420p": "nv12", "yuv420p10le": "p010le"}
-PRESETS = (
-    *("ultrafast", "superfast", "veryfast", "faster", "fast"),
-    *("medium", "slow", "slower", "veryslow"),
-)
 MOST_THREADS = 32
-DEFAULT_PRESET = "veryfast"
-# The default and the highest CRF.
-CRFS = {"libx264": (20, 51), "libx265": (23, 51), "libvpx-vp9": (30, 63), "libsvtav1": (30, 63)}
-# Encoders that count their speed: the option, and its value for each of PRESETS.
-NUMBERED_SPEEDS = {
-    "libvpx-vp9": ("cpu-used", (8, 7, 5, 4, 3, 2, 1, 1, 0)),
-    "libsvtav1": ("preset", (12, 11, 10, 9, 8, 6, 5, 4, 2)),
-}
+NARROWEST_FOR_X265 = 50  # below this it writes past its buffers, at any height and preset
+AS_TEN_BIT_HEVC = "--codec hevc --pixel-format yuv420p10le"
+# The option that holds an encoder's own parameters.
+PARAMETERS = {"libx264": "x264-params", "libx265": "x265-params", "libsvtav1": "svtav1-params"}
 # These size their thread pools from the machine unless they are told otherwise.
-OWN_POOLS = {"libx265": ("x265-params", "pools"), "libsvtav1": ("svtav1-params", "lp")}
+OWN_POOLS = {"libx265": "pools", "libsvtav1": "lp"}
 FIXED_OPTIONS = {
     "libx265": {"x265-params": "log-level=error"},
     "libvpx-vp9": {"row-mt": "1"},
@@ -56,6 +55,7 @@ class Encoder:
     name: str
     options: dict[str, str]
     asked_format: str | None
+    is_default: bool  # no --codec was given
 
     @classmethod
     def choose(cls, encoding: Encoding, muxer: str) -> "Encoder":
@@ -70,13 +70,24 @@ class Encoder:
             ) from None
         if codec.type != "video":
             raise UsageError(f"--codec {asked} is not for video")
-        encoder = cls(codec.name, _options(codec.name, encoding), encoding.pixel_format)
+        options = FIXED_OPTIONS.get(codec.name, {}) | quality_options(codec.name, encoding)
+        encoder = cls(codec.name, options, encoding.pixel_format, not encoding.codec)
+        if codec.name in OWN_POOLS and thread_count() < (os.cpu_count() or 1):
+            encoder = encoder.with_parameters({OWN_POOLS[codec.name]: str(thread_count())})
         if encoder.asked_format and encoder.asked_format not in encoder.formats:
             choices = ", ".join(encoder.formats)
             raise UsageError(f"{asked} cannot write {encoder.asked_format}; it has {choices}")
         if codec.name == "libsvtav1":
             os.environ.setdefault("SVT_LOG", "1")  # errors only
         return encoder
+
+    def with_parameters(self, parameters: dict[str, str]) -> "Encoder":
+        """With more of the library's own parameters, which FFmpeg takes in one option."""
+        if not parameters:
+            return self
+        key = PARAMETERS[self.name]
+        texts = [self.options.get(key), *(f"{name}={value}" for name, value in parameters.items())]
+        return replace(self, options=self.options | {key: ":".join(filter(None, texts))})
 
     @property
     def formats(self) -> list[str]:
@@ -88,18 +99,36 @@ class Encoder:
         return 0 if self.name == "libx265" else min(3 * thread_count() // 2, MOST_THREADS)
 
     def pixel_format(self, pixels: PixelFormat, size: Size) -> str:
-        """The format to encode in. Warns where depth is lost or browsers may not follow."""
-        if self.asked_format:
-            return self.asked_format
+        """The format to encode in."""
         formats = self.formats
-        name = next((name for name in self._wishes(pixels, size) if name in formats), None)
-        name = name or next(iter(formats), "yuv420p")
-        depth = av.VideoFormat(name).components[0].bits
+        wished = (name for name in self._wishes(pixels, size) if name in formats)
+        return self.asked_format or next(wished, None) or next(iter(formats), "yuv420p")
+
+    def depth(self, pixels: PixelFormat, size: Size) -> int:
+        return av.VideoFormat(self.pixel_format(pixels, size)).components[0].bits
+
+    def tone_maps(self, pixels: PixelFormat, size: Size) -> bool:
+        return pixels.is_hdr and self.depth(pixels, size) <= 8
+
+    def check_size(self, size: Size) -> None:
+        if self.name == "libx265" and size[0] < NARROWEST_FOR_X265:
+            advice = "give a larger --size, or --codec h264"
+            raise UsageError(f"hevc needs a width of {NARROWEST_FOR_X265}, not {size[0]}; {advice}")
+
+    def advise(self, pixels: PixelFormat, size: Size) -> None:
+        """Say where depth is lost, or where players may not follow."""
+        depth = self.depth(pixels, size)
+        if self.tone_maps(pixels, size):
+            note_tone_mapping(pixels, AS_TEN_BIT_HEVC)
+        if self.asked_format:
+            return
         if depth < min(pixels.depth, 10):
             log.warning("%s has no deeper format here, so the output has %d bits", self.name, depth)
-        if self.name not in MASTERING_ENCODERS and "444" in name:
+        if depth > 8 and self.is_default and self.name == "libx264":
+            advice = "give --codec hevc to keep 10 bits, or --pixel-format yuv420p for 8"
+            log.warning("the output is 10-bit H.264, which most players refuse; %s", advice)
+        if self.name not in MASTERING_ENCODERS and "444" in self.pixel_format(pixels, size):
             log.warning("an odd size needs 4:4:4, which some players lack; prefer an even --size")
-        return name
 
     def _wishes(self, pixels: PixelFormat, size: Size) -> list[str]:
         """Formats in the order of preference."""
@@ -118,27 +147,3 @@ def check_encoding(encoding: Encoding, suffix: str) -> None:
     """Refuse an unknown codec or a bad setting, before any work is done."""
     muxer = MUXERS.get(suffix.lower(), "matroska")
     Encoder.choose(encoding, muxer)
-
-
-def _options(name: str, encoding: Encoding) -> dict[str, str]:
-    options = dict(FIXED_OPTIONS.get(name, {}))
-    if name in OWN_POOLS and thread_count() < (os.cpu_count() or 1):
-        key, parameter = OWN_POOLS[name]
-        options[key] = ":".join(filter(None, [options.get(key), f"{parameter}={thread_count()}"]))
-    crf, preset = encoding.crf, encoding.preset
-    if name in CRFS:
-        default, highest = CRFS[name]
-        crf = default if crf is None else crf
-        if crf > highest:
-            raise UsageError(f"--crf is at most {highest} for {name}, not {crf:g}")
-        preset = (preset or DEFAULT_PRESET).strip().lower()
-        if preset not in PRESETS and not (name in NUMBERED_SPEEDS and preset.isdecimal()):
-            raise UsageError(f"--preset cannot be {preset!r}; choose from {', '.join(PRESETS)}")
-    if crf is not None:
-        options["crf"] = f"{crf:g}"
-    if preset and name in NUMBERED_SPEEDS:
-        key, speeds = NUMBERED_SPEEDS[name]
-        options[key] = str(speeds[PRESETS.index(preset)]) if preset in PRESETS else preset
-    elif preset:
-        options["preset"] = preset
-    return options

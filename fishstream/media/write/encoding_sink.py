@@ -9,9 +9,11 @@ import av
 from av.container import OutputContainer
 
 from fishstream.frames import Frame
+from fishstream.media.pyav import Packet
+from fishstream.media.write.carry.account import open_side_writer
+from fishstream.media.write.carry.side_writer import SideWriter
 from fishstream.media.write.encoders import Encoder
 from fishstream.media.write.sink import Job, VideoSink
-from fishstream.media.write.sound import Sound
 from fishstream.media.write.tracks import VideoTrack
 from fishstream.system.outputs import cannot_write
 
@@ -19,9 +21,10 @@ SALVAGE_SECONDS = 0.5  # for frames still inside the encoder
 
 
 class EncodingSink(VideoSink):
-    """The video and the source's sound, in one container. Both begin with the first frame."""
+    """The video and what comes with it, in one container. All begin with the first frame."""
 
     origin: Fraction | None = None  # the source's time at the output's 0; else the first frame's
+    is_file = False  # so it can be tagged once it is closed
 
     def __init__(
         self, name: Path | str, container: OutputContainer, encoder: Encoder, job: Job
@@ -31,7 +34,7 @@ class EncodingSink(VideoSink):
         self._encoder = encoder
         self._job = job
         self._video: VideoTrack | None = None
-        self._sound: Sound | None = None
+        self._side: SideWriter | None = None
 
     @property
     def has_frames(self) -> bool:
@@ -43,16 +46,20 @@ class EncodingSink(VideoSink):
         with self._explaining_failures():
             self._video = self._video or self._begin(frame, self.origin)
             self._video.write(frame, frame.time - self.origin)
-            if self._sound and self.has_frames:
-                self._sound.advance(frame.time - self.origin)
+            if self._side and self.has_frames:
+                self._side.advance(frame.time - self.origin)
 
     def _begin(self, first: Frame, origin: Fraction) -> VideoTrack:
         """Add the tracks to the container."""
-        video = VideoTrack(self._container, self._encoder, self._job, first)
-        source = self._job.source
-        if source.kind == "video" and source.files:
-            self._sound = Sound(source.files[0], self._container, origin, self._job.end)
+        video = VideoTrack(self._container, self._mux, self._encoder, self._job, first)
+        self._encoder.advise(first.format, first.size)
+        self._side = open_side_writer(
+            self._container, self._mux, self._job, self._encoder, origin, self.is_file
+        )
         return video
+
+    def _mux(self, packet: Packet) -> None:
+        self._container.mux(packet)
 
     def finish(self) -> None:
         with self._explaining_failures():
@@ -63,10 +70,10 @@ class EncodingSink(VideoSink):
         """Write what the encoders still hold and, unless in a hurry, the rest of the sound."""
         if self._video:
             self._video.flush(SALVAGE_SECONDS if hurry else None)
-        if self._sound:
+        if self._side:
             if not hurry:
-                self._sound.advance(None)
-            self._sound.flush()
+                self._side.advance(None)
+            self._side.flush()
 
     def _complete(self) -> None:
         """The last step of `finish`, once every packet is written."""
@@ -77,8 +84,8 @@ class EncodingSink(VideoSink):
             self._close()
 
     def _close(self) -> None:
-        if self._sound:
-            self._sound.close()
+        if self._side:
+            self._side.close()
         self._container.close()
 
     @contextmanager

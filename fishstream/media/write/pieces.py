@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
@@ -14,11 +14,12 @@ from av.container import InputContainer, OutputContainer
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.media.pyav import Packet, fraction, open_input
+from fishstream.media.tags.extras import Extras
 from fishstream.media.tags.video import tag_video
+from fishstream.media.write.carry.account import open_side_writer
 from fishstream.media.write.encoders import MUXERS, Encoder
 from fishstream.media.write.encoding_sink import EncodingSink
 from fishstream.media.write.sink import Job
-from fishstream.media.write.sound import Sound
 from fishstream.media.write.tracks import VideoTrack
 from fishstream.system.outputs import cannot_write, replacing
 
@@ -39,39 +40,32 @@ class Timing:
     stamps: tuple[Stamp, ...] = ()  # in the order of decoding
 
 
-class _TimedTrack(VideoTrack):
-    def __init__(
-        self, container: OutputContainer, encoder: Encoder, job: Job, first: Frame
-    ) -> None:
-        super().__init__(container, encoder, job, first)
-        self.clock = Fraction(1)
-        self.stamps: list[Stamp] = []
+class PieceSink(EncodingSink):
+    """Silent video, timed as it will be in the whole: from `origin` seconds into the source."""
+
+    def __init__(self, path: Path, job: Job, origin: Fraction) -> None:
+        muxer = MUXERS[path.suffix.lower()]
+        encoder = Encoder.choose(job.encoding, muxer)
+        if encoder.name == "libx265":  # it would name this machine's CPU in the shared header
+            encoder = encoder.with_parameters({"info": "0"})
+        super().__init__(path, av.open(f"file:{path}", "w", format=muxer), encoder, job)
+        self._path = path
+        self.origin = origin
+        self._clock = Fraction(1)
+        self._stamps: list[Stamp] = []
+
+    @property
+    def timing(self) -> Timing:
+        return Timing(self._clock, tuple(self._stamps))
+
+    def _begin(self, first: Frame, origin: Fraction) -> VideoTrack:
+        return VideoTrack(self._container, self._mux, self._encoder, self._job, first)
 
     def _mux(self, packet: Packet) -> None:
         super()._mux(packet)
         assert packet.pts is not None and packet.dts is not None and packet.time_base
-        self.clock = fraction(packet.time_base)
-        self.stamps.append(Stamp(packet.pts, packet.dts, packet.duration or 0))
-
-
-class PieceSink(EncodingSink):
-    """Silent video, timed as it will be in the whole: from `origin` seconds into the source."""
-
-    _video: _TimedTrack | None
-
-    def __init__(self, path: Path, job: Job, origin: Fraction) -> None:
-        muxer = MUXERS[path.suffix.lower()]
-        encoder = _with_plain_header(Encoder.choose(job.encoding, muxer))
-        super().__init__(path, av.open(f"file:{path}", "w", format=muxer), encoder, job)
-        self._path = path
-        self.origin = origin
-
-    @property
-    def timing(self) -> Timing:
-        return Timing(self._video.clock, tuple(self._video.stamps)) if self._video else Timing()
-
-    def _begin(self, first: Frame, origin: Fraction) -> VideoTrack:
-        return _TimedTrack(self._container, self._encoder, self._job, first)
+        self._clock = fraction(packet.time_base)
+        self._stamps.append(Stamp(packet.pts, packet.dts, packet.duration or 0))
 
     def _complete(self) -> None:
         self._close()
@@ -83,45 +77,42 @@ class PieceSink(EncodingSink):
         self._path.unlink(missing_ok=True)
 
 
-def _with_plain_header(encoder: Encoder) -> Encoder:
-    """x265 would name the machine's threads and instructions in the header that pieces share."""
-    if encoder.name != "libx265":
-        return encoder
-    parameters = encoder.options["x265-params"] + ":info=0"
-    return replace(encoder, options=encoder.options | {"x265-params": parameters})
-
-
 def join(pieces: Sequence[tuple[Path, Timing]], path: Path, job: Job, origin: Fraction) -> None:
-    """Write the pieces, none of them empty, and the source's sound to one tagged file."""
+    """Write the pieces, none of them empty, and what comes with them to one tagged file."""
     muxer = MUXERS[path.suffix.lower()]
     with replacing(path) as temporary:
         try:
             with av.open(f"file:{temporary}", "w", format=muxer) as container:
-                container.metadata.update(job.source.tags)
-                _copy(pieces, container, job, origin)
+                extras = _copy(pieces, container, job, origin)
         except av.FFmpegError as error:
             raise cannot_write(path, error) from None
-        tag_video(temporary, muxer, job.settings)
+        tag_video(temporary, muxer, job.settings, extras)
 
 
 def _copy(
     pieces: Sequence[tuple[Path, Timing]], container: OutputContainer, job: Job, origin: Fraction
-) -> None:
+) -> Extras:
     first, first_timing = pieces[0]
     with _open_piece(first) as template:
         header = _header(template)
         stream = _add_stream(container, template.streams.video[0], job.source.rate)
     stream.time_base = first_timing.clock
     decode_times = iter(_decode_times([timing for _, timing in pieces]))
-    with closing(Sound(job.source.files[0], container, origin, job.end)) as sound:
+    encoder = Encoder.choose(job.encoding, container.format.name)
+    encoder.advise(job.source.format, job.settings.output_size(job.source.size))
+    writer = open_side_writer(container, container.mux, job, encoder, origin, is_file=True)
+    assert writer is not None  # only files are cut into pieces
+    with closing(writer):
         for path, timing in pieces:
             for packet in _packets(path, timing, header):
                 packet.stream = stream
                 packet.dts = decode_time = next(decode_times)
                 container.mux(packet)
-                sound.advance(decode_time * timing.clock)
-        sound.advance(None)
-        sound.flush()
+                writer.advance(decode_time * timing.clock)
+        writer.advance(None)
+        writer.flush()
+    last = pieces[-1][1]
+    return writer.extras_for(max(stamp.pts + stamp.duration for stamp in last.stamps) * last.clock)
 
 
 def _open_piece(path: Path) -> InputContainer:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from fractions import Fraction
 
 import av
@@ -10,15 +11,15 @@ from av.video.frame import PictureType
 from av.video.reformatter import ColorRange, Colorspace
 
 from fishstream.errors import FishstreamError, UsageError, reason
-from fishstream.frames import UNSPECIFIED, Frame
-from fishstream.media.pixels import is_yuv, reformat, to_av
+from fishstream.frames import BT709, UNSPECIFIED, Frame
+from fishstream.media.pixels import is_yuv, reformat, to_av, tone_mapped
 from fishstream.media.pyav import Packet
+from fishstream.media.tags.hdr10 import Hdr10
 from fishstream.media.write.encoders import Encoder
 from fishstream.media.write.sink import Job
 from fishstream.system.interrupts import uninterrupted
 from fishstream.system.priority import usual_priority
 
-BT709 = 1
 FINEST_MPEG4_CLOCK = Fraction(1, 60000)
 
 
@@ -26,8 +27,15 @@ class VideoTrack:
     """Encodes frames into a container. The first frame decides the size and the format."""
 
     def __init__(
-        self, container: OutputContainer, encoder: Encoder, job: Job, first: Frame
+        self,
+        container: OutputContainer,
+        mux: Callable[[Packet], None],
+        encoder: Encoder,
+        job: Job,
+        first: Frame,
     ) -> None:
+        encoder.check_size(first.size)
+        self._write_packet = mux
         self._container = container
         self._time_base = job.source.time_base
         if encoder.name == "mpeg4":
@@ -36,6 +44,7 @@ class VideoTrack:
         self._durations: dict[int, int] = {}
         self._last_pts = -1
         self.packets = 0
+        self.end = Fraction(0)  # of the frames that are in the container
         try:
             stream = container.add_stream(encoder.name, job.source.rate, time_base=self._time_base)
         except ValueError:
@@ -43,21 +52,29 @@ class VideoTrack:
             raise UsageError(f"{muxer} cannot hold {encoder.name}; try .mkv or .mov") from None
         assert isinstance(stream, av.VideoStream)
         self._stream = stream
-        self._configure(encoder, first)
+        self._format = encoder.pixel_format(first.format, first.size)
+        self._is_tone_mapped = encoder.tone_maps(first.format, first.size)
+        if self._is_tone_mapped:
+            self._configure(encoder, tone_mapped(first))
+        else:
+            hdr10 = Hdr10.of(job.source.side_data)
+            self._configure(encoder.with_parameters(hdr10.parameters(encoder.name)), first)
 
     def _configure(self, encoder: Encoder, first: Frame) -> None:
         codec = self._stream.codec_context
         codec.width, codec.height = first.size
-        codec.pix_fmt = self._format = encoder.pixel_format(first.format, first.size)
+        codec.pix_fmt = self._format
         to_yuv = is_yuv(av.VideoFormat(self._format))
         keeps_range = first.format.is_yuv and not encoder.name.startswith("prores")
-        is_full = not to_yuv or "yuvj" in self._format or (keeps_range and first.format.full_range)
+        is_jpeg = "yuvj" in self._format or encoder.name == "mjpeg"
+        is_full = not to_yuv or is_jpeg or (keeps_range and first.format.full_range)
         codec.color_range = self._range = ColorRange.JPEG if is_full else ColorRange.MPEG
         self._new_matrix = Colorspace.ITU709 if to_yuv and not first.format.is_yuv else None
         matrix = BT709 if self._new_matrix else first.format.matrix
         codec.colorspace = matrix if to_yuv else UNSPECIFIED
         codec.color_primaries = first.format.primaries
-        codec.color_trc = first.format.transfer
+        is_float = first.format.depth == 32  # linear light, which gets the sRGB curve on its way
+        codec.color_trc = UNSPECIFIED if is_float else first.format.transfer
         codec.sample_aspect_ratio = Fraction(1)
         codec.thread_type = "AUTO"  # PyAV's default of slices is slower and packs worse
         codec.thread_count = encoder.threads
@@ -73,7 +90,7 @@ class VideoTrack:
 
     def write(self, frame: Frame, at: Fraction) -> None:
         """Encode a frame that is shown `at` seconds into the output."""
-        picture = to_av(frame)
+        picture = to_av(tone_mapped(frame) if self._is_tone_mapped else frame)
         if picture.format.name != self._format or picture.color_range != self._range:
             picture = reformat(
                 picture, self._format, dst_colorspace=self._new_matrix, dst_color_range=self._range
@@ -99,5 +116,7 @@ class VideoTrack:
 
     def _mux(self, packet: Packet) -> None:
         packet.duration = self._durations.pop(packet.pts or 0, packet.duration)
-        self._container.mux(packet)
+        end = ((packet.pts or 0) + (packet.duration or 0)) * self._time_base
+        self._write_packet(packet)
+        self.end = max(self.end, end)
         self.packets += 1

@@ -6,16 +6,22 @@ from pathlib import Path
 
 import av
 
+from fishstream.errors import FishstreamError
+from fishstream.media.pyav import Packet
+from fishstream.media.stills import losses
 from fishstream.media.tags.video import tag_video
 from fishstream.media.write.encoders import MUXERS, Encoder
 from fishstream.media.write.encoding_sink import EncodingSink
+from fishstream.media.write.reserve import NoRoomError, Reserve
 from fishstream.media.write.sink import Job
 from fishstream.system.interrupts import uninterrupted
-from fishstream.system.outputs import commit, temporary_name, unused_name
+from fishstream.system.outputs import cannot_write, commit, temporary_name, unused_name
 
 
 class VideoFileSink(EncodingSink):
     """A video file with the source's sound, written aside and renamed when it is whole."""
+
+    is_file = True
 
     def __init__(self, path: Path, job: Job) -> None:
         self._path = path
@@ -23,10 +29,19 @@ class VideoFileSink(EncodingSink):
         encoder = Encoder.choose(job.encoding, self._muxer)
         self._temporary = temporary_name(path)
         container = av.open(f"file:{self._temporary}", "w", format=self._muxer)
-        container.metadata.update(job.source.tags)
         super().__init__(path, container, encoder, job)
+        self._reserve: Reserve | None = None
+        if job.source.kind == "still":
+            losses.report(path, job.source, losses.lost_in_video(job.source))
         if not job.start and job.source.kind != "live":
             self.origin = Fraction(0)  # the picture may begin after the sound
+
+    def _mux(self, packet: Packet) -> None:
+        if self._reserve is None:
+            self._container.start_encoding()
+            self._reserve = Reserve(self._temporary, self._side.extras.size if self._side else 0)
+        self._reserve.add(packet.size)
+        super()._mux(packet)
 
     def finish(self) -> None:
         with self._explaining_failures():
@@ -54,10 +69,25 @@ class VideoFileSink(EncodingSink):
     def _close_as(self, path: Path) -> None:
         try:
             self._close()
-            tag_video(self._temporary, self._muxer, self._job.settings)
+            extras = self._side.extras_for(self._video.end) if self._side and self._video else None
+            tag_video(self._temporary, self._muxer, self._job.settings, extras)
             commit(self._temporary, path)
         finally:
             self.discard()
+
+    def _close(self) -> None:
+        try:
+            if self._reserve:
+                self._reserve.release()
+        finally:
+            super()._close()
+
+    def _failure(self, error: Exception) -> Exception:
+        if isinstance(error, NoRoomError) and self.has_frames:
+            with suppress(av.FFmpegError, OSError):
+                kept = f"the frames so far are in {self._keep_partial()}"
+                return FishstreamError(f"{cannot_write(self._path, error)}; {kept}")
+        return super()._failure(error)
 
     def discard(self) -> None:
         super().discard()

@@ -149,6 +149,15 @@ def test_a_partial_panorama_lands_on_its_part_of_the_sphere(cli, tmp_path):
     assert psnr(read("out.png"), expected) > 45
 
 
+def test_the_crop_of_a_stereo_pair_is_that_of_one_eye(cli):
+    pair = make_clip("pair.mp4", seconds=0.1, sound=False)
+    half = "--from", "stereo-fisheye", "--no-fit", "--to", "half-equirect", "--size", "512x256"
+    cli("convert", pair, "-o", "out.mp4", *half, "--preset", "ultrafast")
+    tags = tags_of("out.mp4")
+    names = "FullPanoWidthPixels", "CroppedAreaImageWidthPixels", "CroppedAreaLeftPixels"
+    assert [tags[name] for name in names] == [512, 256, 128]
+
+
 def test_a_half_sphere_still_says_so(cli, tmp_path, globe):
     cli("convert", globe, "-o", "half.jpg", "--from", "equirect", "--to", "half-equirect")
     tags = tags_of("half.jpg")

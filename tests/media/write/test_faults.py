@@ -70,6 +70,25 @@ def test_a_disk_that_fills_up_spares_the_old_file(cli, tmp_path, clip, name):
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [before]
 
 
+@posix_only("limit on the size of a file")
+@pytest.mark.parametrize("name", ["out.mp4", "out.mkv"])
+def test_a_disk_that_fills_up_leaves_a_file_that_plays(cli, tmp_path, clip, name):
+    import resource
+
+    cli("convert", clip, "-o", name, *SAME)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, ((tmp_path / name).stat().st_size // 2, limits[1]))
+    try:
+        result = cli("convert", clip, "-o", name, *SAME, "--overwrite", status=1)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    partial = name.replace(".", ".partial.")
+    assert f"file too large; the frames so far are in {partial}" in result.err
+    ffmpeg("-xerror", "-i", partial, "-f", "null", "-")
+    assert 20 < len(frame_times(partial)) < len(frame_times(name)) == 90
+    assert "Spherical Mapping" in side_data(partial)
+
+
 def test_a_full_disk_is_seen_before_the_work(refused, clip, monkeypatch):
     usage = shutil.disk_usage(".")
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(used=usage.total, free=0))

@@ -48,6 +48,12 @@ def read_records(file: BinaryIO, kinds: tuple[int, ...]) -> dict[int, bytes]:
     return found
 
 
+def record_kinds(file: BinaryIO) -> list[int]:
+    """Of the records that hold anything."""
+    extent = _extent(file)
+    return sorted({each.kind for each in _records(file, *extent) if each.size}) if extent else []
+
+
 def _extent(file: BinaryIO) -> tuple[int, int] | None:
     """Where the records start and end."""
     end = file.seek(0, os.SEEK_END)

@@ -71,7 +71,7 @@ class Stream(Input):
         except FishstreamError:
             self.close()
             raise
-        if self.container.streams.audio and isinstance(self._arrivals, ReadAhead):
+        if self.container.streams.audio and is_live and isinstance(self._arrivals, ReadAhead):
             log.warning("the sound of %s is left out", self.name)
         return source
 

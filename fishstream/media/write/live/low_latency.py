@@ -11,7 +11,7 @@ LOW_LATENCY = {
     "libx265": {"tune": "zerolatency"},
     "libvpx-vp9": {"lag-in-frames": "0", "deadline": "realtime"},
 }
-SVT_LOW_DELAY = "pred-struct=1"
+SVT_LOW_DELAY = {"pred-struct": "1"}
 KEYFRAME_SECONDS = 1
 
 
@@ -24,7 +24,5 @@ def prompt_encoder(job: Job, muxer: str) -> Encoder:
         "bf": "0",
         "thread_type": "slice",  # each frame thread would hold a frame back
     }
-    if encoder.name == "libsvtav1":
-        given = options.get("svtav1-params")
-        options["svtav1-params"] = f"{given}:{SVT_LOW_DELAY}" if given else SVT_LOW_DELAY
-    return replace(encoder, options=options)
+    encoder = replace(encoder, options=options)
+    return encoder.with_parameters(SVT_LOW_DELAY if encoder.name == "libsvtav1" else {})

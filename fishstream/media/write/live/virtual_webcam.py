@@ -9,7 +9,7 @@ from av.video.reformatter import ColorRange, Colorspace
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.frames import Frame
 from fishstream.geometry.space import Size
-from fishstream.media.pixels import reformat, to_av
+from fishstream.media.pixels import reformat, to_av, tone_mapped
 from fishstream.media.read.webcam import devices, v4l2
 from fishstream.media.write.live.streaming import Pace
 from fishstream.media.write.sink import Job, VideoSink
@@ -64,7 +64,7 @@ class VirtualWebcam(VideoSink):
     def write(self, frame: Frame) -> None:
         # Programs take a webcam to be BT.601 of limited range, whatever it says.
         picture = reformat(
-            to_av(frame),
+            to_av(tone_mapped(frame) if frame.format.is_hdr else frame),
             "yuv420p",
             dst_colorspace=Colorspace.ITU601,
             dst_color_range=ColorRange.MPEG,

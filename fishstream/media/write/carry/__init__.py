@@ -1,0 +1,1 @@
+"""What comes through beside the picture. Start at `account.py`."""

@@ -1,0 +1,90 @@
+"""The account of a conversion: each thing that the source holds, and what becomes of it.
+
+One list of entries both does the work and makes the report. To carry something new, add a
+function to LISTERS that yields an `Entry` for it.
+"""
+
+import logging
+from collections import defaultdict
+from contextlib import closing
+from fractions import Fraction
+
+from av.container import OutputContainer
+
+from fishstream.media.read.side_tracks import SideTracks
+from fishstream.media.tags import matroska
+from fishstream.media.write.carry import metadata, picture, sensors, sound, subtitles
+from fishstream.media.write.carry.entry import (
+    LEFT_OUT,
+    MATROSKA_MUXERS,
+    Conversion,
+    Entry,
+)
+from fishstream.media.write.carry.side_writer import Mux, SideWriter
+from fishstream.media.write.encoders import Encoder
+from fishstream.media.write.sink import Job
+
+log = logging.getLogger(__name__)
+
+# In the order of the output's tracks.
+LISTERS = (
+    picture.video_entries,
+    sound.sound_entries,
+    subtitles.subtitle_entries,
+    subtitles.attachment_entries,
+    picture.other_file_entries,
+    sensors.sensor_entries,
+    metadata.chapter_entries,
+    metadata.timecode_entries,
+    metadata.tag_entries,
+)
+
+
+def account_of(job: Job) -> list[Entry]:
+    """What a conversion to an MP4 file would do. It is empty for a still or a live source."""
+    if job.source.input is None or job.source.kind != "video":
+        return []
+    with closing(SideTracks(job.source.input, Fraction(0), None)) as side:
+        encoder = Encoder.choose(job.encoding, "mp4")
+        return _entries(Conversion(job, side.container, "mp4", encoder, is_file=True))
+
+
+def open_side_writer(
+    output: OutputContainer, mux: Mux, job: Job, encoder: Encoder, origin: Fraction, is_file: bool
+) -> SideWriter | None:
+    """Add all that comes through to an output that has its video track, and warn of the rest."""
+    if job.source.input is None or job.source.kind != "video":
+        return None
+    side = SideTracks(job.source.input, origin, job.end)
+    try:
+        writer = SideWriter(side, output, mux, job, origin)
+        entries = _entries(Conversion(job, side.container, output.format.name, encoder, is_file))
+        for entry in entries:
+            if entry.carry:
+                entry.carry(writer)
+        writer.start()
+        if (
+            is_file
+            and output.format.name in MATROSKA_MUXERS
+            and (job.settings.is_spherical or writer.extras.hdr10)
+        ):
+            output.streams.video[0].metadata["title"] = matroska.ROOM
+    except BaseException:
+        side.close()
+        raise
+    _warn(job.source.name, entries)
+    return writer
+
+
+def _entries(conversion: Conversion) -> list[Entry]:
+    return [entry for lister in LISTERS for entry in lister(conversion)]
+
+
+def _warn(source: str, entries: list[Entry]) -> None:
+    by_reason: dict[str, list[str]] = defaultdict(list)
+    for entry in entries:
+        if entry.fate == LEFT_OUT and entry.needs_warning:
+            by_reason[entry.note].append(entry.item)
+    parts = [", ".join(items) + (why and f" [{why}]") for why, items in by_reason.items()]
+    if parts:
+        log.warning("left out of %s: %s", source, "; ".join(parts))

@@ -1,0 +1,48 @@
+"""`--crf` with every kind of encoder, and sizes that an encoder cannot take."""
+
+import av
+import pytest
+from support import make_clip
+
+from fishstream.errors import UsageError
+from fishstream.media.write.quality import quality_options
+from fishstream.media.write.sink import Encoding
+
+SAME = "--from", "equirect", "--to", "equirect"
+
+
+@pytest.fixture(scope="module")
+def clip(tmp_path_factory):
+    return make_clip(tmp_path_factory.mktemp("clip") / "clip.mp4", seconds=0.2, sound=False)
+
+
+@pytest.mark.parametrize("codec", ["mpeg4", "mjpeg", "prores"])
+def test_crf_sets_the_quality_of_encoders_that_have_none(cli, tmp_path, clip, codec):
+    for crf in 15, 40:
+        cli("convert", clip, "-o", f"{crf}.mov", *SAME, "--codec", codec, "--crf", crf)
+    assert (tmp_path / "15.mov").stat().st_size > 1.5 * (tmp_path / "40.mov").stat().st_size
+
+
+@pytest.mark.parametrize("name", ["h264_nvenc", "hevc_qsv", "h264_amf", "h264_videotoolbox"])
+def test_hardware_encoders_get_options_that_they_have(name):
+    if name not in av.codecs_available:
+        pytest.skip(f"this PyAV has no {name}")
+    try:
+        options = quality_options(name, Encoding(crf=27))
+    except UsageError:
+        assert name.endswith("videotoolbox")
+        return
+    known = av.CodecContext.create(name, "w").supported_options
+    assert set(options) <= {option.name for option in (*known.generic, *known.private)}
+    assert "27" in options.values()
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--codec", "ffv1", "--crf", 20], "--crf"),
+        (["--codec", "hevc", "--preset", "ultrafast", "--size", "40x22"], "larger --size"),
+    ],
+)
+def test_what_an_encoder_cannot_do_is_refused(refused, clip, options, cause):
+    assert cause in refused("convert", clip, "-o", "out.mkv", *SAME, *options, status=2)
