@@ -15,12 +15,13 @@ from fishstream.geometry.camera import Camera
 from fishstream.geometry.cube import FACE_AIMS
 from fishstream.geometry.maps import Tracer, is_seen
 from fishstream.geometry.space import Array, Plane, Rays, Size, rotation
-from fishstream.motion.rotations import IDENTITY, applied, inverse, unit
+from fishstream.motion.rotations import IDENTITY, applied, inverse
 
 CELL = 20  # pixels; a chart is a whole number of cells each way
 CUBE_REACH = 2 * math.tan(math.radians(54) / 2)  # a cube's face, and room to move
 WIDEST_CHART = math.radians(115)  # off its axis
 RIM = 9  # pixels beside the edge of what is seen, where a lens is dark and soft
+CLEARANCE = 5  # pixels from that edge, for a patch to lie wholly inside
 PROBES = 20000  # rays that find out what a camera sees
 SPARE_DETAIL = 1.3  # a small picture is enlarged by up to this
 BLUR = 0.5  # in the atlas's pixels, against aliasing
@@ -49,6 +50,7 @@ class Atlas:
         self._rays = Rays.dense(*np.moveaxis(rays, -1, 0))
         self._own_maps = self._maps(IDENTITY)
         self.seen = is_seen(self._own_maps[0])
+        self.clear = self.inner(self.seen, CLEARANCE)
         # Charts overlap. Each ray belongs to the chart whose middle is nearest.
         nearest = np.argmax(rays @ self._aims[:, :, 2].T, axis=-1)
         self.usable = (nearest == self.chart_of(grid)) & self.inner(self.seen, RIM)
@@ -61,10 +63,11 @@ class Atlas:
     def rays(self, points: Array) -> Array:
         """Unit rays (..., 3) for positions (..., 2) in the atlas."""
         chart = self.chart_of(points)
-        x = (points[..., 0] + 0.5 - self._chart[0] / 2) / self.density
-        y = (points[..., 1] + 0.5 - self._chart[1] * (chart + 0.5)) / self.density
-        rays = np.stack([x, y, 1 - (x * x + y * y) / 4], axis=-1)
-        return applied(self._aims[chart], unit(rays))
+        x = (points[..., 0] + (0.5 - self._chart[0] / 2)) / self.density
+        y = (points[..., 1] + (0.5 - self._chart[1] * (chart + 0.5))) / self.density
+        bend = (x * x + y * y) / 4
+        rays = np.stack([x, y, 1 - bend], axis=-1) / (1 + bend)[..., None]
+        return applied(self._aims[chart], rays)
 
     def points(self, rays: Array) -> Array:
         """The inverse of `rays`, in the chart that each belongs to."""
@@ -83,10 +86,13 @@ class Atlas:
     def shrink(self, frame: Frame) -> Array:
         """The frame's brightness in 8 bits, at about the atlas's detail."""
         picture = frame.planes[0]
-        for _ in range(self._plane.step[0].bit_length() - 1):
-            height, width = (max(side // 2, 1) for side in picture.shape[:2])
-            even = picture[: 2 * height, : 2 * width]
-            picture = cv2.resize(even, (width, height), interpolation=cv2.INTER_AREA)
+        left = self._plane.step[0]
+        while left > 1:
+            # At a quarter, this reads only the middle of each block, which saves half the time.
+            factor = 4 if left == self._plane.step[0] >= 4 else 2
+            height, width = (max(side // factor, 1) for side in picture.shape[:2])
+            picture = cv2.resize(picture[: factor * height, : factor * width], (width, height))
+            left //= factor
         if picture.ndim == 3:
             picture = cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY)
         depth = frame.format.depth

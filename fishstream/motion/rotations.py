@@ -53,7 +53,7 @@ def nearest_turn(matrix: Array) -> Array:
 
 def applied(turns: Array, rays: Array) -> Array:
     """Each ray turned by its own rotation."""
-    return np.asarray((turns @ rays[..., None])[..., 0])
+    return np.asarray(np.einsum("...ij,...j->...i", turns, rays))
 
 
 def angle_of(turns: Array) -> Array:

@@ -4,33 +4,46 @@ Every rotation here takes the later frame's rays to the earlier one's. `noise` i
 well-tracked corner may be off, in radians.
 """
 
+import math
+
 import numpy as np
 
 from fishstream.geometry.space import Array
+from fishstream.geometry.trace.kernels import kernel, part
 from fishstream.motion.picture.matching import Pairs
-from fishstream.motion.rotations import IDENTITY, from_vectors, nearest_turn, unit
+from fishstream.motion.rotations import IDENTITY, from_vectors, unit
+
+Vector = tuple[float, float, float]
 
 TRIALS = 32
-ROUNDS = 8
+VOTERS = 150  # pairs, at least, that judge each trial
+ROUNDS = 6
 TRAVEL_ROUNDS = 12
 # A corner that stays put may be part of the camera's mount, so it counts for less.
 STILL_VOTE = 0.35
 # How much less a corner's shift counts where travel could have caused it.
 DEPTH_SPREAD = 30.0
+NEAREST_TO_HEADING = 0.05  # a sine
+TYPICAL_SHARE = 0.4
 _DRAWS = np.random.default_rng(0).random((2, TRIALS))  # the same every time
 
 
 def misses(pairs: Pairs, turn: Array) -> Array:
-    return np.asarray(np.linalg.norm(pairs.before - pairs.after @ turn.T, axis=1))
+    shifts = pairs.before - pairs.after @ turn.T
+    return np.asarray(np.sqrt(np.einsum("ij,ij->i", shifts, shifts)))
 
 
 def likeliest_turn(pairs: Pairs, trust: Array, noise: float) -> Array:
     """Of standing still and the turns that two corners each suggest, the one with most votes."""
-    first, second = (_DRAWS * len(trust)).astype(int)
-    before, after = (_frames(rays[first], rays[second]) for rays in (pairs.before, pairs.after))
+    reached = np.cumsum(trust)
+    first, second = np.searchsorted(reached, _DRAWS * reached[-1])
+    rays = np.stack([pairs.before, pairs.after])
+    before, after = _frames(rays[:, first], rays[:, second])
     turns = np.concatenate([[IDENTITY], (before @ after.swapaxes(1, 2))[first != second]])
-    squares = np.sum((pairs.before.T - turns @ pairs.after.T) ** 2, axis=1) / noise**2
-    votes = trust * (1 - (1 - STILL_VOTE) / (1 + squares[0]))
+    some = slice(None, None, max(len(trust) // VOTERS, 1))
+    products = (pairs.before[some, :, None] * pairs.after[some, None, :]).reshape(-1, 9)
+    squares = 2 * np.abs(1 - turns.reshape(-1, 9) @ products.T) / noise**2
+    votes = trust[some] * (1 - (1 - STILL_VOTE) / (1 + squares[0]))
     return np.asarray(turns[np.argmax((1 / (1 + squares / 4)) @ votes)])
 
 
@@ -43,9 +56,11 @@ def apparent_turn(pairs: Pairs, trust: Array, turn: Array, noise: float) -> Arra
     """What leaves the picture stillest, starting from `turn`. Travel biases it."""
     for _ in range(ROUNDS):
         missed = misses(pairs, turn)
-        scale = max(_quantile(missed, trust, 0.4), noise / 4)
-        weights = trust / (1 + (missed / scale) ** 2)
-        turn = nearest_turn((pairs.before.T * weights) @ pairs.after)
+        weights = trust / (1 + (missed / max(_typical(missed, trust), noise / 4)) ** 2)
+        sums = (pairs.before.T * weights) @ pairs.after @ turn.T
+        torque = (sums - sums.T)[[2, 0, 1], [1, 2, 0]]
+        stiffness = (sums.trace() + noise**2) * IDENTITY - sums
+        turn = from_vectors(np.linalg.solve(stiffness, torque)) @ turn
     return turn
 
 
@@ -55,32 +70,49 @@ def true_turn(pairs: Pairs, trust: Array, turn: Array, noise: float) -> tuple[Ar
     Travel moves each corner away from the point that the camera heads for, by an amount that its
     unknown depth decides. So only a shift across that direction, or against it, is an error.
     """
-    before = pairs.before
-    heading = _heading(before, pairs.after @ turn.T - before, trust, noise)
+    heading = _heading(pairs.before, pairs.after @ turn.T - pairs.before, trust, noise)
+    damping = np.diag([1e-9] * 3 + [noise**2] * 3)
+    rows = np.zeros((2, len(trust), 7))
     for _ in range(TRAVEL_ROUNDS):
-        shift = pairs.after @ turn.T - before
-        normal = np.cross(heading, before)
-        sine = np.maximum(np.linalg.norm(normal, axis=1), 0.05)
-        across = normal / sine[:, None]
-        along = np.cross(across, before)
-        sideways, outwards = np.sum(shift * across, axis=1), np.sum(shift * along, axis=1)
-        slack = np.where(outwards > 0, DEPTH_SPREAD, 1)
-        errors = np.hypot(sideways, outwards / slack)
-        scale = max(1.5 * _quantile(errors, trust, 0.4), noise / 4)
-        weights = trust / (1 + (errors / scale) ** 2) ** 2
-        # Three unknowns turn the later rays, and three move the heading.
-        rows = np.block(
-            [
-                [np.cross(before, across), (outwards / sine)[:, None] * across],
-                [np.cross(before, along) / slack[:, None], np.zeros_like(before)],
-            ]
-        )
-        weighted = rows.T * np.tile(weights, 2)
-        normal_matrix = weighted @ rows + np.diag([1e-9] * 3 + [noise**2] * 3)
-        change = -np.linalg.solve(normal_matrix, weighted @ np.append(sideways, outwards / slack))
+        _linearise(pairs.before, pairs.after @ turn.T - pairs.before, heading, rows)
+        errors = np.hypot(*rows[..., -1])
+        scale = max(1.5 * _typical(errors, trust), noise / 4)
+        weighted = (rows * (np.sqrt(trust) / (1 + (errors / scale) ** 2))[:, None]).reshape(-1, 7)
+        sums = weighted.T @ weighted
+        change = -np.linalg.solve(sums[:-1, :-1] + damping, sums[:-1, -1])
         turn = from_vectors(change[:3]) @ turn
         heading = unit(heading + change[3:])
     return turn, errors
+
+
+@part
+def _cross(a: Vector, b: Vector, scale: float) -> Vector:
+    x, y, z = a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+    return x * scale, y * scale, z * scale
+
+
+@part
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@kernel
+def _linearise(rays: Array, shifts: Array, heading: Array, rows: Array) -> None:
+    """Each pair's errors across and along travel: their slopes by turn and heading, then they."""
+    ahead = heading[0], heading[1], heading[2]
+    for pair in range(len(rays)):
+        ray = rays[pair, 0], rays[pair, 1], rays[pair, 2]
+        shift = shifts[pair, 0], shifts[pair, 1], shifts[pair, 2]
+        sine = math.sqrt(max(1 - _dot(ahead, ray) ** 2, NEAREST_TO_HEADING**2))
+        across = _cross(ahead, ray, 1 / sine)
+        along = _cross(across, ray, 1.0)
+        outwards = _dot(shift, along)
+        slack = DEPTH_SPREAD if outwards > 0 else 1.0
+        for axis in range(3):
+            rows[0, pair, axis] = -along[axis]
+            rows[0, pair, 3 + axis] = across[axis] * outwards / sine
+            rows[1, pair, axis] = across[axis] / slack
+        rows[0, pair, 6], rows[1, pair, 6] = _dot(shift, across), outwards / slack
 
 
 def _heading(rays: Array, shifts: Array, trust: Array, noise: float) -> Array:
@@ -91,7 +123,8 @@ def _heading(rays: Array, shifts: Array, trust: Array, noise: float) -> Array:
     return np.asarray(-heading if shifts.sum(axis=0) @ heading > 0 else heading)
 
 
-def _quantile(values: Array, weights: Array, share: float) -> float:
-    order = np.argsort(values)
-    reached = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(reached, share * reached[-1])]])
+def _typical(errors: Array, weights: Array) -> float:
+    """A little under the median, so that it holds while nearly half are wrong."""
+    order = errors.argsort()
+    reached = weights[order].cumsum()
+    return float(errors[order[reached.searchsorted(TYPICAL_SHARE * reached[-1])]])

@@ -7,9 +7,9 @@ import numpy as np
 
 from fishstream.frames import Frame
 from fishstream.geometry.space import Array
-from fishstream.motion.atlas import CELL, Atlas
+from fishstream.motion.atlas import CELL, CLEARANCE, Atlas
 
-WINDOW = 11  # pixels that Lucas-Kanade compares, each way
+WINDOW = 8  # pixels that Lucas-Kanade compares, each way; OpenCV works eight at a time
 LEVELS = 3
 SPACING = 7  # between a new corner and an old one, in pixels
 STOP = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 10, 0.02)
@@ -19,6 +19,7 @@ DETAIL = 12  # the mean contrast that every frame is brought to, in grey levels
 MOST_GAIN = 5.0
 FAINTEST_CORNER = 2e-4  # in the units of cv2.cornerMinEigenVal
 WORST_LIKENESS = 0.5  # what two patches may differ by, as a share of their contrast
+NO_RAYS = np.empty((0, 3))
 
 
 class Pairs(NamedTuple):
@@ -37,13 +38,18 @@ class Sight:
         self._atlas = atlas
         self._small = atlas.shrink(frame)
         picture, seen = atlas.draw(self._small)
-        contrast = cv2.mean(cv2.absdiff(picture, cv2.blur(picture, SHADING)), seen.view(np.uint8))
-        self._gain = DETAIL / max(contrast[0], DETAIL / MOST_GAIN)
-        self._detail = self._unshaded(picture, seen)
+        shading = cv2.blur(picture, SHADING)
+        contrast = cv2.mean(cv2.absdiff(picture, shading), seen.view(np.uint8))[0]
+        self._gain = DETAIL / max(contrast, DETAIL / MOST_GAIN)
+        self._detail = self._unshaded(picture, shading, seen)
         self._corners = np.empty((0, 2), np.float32)
 
     def __len__(self) -> int:
         return len(self._corners)
+
+    def keep_corners(self, followed: Array) -> None:
+        """Only the rays `followed` from the last frame, which is quicker than choosing."""
+        self._take(self._atlas.points(followed))
 
     def choose_corners(self, followed: Array) -> None:
         """Keep the rays `followed` from the last frame, and give each empty cell its best corner.
@@ -61,27 +67,30 @@ class Sight:
         free = np.ones(strength.shape, np.uint8)
         free[_places(kept / 2, free)] = 0
         new = _best_of_cells(strength * cv2.erode(free, np.ones((SPACING, SPACING), np.uint8)))
-        self._corners = np.vstack([kept, new]).astype(np.float32)
+        self._take(np.vstack([kept, new]))
+
+    def _take(self, corners: Array) -> None:
+        atlas = self._atlas
+        self._corners = corners[atlas.usable[_places(corners, atlas.usable)]].astype(np.float32)
         self._cells = _cells_of(self._corners, atlas.shape[1])
-        self._rays = atlas.rays(self._corners)
+        self._rays = atlas.rays(self._corners.astype(float))
         contrasts = cv2.blur(cv2.convertScaleAbs(self._detail, beta=-NEUTRAL), (WINDOW, WINDOW))
         self._contrasts = contrasts[_places(self._corners, contrasts)]
 
-    def _unshaded(self, picture: Array, seen: Array) -> Array:
-        detail = cv2.addWeighted(
-            picture, self._gain, cv2.blur(picture, SHADING), -self._gain, NEUTRAL
-        )
+    def _unshaded(self, picture: Array, shading: Array, seen: Array) -> Array:
+        detail = cv2.addWeighted(picture, self._gain, shading, -self._gain, NEUTRAL)
         detail[~seen] = NEUTRAL
         return np.asarray(detail)
 
     def find_in(self, later: "Sight", guess: Array | None = None) -> Pairs:
         """`guess` takes the later frame's rays to this one's. Without it they must be close."""
         if not len(self):
-            return Pairs(self._rays, self._rays, self._cells, 0)
-        detail, seen = later._detail, self._atlas.seen
+            return Pairs(NO_RAYS, NO_RAYS, np.empty(0, int), 0)
+        detail, clear = later._detail, self._atlas.clear
         if guess is not None:
             picture, seen = self._atlas.draw(later._small, guess)
-            detail = later._unshaded(picture, seen)
+            detail = later._unshaded(picture, cv2.blur(picture, SHADING), seen)
+            clear = self._atlas.inner(seen, CLEARANCE)
         found, status, difference = cv2.calcOpticalFlowPyrLK(
             self._detail,
             detail,
@@ -93,8 +102,8 @@ class Sight:
         )
         kept = (status.ravel() == 1) & (difference.ravel() < WORST_LIKENESS * self._contrasts)
         kept &= self._atlas.chart_of(found) == self._atlas.chart_of(self._corners)
-        kept[kept] = self._atlas.inner(seen, WINDOW // 2)[_places(found[kept], seen)]
-        after = self._atlas.rays(found[kept])
+        kept[kept] = clear[_places(found[kept], clear)]
+        after = self._atlas.rays(found[kept].astype(float))
         after = after if guess is None else after @ guess
         return Pairs(self._rays[kept], after, self._cells[kept], len(self))
 
@@ -118,5 +127,6 @@ def _best_of_cells(strength: Array) -> Array:
 
 def _places(points: Array, picture: Array) -> tuple[Array, Array]:
     """The rows and columns of the nearest pixels."""
-    x, y = np.clip(np.rint(points).astype(int), 0, np.array(picture.shape[::-1]) - 1).T
+    last = picture.shape[1] - 1, picture.shape[0] - 1
+    x, y = np.minimum(np.maximum(points + 0.5, 0), last).astype(int).T
     return y, x

@@ -14,7 +14,7 @@ from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
 from fishstream.motion.atlas import CELL, Atlas
 from fishstream.motion.picture import fitting
-from fishstream.motion.picture.matching import Pairs, Sight
+from fishstream.motion.picture.matching import NO_RAYS, Pairs, Sight
 from fishstream.motion.rotations import IDENTITY, angle_of, nearest_turn
 
 PIXELS = 200_000  # in the atlas
@@ -22,12 +22,12 @@ NOISE = 0.15  # pixels by which a good corner may be off
 SMALL_TURN = math.radians(2)  # corners are followed through this much without redrawing
 AGREEMENT = 12  # in `NOISE`: a corner this near to where it should be supports a turn
 FEWEST_PAIRS = 12
+PLENTY_PAIRS, PLENTY_SHARE = 100, 0.8  # with fewer followed, new corners are sought at once
 LEAST_SHARE = 0.12  # of a frame's corners, that must support a turn
 
-NO_RAYS = np.empty((0, 3))
 POLE_WEIGHT = 0.2
 
-TIE_FRAMES = 5
+TIE_FRAMES = 6  # corners are topped up as often
 KEY_SHARE = 0.35  # a key frame is kept while this share of its corners is found
 KEY_PARALLAX = 3.0  # and while travel has moved the typical one by fewer pixels
 
@@ -93,7 +93,9 @@ class Tracker:
                 pairs, turn = self._apparent(previous, sight, turn)
             if turn is not None:
                 self._learn(pairs, turn)
-                sight.choose_corners(pairs.after)
+                is_plenty = len(pairs.cells) > max(PLENTY_SHARE * pairs.sought, PLENTY_PAIRS)
+                is_due = self._untied + 1 >= TIE_FRAMES or self._is_adrift or not is_plenty
+                (sight.choose_corners if is_due else sight.keep_corners)(pairs.after)
                 return turn
         sight.choose_corners(NO_RAYS)
         return None
@@ -106,6 +108,7 @@ class Tracker:
             return pairs, None
         trust = self._trust(pairs)
         turn = fitting.likeliest_turn(pairs, trust, self._noise)
+        trust = trust * np.where(self._stay_put(pairs, turn), LEAST_TRUST, 1)
         # People look near the horizon, so that is where the picture should be stillest.
         weights = trust * np.maximum(np.hypot(pairs.before[:, 0], pairs.before[:, 2]), POLE_WEIGHT)
         turn = fitting.apparent_turn(pairs, weights, turn, self._noise)
@@ -117,6 +120,11 @@ class Tracker:
     def _is_supported(self, pairs: Pairs, errors: Array) -> bool:
         support = self._trust(pairs)[errors < AGREEMENT * self._noise].sum()
         return bool(support >= max(FEWEST_PAIRS, LEAST_SHARE * pairs.sought))
+
+    def _stay_put(self, pairs: Pairs, turn: Array) -> Array:
+        """The corners that this turn should clearly have moved, and did not."""
+        missed = fitting.misses(pairs, turn)
+        return np.asarray(missed > 2 * fitting.misses(pairs, IDENTITY) + 2 * self._noise)
 
     def _learn(self, pairs: Pairs, turn: Array) -> None:
         """Where the turn should have moved a corner, see whether it moved."""
