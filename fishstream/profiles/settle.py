@@ -88,7 +88,10 @@ def settle(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Settings:
     """Settings for frames of this size."""
     camera = settle_camera(profile, size, pixel_aspect)
     plain = {key: profile.top[key] for key in PLAIN_KEYS if key in profile.top}
+    steadying = Steadying(**{key: profile.top[key] for key in STEADYING_KEYS if key in profile.top})
     tables = profile.views or ({},)
+    if steadying and camera.fov == 360 and _leaves_the_shape_open(profile):
+        tables = ({"projection": "equirect", **tables[0]},)  # a steadied sphere stays a sphere
     if _asked_projection(profile) in GRIDS and len(tables) == 1:
         make_views, columns = GRIDS[_asked_projection(profile)]
         tables = tuple(_in_grid(view, tables[0]) for view in make_views(camera))
@@ -98,12 +101,18 @@ def settle(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Settings:
         views = (replace(views[0], fov=PORTRAIT_FOV), *views[1:])
     if len({view.name for view in views}) < len(views):
         raise UsageError("two views have the same name")
-    steadying = Steadying(**{key: profile.top[key] for key in STEADYING_KEYS if key in profile.top})
     settings = Settings(camera, views, steadying=steadying, **plain)
     for index, table in enumerate(tables):
         if table.get("fov") in AUTOMATIC_FOVS:
             settings = _with_automatic_fov(settings, index, table["fov"], size)
     return replace(settings, keyframes=_keyframes(profile.keyframes, settings.view))
+
+
+def _leaves_the_shape_open(profile: Profile) -> bool:
+    """Whether nothing that was given points to a flat view."""
+    width, height = profile.top.get("size", (2, 1))
+    has_fov = any("fov" in view for view in profile.views)
+    return width == 2 * height and len(profile.views) < 2 and not (has_fov or profile.keyframes)
 
 
 def _in_grid(view: View, asked: Table) -> Table:

@@ -68,7 +68,7 @@ def test_a_still_with_nothing_to_go_on_is_left_alone(cli, tmp_path):
     noise = np.random.default_rng(0).integers(0, 255, (128, 256), np.uint8)
     write(tmp_path / "in.png", cv2.GaussianBlur(noise, (0, 0), 1))
     said = cli("convert", "in.png", "-o", "level.png", "--from", "equirect", "--level").err
-    cli("convert", "in.png", "-o", "plain.png", "--from", "equirect")
+    cli("convert", "in.png", "-o", "plain.png", "--from", "equirect", "--to", "equirect")
     assert "is not levelled" in said
     assert np.array_equal(read("level.png"), read("plain.png"))
 
