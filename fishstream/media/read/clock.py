@@ -1,23 +1,6 @@
-"""Times that run forwards, from timestamps that may be missing, shuffled or restarted."""
+"""A time for each decoded frame, whose own timestamp may be missing or shuffled."""
 
 from fractions import Fraction
-
-LONGEST_STEP_BACK = 1  # seconds; a longer one is a second recording appended to the first
-
-
-class Timeline:
-    """Lets time go on where a track's timestamps start again."""
-
-    def __init__(self) -> None:
-        self.shift = Fraction(0)
-        self.latest: Fraction | None = None
-
-    def place(self, time: Fraction, step: Fraction) -> Fraction:
-        if self.latest is not None and time + self.shift < self.latest - LONGEST_STEP_BACK:
-            self.shift = self.latest + step - time
-        time += self.shift
-        self.latest = time if self.latest is None else max(time, self.latest)
-        return time
 
 
 class FrameClock:

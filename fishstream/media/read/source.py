@@ -31,7 +31,6 @@ class SourceInfo:
     time_base: Fraction = CLOCK
     duration: Fraction | None = None
     pixel_aspect: float = 1.0
-    tags: dict[str, str] = field(default_factory=dict)  # to carry over to a video
     still_metadata: dict[int, bytes] = field(default_factory=dict)  # by cv2.IMAGE_METADATA_*
     declared: Profile = field(default_factory=Profile)  # what the file says of its own geometry
     input: "Input | None" = field(default=None, compare=False)  # of the video, and of its sound

@@ -37,7 +37,6 @@ from fishstream.system.threads import thread_count
 
 log = logging.getLogger(__name__)
 
-KEPT_TAGS = ("creation_time", "location", "title")
 CAMERA_TAGS = ("make", "model", "firmware")  # as the ends of keys, which makers prefix
 FRAME_SLACK = 2.5  # a stated duration may be off by this many frames without damage
 STREAM_SAMPLES = 3
@@ -116,7 +115,6 @@ class VideoSource(Source):
             time_base=CLOCK if self._input.is_live else self._time_base,
             duration=self._duration if self._input.files else None,
             pixel_aspect=1 / aspect if self._upright.transpose else aspect,
-            tags={key: value for key, value in tags.items() if key in KEPT_TAGS},
             input=self._input,
             tracks=(stream.index,),
             side_data=side_data,

@@ -7,7 +7,9 @@ from pathlib import Path
 import av
 
 from fishstream.errors import FishstreamError
+from fishstream.frames import Frame
 from fishstream.media.pyav import Packet
+from fishstream.media.read.counting import check_written
 from fishstream.media.stills import losses
 from fishstream.media.tags.video import tag_video
 from fishstream.media.write.encoders import MUXERS, Encoder
@@ -31,10 +33,15 @@ class VideoFileSink(EncodingSink):
         container = av.open(f"file:{self._temporary}", "w", format=self._muxer)
         super().__init__(path, container, encoder, job)
         self._reserve: Reserve | None = None
+        self._frames = 0
         if job.source.kind == "still":
             losses.report(path, job.source, losses.lost_in_video(job.source))
         if not job.start and job.source.kind != "live":
             self.origin = Fraction(0)  # the picture may begin after the sound
+
+    def write(self, frame: Frame) -> None:
+        super().write(frame)
+        self._frames += 1
 
     def _mux(self, packet: Packet) -> None:
         if self._reserve is None:
@@ -50,7 +57,7 @@ class VideoFileSink(EncodingSink):
             except KeyboardInterrupt:  # a slow encoder holds many frames, so this takes a while
                 kept = self._keep_partial()
                 raise KeyboardInterrupt(f"the frames so far are in {kept}") from None
-            self._close_as(self._path)
+            self._close_as(self._path, self._frames)
 
     def salvage(self) -> Path | None:
         if self._video is None:
@@ -66,11 +73,13 @@ class VideoFileSink(EncodingSink):
         return partial
 
     @uninterrupted()
-    def _close_as(self, path: Path) -> None:
+    def _close_as(self, path: Path, frames: int = 0) -> None:
         try:
             self._close()
             extras = self._side.extras_for(self._video.end) if self._side and self._video else None
             tag_video(self._temporary, self._muxer, self._job.settings, extras)
+            if frames:
+                check_written(self._temporary, frames, path)
             commit(self._temporary, path)
         finally:
             self.discard()

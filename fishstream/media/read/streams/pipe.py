@@ -1,7 +1,11 @@
 """Standard input, which is live if it is written in real time."""
 
+import os
+import stat
 import sys
 from fractions import Fraction
+
+import av
 
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.frames import Frame
@@ -12,14 +16,19 @@ from fishstream.media.read.streams.read_ahead import ReadAhead
 from fishstream.media.read.streams.stream import Stream, silence
 from fishstream.media.read.video import HIGHEST_LIVE_RATE
 from fishstream.system.background import in_background
+from fishstream.system.outputs import STANDARD_INPUT
 
 NAME = "standard input"
+# Seconds in which every track must appear. MPEG-PS lets sound lag by 0.7. A live pipe must wait.
+PROBING, FILE_PROBING = 1, 5
 
 
 def open_standard_input(timeout: float) -> Source:
     if sys.stdin is None or sys.stdin.isatty():
         raise UsageError("- reads a video stream from standard input, but nothing is piped in")
     options = {"protocol_whitelist": "fd"}  # unlike "pipe", it can seek in a redirected file
+    is_redirected = stat.S_ISREG(os.fstat(STANDARD_INPUT).st_mode)
+    options["analyzeduration"] = str(av.time_base * (FILE_PROBING if is_redirected else PROBING))
     try:
         stream = in_background(lambda: Stream("fd:", NAME, options, None), timeout)
     except TimeoutError:
