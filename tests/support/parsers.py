@@ -17,6 +17,8 @@ from fishstream.media.read.cameras.insta360 import Unit
 from fishstream.media.read.cameras.models import user_data
 from fishstream.media.read.cameras.protobuf import read_fields
 from fishstream.media.read.cameras.trailer import read_metadata, read_records
+from fishstream.media.tags import matroska
+from fishstream.media.tags.matroska import element
 from fishstream.media.tags.mp4 import boxes, make_box
 from fishstream.media.tags.sphere import SphereTag
 from fishstream.media.telemetry import camm, gpmf, insta360, theta
@@ -29,6 +31,7 @@ from support.camera_files import metadata, trailer
 from support.telemetry_files import gpmf_payload, gpmf_stream, theta_table
 
 NEXT_PAYLOAD = b"<next>"  # divides an input into the samples of a track
+EBML, CLUSTER, PIXEL_WIDTH, STEREO_MODE = 0x1A45DFA3, 0x1F43B675, 0xB0, 0x53B8
 
 
 class Parser(NamedTuple):
@@ -43,6 +46,16 @@ def check_boxes(content):
     SphereTag().completed_from(io.BytesIO(content))
     found = read_movie(io.BytesIO(content), theta.BOXES)
     check_telemetry(theta.parse(found.user_data, found.recorded))
+
+
+def check_matroska(content):
+    """The file is tagged with nothing after its head moved, or refused and left as it was."""
+    file = io.BytesIO(content)
+    try:
+        matroska.set_video_elements(file, {STEREO_MODE: 1})
+    except FishstreamError:
+        assert file.getvalue() == content
+    assert len(file.getvalue()) == len(content)
 
 
 def check_trailer(content):
@@ -121,8 +134,21 @@ def camm_track():
     return NEXT_PAYLOAD.join(readings * 2)
 
 
+def matroska_file():
+    seek = element(matroska.SEEK, element(matroska.SEEK_POSITION, 60))
+    video = element(matroska.VIDEO, element(PIXEL_WIDTH, 64))
+    parts = [
+        element(matroska.SEEK_HEAD, seek),
+        element(matroska.VOID, bytes(40)),
+        element(matroska.TRACKS, element(matroska.TRACK_ENTRY, video)),
+        element(CLUSTER, b"frames"),
+    ]
+    return element(EBML, b"") + element(matroska.SEGMENT, b"".join(parts))
+
+
 PARSERS = {
     "boxes": Parser(check_boxes, [movie()]),
+    "matroska": Parser(check_matroska, [matroska_file()]),
     "trailer": Parser(
         check_trailer, [b"video" + trailer(metadata(), indexed) for indexed in (False, True)]
     ),
