@@ -19,6 +19,8 @@ nav:
       - guides/fitting.md
       - guides/reframing.md
       - guides/stabilize.md
+      - guides/frames.md
+      - guides/colmap.md
       - guides/calibration.md
       - guides/live.md
       - guides/streaming.md

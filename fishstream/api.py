@@ -37,6 +37,9 @@ class ConvertOptions(PictureOptions, total=False):
     overwrite: bool
     roll_over: float
     location: bool
+    fps: float | str
+    every: float
+    colmap: bool
     capture_size: tuple[int, int] | str
     capture_rate: float
     capture_format: str

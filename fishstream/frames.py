@@ -57,6 +57,7 @@ class Frame:
     duration: Fraction = Fraction(0)  # 0 where it is not known
     # The encoder's own frame that the planes are views of, if any; it then needs no copy.
     owner: object = field(default=None, repr=False)
+    taken: Fraction | None = None  # its time in the source, if a new frame rate has moved it
 
     @classmethod
     def of(cls, picture: Array, time: Fraction = Fraction(0)) -> "Frame":

@@ -66,6 +66,7 @@ class Settings:
     steadying: Steadying = field(default_factory=Steadying)
     keyframes: tuple[Keyframe, ...] = ()  # in order of time; they steer the first view
     sampler: str = "opencv"  # one of SAMPLERS; the picture is the same to within two levels
+    view_lenses: tuple[int | None, ...] = ()  # for each view, the one lens that it is cut from
 
     @property
     def view(self) -> View:
@@ -94,6 +95,10 @@ class Settings:
         return columns, math.ceil(count / columns)
 
     def _sights(self) -> list[tuple[Camera, View]]:
+        if self.view_lenses:
+            pairs = zip(self.view_lenses, self.views, strict=True)
+            camera = self.camera
+            return [(camera if at is None else replace(camera, eye=at), view) for at, view in pairs]
         cameras = [self.camera]
         if self.is_stereo:
             cameras = [replace(self.camera, eye=eye) for eye in (0, 1)]

@@ -107,6 +107,7 @@ ENCODING = Group(
         Flag("pixel_format", "NAME", "Such as yuv420p. The default keeps 10 bits."),
         Flag("roll_over", "MINUTES", "Recording a live source: start a new file this often."),
         Flag("location", None, "Strip every position: GPS tracks and tags.", "--no-location"),
+        Flag("colmap", None, "Write a folder of overlapping views, masks and a rig for COLMAP."),
     ],
 )
 SPAN = Group(
@@ -114,6 +115,10 @@ SPAN = Group(
     [
         Flag("start", "TIME", "Where to begin: seconds, or HH:MM:SS."),
         Flag("duration", "TIME", "How much to convert."),
+        Flag(
+            "fps", "N", "The output's frame rate. Each still is the sharpest frame near its time."
+        ),
+        Flag("every", "METRES", "Write a still each time the GPS track has moved this far."),
     ],
 )
 

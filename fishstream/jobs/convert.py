@@ -12,8 +12,11 @@ from fishstream import pipeline
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.jobs.motion import measured, renderer_of
 from fishstream.jobs.plan import make_plan
+from fishstream.jobs.rig import rig_settings
+from fishstream.jobs.sampling import as_sampled, check_sampling, keeping_times, sampled
 from fishstream.media.opening import Name, check_target, claim_target, open_sink
 from fishstream.media.read.source import Frames, Source, SourceInfo
+from fishstream.media.write.colmap import rig_file
 from fishstream.media.write.encoders import check_encoding
 from fishstream.media.write.sink import Encoding, Job, Sink
 from fishstream.profiles import values
@@ -22,6 +25,7 @@ from fishstream.profiles.settle import warn_of_stretched_views
 from fishstream.render.samplers import sampler_for
 from fishstream.render.warper import HISTORY_SECONDS, Warper
 from fishstream.settings import Settings
+from fishstream.system.outputs import check_output
 
 # Called with the frames done, and the frames expected where that is known.
 Progress = Callable[[int, int | None], None]
@@ -33,6 +37,9 @@ OUTPUT_OPTIONS = {
     "pixel_format": values.text,
     "roll_over": values.between(0.001, 10**5),
     "location": values.boolean,
+    "fps": values.frame_rate,
+    "every": values.between(0.01, 10**6),
+    "colmap": values.boolean,
     "start": values.seconds,
     "duration": values.positive_seconds,
     "overwrite": values.boolean,
@@ -72,7 +79,7 @@ class Order:
         return cls(read_options(picture), Encoding(**output), start, end, overwrite)
 
     def job(self, source: SourceInfo, settings: Settings) -> Job:
-        access = self.request.access
+        access, source = self.request.access, as_sampled(source, self.encoding)
         return Job(source, settings, self.encoding, self.start, self.end, access, self.overwrite)
 
 
@@ -86,6 +93,8 @@ def plan_job(source: Source, order: Order, settings: Settings | None = None) -> 
         )
     settings = settings or make_plan(source, order.request).settings
     warn_of_stretched_views(order.request.flags.over(order.request.profile), settings)
+    if order.encoding.colmap:
+        settings = rig_settings(settings, order.request, info.size)
     job = order.job(info, settings)
     size = settings.output_size(info.size)  # pinned, since a source may change its own midway
     sampler = sampler_for(order.request.sampler, expected_frames(job))
@@ -95,6 +104,8 @@ def plan_job(source: Source, order: Order, settings: Settings | None = None) -> 
 def expected_frames(job: Job) -> int | None:
     if job.source.kind == "still":
         return 1
+    if job.encoding.every:
+        return None
     ends = [end for end in (job.end, job.source.duration) if end is not None]
     return max(round((min(ends) - job.start) * job.source.rate), 1) if ends else None
 
@@ -114,8 +125,12 @@ def convert_source(
     measuring: Progress | None = None,
 ) -> int:
     """Returns the number of frames written. `measuring` follows the pass that finds the motion."""
-    with claim_target(output):
-        check_target(output, source, order.overwrite)
+    check_sampling(order.encoding, Path(output))
+    with claim_target(output, order.encoding.colmap):
+        if order.encoding.colmap:
+            check_output(rig_file(output), order.overwrite, source.info.files)
+        else:
+            check_target(output, source, order.overwrite)
         check_encoding(order.encoding, Path(output).suffix)
         job = measured(source, plan_job(source, order), output, measuring)
         return Converter().run(source, job, open_sink(output, job), progress)
@@ -140,8 +155,9 @@ class Converter:
             if progress:
                 progress(done, expected)
 
-        render = renderer_of(job, self._warper)
-        return pipeline.run(self._frames(source, job), render, sink, report)
+        render = keeping_times(renderer_of(job, self._warper))
+        frames = sampled(self._frames(source, job), source.info, job, sink)
+        return pipeline.run(frames, render, sink, report)
 
     def _frames(self, source: Source, job: Job) -> Frames:
         """The job's frames. The warper sees those just before, as in a run from the beginning."""

@@ -19,8 +19,8 @@ from fishstream.media.read.source import Source, SourceInfo
 from fishstream.media.read.stills import STILL_SUFFIXES
 from fishstream.media.telemetry.reading import telemetry_of
 from fishstream.media.telemetry.samples import Telemetry
+from fishstream.media.write.numbering import Numbering
 from fishstream.media.write.sink import Job
-from fishstream.media.write.stills import Numbering
 from fishstream.motion.agreement import Agreement, agree, unchecked
 from fishstream.motion.correction import Correction
 from fishstream.motion.level.gravity import gravity_downs, pull_of
@@ -66,7 +66,7 @@ def _is_posed(camera: Camera) -> bool:
 
 def measured(source: Source, job: Job, output: Name, progress: "Progress | None" = None) -> Job:
     """The job with its correction, if one is asked for and the source can be read twice."""
-    info, settings = job.source, job.settings
+    info, settings = source.info, job.settings
     if not settings.steadying:
         mention_motion_data(info)
         return job

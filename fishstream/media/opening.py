@@ -1,7 +1,8 @@
 """From a name to the source or the sink that it stands for."""
 
 import os
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError
@@ -12,8 +13,14 @@ from fishstream.media.read.streams.pipe import open_standard_input
 from fishstream.media.read.webcam import devices
 from fishstream.media.read.webcam.capture import open_camera
 from fishstream.media.urls import BARE_LOGIN, DEVICE_PREFIXES, PIPE, check_scheme, scheme_of
+from fishstream.media.write.colmap import rig_file
 from fishstream.media.write.encoders import MUXERS
-from fishstream.media.write.files import check_file_output, open_file_sink
+from fishstream.media.write.files import (
+    check_file_output,
+    is_numbered,
+    making_folder,
+    open_file_sink,
+)
 from fishstream.media.write.live.recording import RecordingSink
 from fishstream.media.write.live.streaming import (
     MUXER_BY_SCHEME,
@@ -70,10 +77,16 @@ def open_source(name: Name, access: Access | None = None) -> Source:
     return open_camera(text, access)
 
 
-def claim_target(name: Name) -> AbstractContextManager[object]:
-    """Keep other runs from making the same file meanwhile."""
-    is_file = is_file_output(name) and not Path(name).is_dir()
-    return Claim(Path(name)) if is_file else nullcontext()
+@contextmanager
+def claim_target(name: Name, is_scene: bool = False) -> Iterator[None]:
+    """Keep other runs from making the same file meanwhile. Many stills get a new folder."""
+    path = rig_file(name, is_file_output(name)) if is_scene else Path(name)
+    with ExitStack() as stack:
+        if is_file_output(name) and (is_scene or is_numbered(path)):
+            stack.enter_context(making_folder(path.parent))
+        if is_file_output(name) and not path.is_dir():
+            stack.enter_context(Claim(path))
+        yield
 
 
 def check_target(name: Name, source: Source, overwrite: bool) -> None:

@@ -8,6 +8,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Callable, Iterable
+from fractions import Fraction
 from numbers import Real
 from typing import Any
 
@@ -23,6 +24,7 @@ LONGEST_QUOTE = 60
 LONGEST_TEXT = 1000
 LONGEST_TIME = 10**7  # seconds
 HUGE = 1e9
+FRAME_RATES = (1e-5, 1000)
 DECIMAL_COMMAS = "seems to have decimal commas; write each number with a point, as in [0.12, 1.0]"
 WITH_COMMA = r"[-+]?[\d.]{1,30}, ?[-+]?[\d.]{1,30}(?:[eE][-+]?\d{1,3})?"
 # Control codes, line breaks, marks that reorder text, and bytes that were not Unicode.
@@ -160,6 +162,16 @@ def seconds(value: object) -> float:
     for part in parts:
         total = 60 * total + between(0, LONGEST_TIME)(part)
     return total
+
+
+def frame_rate(value: object) -> Fraction:
+    """Such as 25, 0.5 or 30000/1001. 29.97 and its like stand for those of NTSC."""
+    frames, is_ratio, period = str(value).strip().removesuffix("fps").partition("/")
+    rate = number(frames) / (between(1 / HUGE, HUGE)(period) if is_ratio else 1)
+    between(*FRAME_RATES)(rate)
+    if not is_ratio and round(rate, 2) in (23.98, 29.97, 47.95, 59.94, 119.88):
+        return Fraction(1000 * round(rate), 1001)
+    return Fraction(rate).limit_denominator(10**4 if rate > 1 else 10**6)
 
 
 def positive_seconds(value: object) -> float:

@@ -17,7 +17,7 @@ import fishstream
 from fishstream.system.threads import thread_count
 
 NOT_TOPICS = ("__main__", "common")
-ONLY_ON_REQUEST = ("soak",)
+ONLY_ON_REQUEST = ("soak", "colmap")
 TABLE_HEAD = "| Measure | Result | Target | Met | Detail |\n|---|---|---|---|---|"
 VERDICTS = {True: "yes", False: "**no**", None: ""}
 KERNEL_STATISTICS = Path("/proc/stat")

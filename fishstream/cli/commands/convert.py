@@ -62,7 +62,9 @@ def command(
             f"{display_name(streams[0])} is not a file, and only files go with several inputs,"
             " --format, --jobs, --segment, --scheduler, --dry-run and --json"
         )
-    is_to_folder = not streams and _is_to_folder(inputs, output)
+    if order.encoding.colmap and (wants_batch or len(inputs) > 1):
+        raise UsageError("--colmap takes one input, and none of the flags for batches")
+    is_to_folder = not (streams or order.encoding.colmap) and _is_to_folder(inputs, output)
     if formats and not is_to_folder:
         raise UsageError(f"--format is for an output folder; the name {output} says its own")
     if not is_to_folder and not wants_batch:
@@ -71,8 +73,10 @@ def command(
 
     from fishstream.jobs.batch.inputs import Naming
     from fishstream.jobs.batch.request import into_file, into_folder, read_spread
+    from fishstream.jobs.sampling import check_sampling
 
     show_messages(quiet, once=True)
+    check_sampling(order.encoding, Path() if is_to_folder else Path(output))
     spread = read_spread(jobs, segment, scheduler)
     if is_to_folder:
         naming = Naming.read(formats or [], order.encoding.codec)

@@ -18,9 +18,11 @@ from fishstream.jobs.convert import NoFramesError, Order, Progress
 from fishstream.jobs.motion import measured, mention_motion_data
 from fishstream.media.opening import open_source
 from fishstream.media.read.counting import check_written
+from fishstream.media.read.stills import STILL_SUFFIXES
+from fishstream.media.write.numbering import numbered, remove_older
 from fishstream.media.write.pieces import join
 from fishstream.media.write.sink import Job
-from fishstream.media.write.stills import wants_face_files
+from fishstream.media.write.stills import face_files, wants_face_files
 from fishstream.motion.correction import Correction
 from fishstream.system.outputs import cannot_write, check_output, commit, replacing
 
@@ -60,6 +62,9 @@ class Assembly:
                 commit(path, target)
         except OSError as error:
             raise cannot_write(self.item.output, error) from None
+        if self._order.overwrite and self.item.output.suffix.lower() in STILL_SUFFIXES:
+            patterns = self.item.output, *face_files(self.item.output)
+            remove_older([each for each in patterns if numbered(each, 1) in targets], made.frames)
         self._workspace.leave()
 
     def abandon(self) -> int:
@@ -157,6 +162,8 @@ class AssemblyOfPieces(Assembly):
         return Made(frames, (path,), self._job.source.files)
 
     def _check_against_source(self, frames: int) -> None:
+        if self._order.encoding.fps:  # it drops and repeats frames
+            return
         span = self._order.start, self._order.end
         with open_source(self.item.source, self._order.request.access) as source:
             if frames >= (source.count(*span) or 0):

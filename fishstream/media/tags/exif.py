@@ -28,6 +28,7 @@ MAKE, MODEL, ORIENTATION = 271, 272, 274
 UPRIGHT = 1
 EXIF_DIRECTORY, GPS_DIRECTORY = 34665, 34853
 PIXELS_ACROSS, PIXELS_DOWN, FOCAL_LENGTH_35MM = 40962, 40963, 41989
+FOCAL_LENGTH, SENSOR_DENSITIES, SENSOR_UNIT, CENTIMETRES = 37386, (41486, 41487), 41488, 3
 DIRECTION_NORTH, DIRECTION, BEARING_NORTH, BEARING = 16, 17, 23, 24
 # Description, make, model, software, date, artist, rating, copyright, and Windows' five texts.
 # The rest of the first directory tells how the old pixels were stored.
@@ -36,7 +37,7 @@ KEPT_TAGS = (270, MAKE, MODEL, 305, 306, 315, 18246, 33432, *range(40091, 40096)
 MAKER_NOTE = 37500
 DROPPED_TAGS = (MAKER_NOTE, 40965)
 # Focal lengths, the lens's range of them, zoom, the sensor's resolution and the subject's place.
-OLD_VIEW_TAGS = (37386, FOCAL_LENGTH_35MM, 42034, 41988, 41486, 41487, 41488, 37396, 41492)
+OLD_VIEW_TAGS = (FOCAL_LENGTH, FOCAL_LENGTH_35MM, 42034, 41988, *range(41486, 41489), 37396, 41492)
 FILM_WIDTH = 36  # millimetres
 STEEPEST = math.sin(math.radians(89))  # a view nearer to a pole has no direction
 UNAIMED_PROJECTIONS = ("cubemap", "eac", "dual-fisheye")
@@ -122,6 +123,11 @@ def _describe_view(exif: "Exif", size: Size, settings: Settings) -> None:
         pixels = size[0] / 2 / math.tan(math.radians(settings.view.fov / 2))
         millimetres = round(FILM_WIDTH * pixels / max(size))
         photo |= {FOCAL_LENGTH_35MM: millimetres} if 0 < millimetres < 2**16 else {}
+        # That is a whole number. The exact one needs a sensor, which a named camera contradicts.
+        if MAKE not in exif and MODEL not in exif:
+            density = max(size) / FILM_WIDTH
+            photo |= {FOCAL_LENGTH: round(pixels / density, 6), SENSOR_UNIT: CENTIMETRES}
+            photo |= dict.fromkeys(SENSOR_DENSITIES, round(10 * density, 6))
     exif[EXIF_DIRECTORY] = photo
     direction, turn = _stated_direction(exif), _turn(settings)
     gps = exif.get(GPS_DIRECTORY, {})

@@ -24,6 +24,9 @@ class Encoding:
     pixel_format: str | None = None
     roll_over: float | None = None  # minutes to a file, for a live source
     location: bool = True  # whether positions come through
+    fps: Fraction | None = None
+    every: float | None = None  # metres from one still to the next
+    colmap: bool = False
 
 
 @dataclass(frozen=True)

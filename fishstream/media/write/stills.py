@@ -1,10 +1,10 @@
 """Frames to stills: one picture, the six faces of a cube, or a numbered picture for each frame."""
 
 import logging
-import re
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from fishstream.geometry.view import View
 from fishstream.media.pixels import note_tone_mapping, to_picture
 from fishstream.media.stills.encoding import FORMATS, encode_still
 from fishstream.media.stills.losses import lost_in_still, report
-from fishstream.media.tags.exif import Metadata, metadata_for
+from fishstream.media.tags.exif import EXIF, Metadata, metadata_for
+from fishstream.media.tags.frame_exif import FrameExif
+from fishstream.media.write.numbering import Numbering, check_numbered, numbered, remove_older
 from fishstream.media.write.sink import Job, Sink
 from fishstream.settings import Settings
 from fishstream.system.interrupts import uninterrupted
@@ -30,34 +32,13 @@ from fishstream.system.outputs import (
 
 log = logging.getLogger(__name__)
 
-# Not before a letter, so that names such as 100%done.png stay plain.
-COUNTER = re.compile(r"%(?:0([1-9]))?d(?![^\W\d_])")
-
-
-class Numbering(NamedTuple):
-    """A name with a counter in it, such as %04d.png."""
-
-    before: str
-    digits: int
-    after: str
-
-    @classmethod
-    def of(cls, path: Path) -> "Numbering | None":
-        found = COUNTER.search(path.name)
-        if found is None:
-            return None
-        return cls(path.name[: found.start()], int(found[1] or 1), path.name[found.end() :])
-
-    def name(self, number: int) -> str:
-        return f"{self.before}{number:0{self.digits}d}{self.after}"
-
-    def existing(self, folder: Path) -> list[Path]:
-        pattern = rf"{re.escape(self.before)}\d{{{self.digits},}}{re.escape(self.after)}"
-        return sorted(each for each in folder.iterdir() if re.fullmatch(pattern, each.name))
-
 
 def wants_face_files(settings: Settings) -> bool:
     return any(view.projection == "cubemap" and view.faces == "files" for view in settings.views)
+
+
+def face_files(path: Path) -> list[Path]:
+    return [path.with_stem(f"{path.stem}_{face}") for face in FACE_AIMS]
 
 
 class StillSink(Sink):
@@ -66,51 +47,65 @@ class StillSink(Sink):
     def __init__(self, path: Path, job: Job) -> None:
         self._path = path
         self._job = job
-        self._numbering = Numbering.of(path)
-        self.takes_one_frame = self._numbering is None
+        self.takes_one_frame = Numbering.of(path) is None
         self._count = 0
-        self._waiting: dict[Path, Path] = {}  # temporary names, by final name
+        self._waiting: dict[str, str] = {}  # temporary names, by final name; paths are large
+        self._new_folders: list[Path] = []
         self._format = FORMATS[path.suffix.lower()]
         self._has_faces = wants_face_files(job.settings)
-        if self._has_faces:
-            self._check_faces()
-        else:
-            self._format.check_size(job.settings.output_size(job.source.size))
+        self._patterns = self._checked_patterns()
+        until = float(job.start if self.takes_one_frame else job.end or math.inf)
+        is_video = job.source.kind != "still"
+        self._exif = FrameExif(job.source, job.encoding.location, until) if is_video else None
 
-    def _check_faces(self) -> None:
-        width, height = self._job.settings.output_size(self._job.source.size)
-        if self._job.settings.grid != (1, 1):
+    def _checked_patterns(self) -> list[Path]:
+        """The name of each part of a frame, with any counter still in it."""
+        job = self._job
+        width, height = job.settings.output_size(job.source.size)
+        if not self._has_faces:
+            self._format.check_size((width, height))
+            return [self._path]
+        if job.settings.grid != (1, 1):
             raise UsageError("--faces files takes one view, not a grid or a stereo pair")
         if width != len(FACE_AIMS) * height:
             strip = f"{len(FACE_AIMS) * height}x{height}"
             raise UsageError(f"with --faces files, --size is that of six faces in a row: {strip}")
-        for name in self._names(1):
-            check_output(name, self._job.overwrite, self._job.source.files)
-
-    def _names(self, number: int) -> list[Path]:
-        path = self._path.with_name(self._numbering.name(number)) if self._numbering else self._path
-        if self._has_faces:
-            return [path.with_stem(f"{path.stem}_{face}") for face in FACE_AIMS]
-        return [path]
+        for pattern in face_files(self._path):
+            check = check_output if self.takes_one_frame else check_numbered
+            check(pattern, job.overwrite, job.source.files)
+        return face_files(self._path)
 
     def write(self, frame: Frame) -> None:
         self._count += 1
-        names = self._names(self._count)
         source, location = self._job.source.still_metadata, self._job.encoding.location
-        for name, (part, settings) in zip(names, self._parts(frame), strict=True):
+        if self._exif:
+            source = {**source, EXIF: self._exif.at(float(frame.time))}
+        for pattern, (part, settings) in zip(self._patterns, self._parts(frame), strict=True):
             metadata = metadata_for(source, part.size, settings, location)
-            if self._count == 1 and name == names[0]:
+            if not self._waiting:
                 self._report_changes(frame, metadata)
-            content = encode_still(name.suffix, part, metadata)
-            temporary = temporary_name(name)
+            self._add(numbered(pattern, self._count), encode_still(pattern.suffix, part, metadata))
+
+    def _add(self, name: Path, content: bytes) -> None:
+        try:
+            self._make_folder(name.parent)
+            self._waiting[str(name)] = str(temporary := self._temporary_for(name))
             try:
                 temporary.write_bytes(content)
-                self._waiting[name] = temporary
-            except OSError as error:
-                raise cannot_write(name, error) from None
-            finally:
-                if name not in self._waiting:
-                    temporary.unlink(missing_ok=True)
+            except BaseException:
+                Path(self._waiting.pop(str(name))).unlink(missing_ok=True)
+                raise
+        except OSError as error:
+            raise cannot_write(name, error) from None
+
+    def _temporary_for(self, name: Path) -> Path:
+        return temporary_name(name)
+
+    def _make_folder(self, folder: Path) -> None:
+        if not folder.exists():
+            self._make_folder(folder.parent)
+            folder.mkdir(exist_ok=True)
+            self._new_folders.append(folder)
 
     def _parts(self, frame: Frame) -> Iterator[tuple[Frame, Settings]]:
         """The picture of each file, with the settings that would give just that."""
@@ -135,33 +130,44 @@ class StillSink(Sink):
         report(self._path, source, lost_in_still(source, frame, self._format, metadata))
 
     def finish(self) -> None:
-        self._commit({name: name for name in self._waiting})
+        self._commit(Path)
+        if self._job.overwrite:
+            remove_older(self._patterns, self._count)
 
     def salvage(self) -> Path | None:
         """Earlier files of the same names stay, since the run that was to replace them failed."""
-        if self._numbering is None or not self._waiting:
+        if self.takes_one_frame or not self._waiting:
             self.discard()
             return None
-        if not any(name.exists() for name in self._waiting):
-            self.finish()
+        if not self._would_replace:
+            self._commit(Path)
             return self._path
-        self._commit({name: unused_name(_partial(name)) for name in self._waiting})
+        self._commit(lambda name: unused_name(_partial(Path(name))))
         return _partial(self._path)
 
+    @property
+    def _would_replace(self) -> bool:
+        return any(Path(name).exists() for name in self._waiting)
+
     @uninterrupted()
-    def _commit(self, new_names: dict[Path, Path]) -> None:
+    def _commit(self, new_name: Callable[[str], Path]) -> None:
         try:
-            for name, new_name in new_names.items():
-                commit(self._waiting[name], new_name)
+            for name in list(self._waiting):
+                commit(Path(self._waiting[name]), new_name(name))
                 del self._waiting[name]
         except OSError as error:
-            raise cannot_write(new_name, error) from None
+            raise cannot_write(name, error) from None
         finally:
             self.discard()
+        if self._exif:
+            self._exif.report()
 
     def discard(self) -> None:
         while self._waiting:
-            self._waiting.popitem()[1].unlink(missing_ok=True)
+            Path(self._waiting.popitem()[1]).unlink(missing_ok=True)
+        while self._new_folders:
+            with suppress(OSError):  # it is not empty
+                self._new_folders.pop().rmdir()
 
 
 def _partial(path: Path) -> Path:

@@ -96,7 +96,7 @@ def test_a_full_disk_is_seen_before_the_work(refused, clip, monkeypatch):
 
 
 def test_a_missing_folder(refused, clip):
-    assert "does not exist" in refused("convert", clip, "-o", "nowhere/%04d.png", status=1)
+    assert "does not exist" in refused("convert", clip, "-o", "nowhere/new/%04d.png", status=1)
 
 
 @posix_only("mode bits on folders")

@@ -1,0 +1,179 @@
+"""Choosing frames for `--fps` and `--every`, before any is warped."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing
+from dataclasses import replace
+from fractions import Fraction
+from itertools import chain, count, pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+import cv2
+
+from fishstream.errors import FishstreamError, UsageError
+from fishstream.frames import Frame
+from fishstream.media.read.source import Frames, SourceInfo
+from fishstream.media.telemetry.reading import telemetry_of
+from fishstream.media.telemetry.route import Route
+from fishstream.media.write.files import is_numbered, is_one_picture
+from fishstream.media.write.sink import Encoding, Job, Sink, VideoSink
+
+log = logging.getLogger(__name__)
+
+# A still is taken within this share of the way to the next moment, and within these seconds.
+NEAR_SHARE, NEAR_SECONDS = 0.25, 0.5
+OFF_MOMENT_COST = 0.1  # a frame at the end of that reach must be this much sharper
+MEASURED_ROWS = 128
+LEAST_TICKS = 10_000  # in a second of a video's clock
+LONGEST_LIVE_GAP = 1  # seconds; a longer one is a lost signal, and is not filled
+
+
+class Moment(NamedTuple):
+    time: float
+    reach: float  # seconds on each side in which a frame may stand for it
+
+
+def as_sampled(source: SourceInfo, encoding: Encoding) -> SourceInfo:
+    """The source as a sink gets to see it."""
+    if encoding.fps is None:
+        return source
+    ticks = encoding.fps.numerator * math.ceil(LEAST_TICKS / encoding.fps.numerator)
+    return replace(source, rate=encoding.fps, time_base=Fraction(1, ticks))
+
+
+def check_sampling(encoding: Encoding, output: Path) -> None:
+    if encoding.every and encoding.fps:
+        raise UsageError("give either --fps or --every")
+    if encoding.every and not (encoding.colmap or is_numbered(output)):
+        raise UsageError("--every writes numbered stills; name an output such as street/%05d.jpg")
+    if encoding.fps and is_one_picture(output) and not encoding.colmap:
+        raise UsageError("--fps needs a video or numbered stills, such as frames/%05d.jpg")
+
+
+def sampled(frames: Frames, source: SourceInfo, job: Job, sink: Sink) -> Frames:
+    fps, metres = job.encoding.fps, job.encoding.every
+    if metres:
+        return _sharpest(frames, _along_route(source, job, metres), 1 / source.rate)
+    if fps is None or source.kind == "still":
+        return frames
+    if isinstance(sink, VideoSink):
+        return _at_rate(frames, source, job, getattr(sink, "origin", None))
+    if fps > source.rate and source.kind == "video":
+        log.info("%s has only %.4g frames a second; each is written once", source.name, source.rate)
+    reach = min(NEAR_SHARE / fps, NEAR_SECONDS)
+    moments = (Moment(float(job.start + index / fps), reach) for index in count())
+    return _sharpest(frames, moments, 1 / source.rate)
+
+
+def keeping_times(render: Callable[[Frame], Frame]) -> Callable[[Frame], Frame]:
+    """A frame is warped as of when it was taken, and once, however often it is shown."""
+    last: tuple[Fraction, Frame] | None = None
+
+    def render_once(frame: Frame) -> Frame:
+        nonlocal last
+        if frame.taken is None:
+            return render(frame)
+        if last is None or last[0] != frame.taken:
+            last = frame.taken, render(replace(frame, time=frame.taken))
+        return replace(last[1], time=frame.time, duration=frame.duration)
+
+    return render_once
+
+
+def _at_rate(frames: Frames, source: SourceInfo, job: Job, origin: Fraction | None) -> Frames:
+    """Each tick shows the nearest frame. Pieces share the origin, so their ticks join up."""
+    step, usual = 1 / job.source.rate, 1 / source.rate
+    slack = min(step, usual) / 2
+    is_live = source.kind == "live"
+    tick = 0
+
+    def first_tick(time: Fraction) -> int:
+        return max(math.ceil((time - slack - (origin or 0)) / step), 0)
+
+    def shown(frame: Frame, until: Fraction) -> Iterator[Frame]:
+        nonlocal tick
+        while tick < first_tick(until):
+            yield replace(frame, time=(origin or 0) + tick * step, duration=step, taken=frame.time)
+            tick += 1
+
+    with closing(frames):
+        previous = next(frames, None)
+        if previous is None:
+            return
+        origin = previous.time if origin is None else origin
+        tick = first_tick(job.start)
+        for frame in chain([previous], frames):
+            if is_live and frame.time - previous.time > LONGEST_LIVE_GAP + usual:
+                tick = max(tick, first_tick(frame.time))
+            yield from shown(previous, frame.time)
+            if is_live:  # waiting for the next frame would delay this one
+                yield from shown(frame, frame.time + usual)
+            previous = frame
+    is_cut = job.end is not None and job.end < (source.duration or 0)
+    ending = previous.time + (previous.duration or usual)
+    yield from shown(previous, job.end if job.end and is_cut else ending)
+
+
+def _along_route(source: SourceInfo, job: Job, metres: float) -> Iterator[Moment]:
+    if not (fixes := telemetry_of(source).fixes):
+        raise FishstreamError(f"--every needs a GPS track, and {source.name} has none; try --fps")
+    route = Route(fixes)
+    end = min((each for each in (job.end, source.duration) if each is not None), default=math.inf)
+    steps = [time for time in route.steps(metres, float(job.start)) if time < end]
+    times = [time for time in steps if route.is_known(time)]
+    if not times:
+        raise FishstreamError(f"{source.name} has no GPS fix in the part that is converted")
+    if len(times) < len(steps) or not (
+        route.is_known(float(job.start)) and route.is_known(float(end))
+    ):
+        log.warning("parts of %s have no GPS fix, and give no pictures", source.name)
+    gaps = [after - before for before, after in pairwise([-math.inf, *times, math.inf])]
+    if min(gaps) < 1 / source.rate:
+        log.warning("in places the frames of %s are over %g m apart", source.name, metres)
+    reaches = (min(NEAR_SHARE * min(pair), NEAR_SECONDS) for pair in pairwise(gaps))
+    return map(Moment, times, reaches)
+
+
+def _sharpest(frames: Frames, moments: Iterable[Moment], usual: Fraction) -> Frames:
+    """The sharpest frame within reach of each moment, or else the nearest. None comes twice."""
+    moments = iter(moments)
+    moment = next(moments, None)
+    best: tuple[float, Frame] | None = None
+    previous: Frame | None = None
+    used = Fraction(-1)
+    with closing(frames):
+        for frame in frames:
+            while moment and frame.time > moment.time + moment.reach:
+                chosen = best[1] if best else _nearer(previous or frame, frame, moment)
+                if chosen.time > used:
+                    used = chosen.time
+                    yield chosen
+                moment, best = next(moments, None), None
+            if moment is None:
+                return
+            distance = abs(frame.time - moment.time)
+            if distance < moment.reach and frame.time > used:
+                score = sharpness(frame) * (1 - OFF_MOMENT_COST * distance / moment.reach)
+                best = best if best and best[0] >= score else (score, frame)
+            previous = frame
+    if moment and previous and previous.time > used:
+        is_inside = moment.time < previous.time + (previous.duration or usual) * Fraction(3, 4)
+        if is_inside:
+            yield best[1] if best else previous
+
+
+def _nearer(first: Frame, second: Frame, moment: Moment) -> Frame:
+    return min(first, second, key=lambda frame: abs(frame.time - moment.time))
+
+
+def sharpness(frame: Frame) -> float:
+    """Brenner's measure, across and down, on a few rows of the full picture. It is above 0."""
+    plane = frame.planes[0]
+    if min(frame.size) < 3:
+        return 1.0
+    step = max(len(plane) // MEASURED_ROWS, 1)
+    above, below = plane[:-2:step], plane[2::step]
+    across = cv2.norm(above[:, :-2], above[:, 2:], cv2.NORM_L2SQR)
+    return 1.0 + across + cv2.norm(above, below, cv2.NORM_L2SQR)
