@@ -67,9 +67,9 @@ def refused(cli, tmp_path):
     return call
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def display():
-    """The name of a fresh X display."""
+    """The name of an X display with no window manager."""
     if not IS_LINUX:
         pytest.skip("only on Linux is the window an X window")
     reading, writing = os.pipe()

@@ -20,15 +20,14 @@ def after(current: Item, cycle: list[Item]) -> Item:
     return cycle[(cycle.index(current) + 1) % len(cycle)]
 
 
-def next_projection(current: str, keyframes: tuple[Keyframe, ...]) -> str:
-    """Passes over those that cannot be as wide as the keyframes ask."""
+def possible_projections(current: str, keyframes: tuple[Keyframe, ...]) -> list[str]:
+    """Without those that cannot be as wide as the keyframes ask."""
     needed = max((keyframe.fov for keyframe in keyframes), default=0)
-    possible = [
+    return [
         name
         for name, projection in PROJECTIONS.items()
         if name == current or (projection.max_fov or 0) >= needed
     ]
-    return after(current, possible)
 
 
 def with_possible_keyframes(settings: Settings) -> Settings:

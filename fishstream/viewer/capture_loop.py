@@ -45,12 +45,12 @@ class CaptureLoop:
             return self._frame
 
     @property
-    def position(self) -> float:
+    def position(self) -> Fraction:
         """Seconds into a file, counting a seek that is under way as done."""
         with self._changed:
             if self._goal is not None:
-                return float(self._goal)
-            return float(self._frame.time) if self._frame else 0.0
+                return self._goal
+            return self._frame.time if self._frame else Fraction(0)
 
     def toggle_pause(self) -> None:
         with self._changed:

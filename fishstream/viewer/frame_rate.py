@@ -38,8 +38,8 @@ class Meter:
     @property
     def seconds_to_next(self) -> float:
         """Negative if it is a little late. Infinite if none is expected, or one was missed."""
-        rate = self.rate
-        if not rate:
+        times, rate = tuple(self._times), self.rate
+        if not (times and rate):
             return math.inf
-        left = self._times[-1] + 1 / rate - time.monotonic()
+        left = times[-1] + 1 / rate - time.monotonic()
         return left if left > -1 / rate else math.inf

@@ -10,12 +10,14 @@ from fishstream.geometry.space import Array, Size
 from fishstream.media.pixels import blank, to_bgr8
 from fishstream.render.warper import Warper
 from fishstream.settings import Settings
-from fishstream.viewer import overlay
+from fishstream.viewer import labels
 from fishstream.viewer.session import Scene
 from fishstream.viewer.sightlines import outline
 
 SUBPIXEL_BITS = 4
 CROSS_SIZE = 16
+STALE_SHADE = 0.35
+NEARLY = 0.99  # a picture that fills this much of a box is drawn to fill it all
 STEERED = (140, 235, 110)
 
 
@@ -27,19 +29,19 @@ class Easel:
 
     def prepare(self, scene: Scene, size: Size) -> None:
         """Build the maps that `views` will need."""
-        settings = replace(scene.settings, size=size)
+        settings = replace(scene.steady_settings, size=size)
         self._warper.prepare(settings, scene.frame.size, scene.frame.format)
 
     def views(self, scene: Scene, size: Size) -> Array:
-        picture = to_bgr8(self._warper.warp(scene.frame, replace(scene.settings, size=size)))
-        return _with_problem(picture, scene)
+        settings = replace(scene.steady_settings, size=size)
+        return _marked(to_bgr8(self._warper.warp(scene.frame, settings)), scene)
 
     def source(self, scene: Scene, box: Size) -> Array:
         """With each lens's circle and each view's outline. Those that the keys move stand out."""
         size = fitted(scene.frame.size, box)
         picture = cv2.resize(to_bgr8(scene.frame), size, interpolation=cv2.INTER_AREA)
         for index, lens in enumerate(scene.settings.camera.lenses):
-            colour = overlay.ACCENT if scene.tuned in (None, index) else overlay.TEXT
+            colour = labels.ACCENT if scene.tuned in (None, index) else labels.TEXT
             x, y = lens.center_pixels(size)
             center, axes = (
                 _subpixels((x, y)).tolist(),
@@ -47,13 +49,14 @@ class Easel:
             )
             cv2.ellipse(picture, center, axes, 0, 0, 360, colour, 1, cv2.LINE_AA, SUBPIXEL_BITS)
             cv2.drawMarker(picture, (round(x), round(y)), colour, cv2.MARKER_CROSS, CROSS_SIZE)
-        settings = replace(scene.settings, size=shape_in(box, scene.settings, scene.frame.size))
+        shape = shape_in(box, scene.settings, scene.frame.size)
+        settings = replace(scene.steady_settings, size=shape)
         for pane in settings.panes(scene.frame.size):
             is_steered = pane.view == settings.views[scene.steered]
-            colour, width = (STEERED, 2) if is_steered else (overlay.TEXT, 1)
+            colour, width = (STEERED, 2) if is_steered else (labels.TEXT, 1)
             runs = [_subpixels(run) for run in outline(pane, size)]
             cv2.polylines(picture, runs, False, colour, width, cv2.LINE_AA, SUBPIXEL_BITS)
-        return _with_problem(picture, scene)
+        return _marked(picture, scene)
 
 
 def shape_in(box: Size, settings: Settings, frame_size: Size) -> Size:
@@ -68,7 +71,28 @@ def shape_in(box: Size, settings: Settings, frame_size: Size) -> Size:
 
 def fitted(size: tuple[float, float], box: Size) -> Size:
     scale = min(box[0] / size[0], box[1] / size[1])
-    return max(2 * round(size[0] * scale / 2), 2), max(2 * round(size[1] * scale / 2), 2)
+    width, height = size[0] * scale, size[1] * scale
+    if min(width / box[0], height / box[1]) >= NEARLY:
+        return box
+    return min(max(2 * round(width / 2), 2), box[0]), min(max(2 * round(height / 2), 2), box[1])
+
+
+def with_bars(picture: Array, size: Size) -> Array:
+    """In the middle of a black picture of this size."""
+    across, down = size[0] - picture.shape[1], size[1] - picture.shape[0]
+    if not (across or down):
+        return picture
+    bars = down // 2, down - down // 2, across // 2, across - across // 2
+    return cv2.copyMakeBorder(picture, *bars, cv2.BORDER_CONSTANT)
+
+
+def alone(settings: Settings, frame_size: Size, index: int) -> Settings:
+    """One view of a grid, at the size that it has there."""
+    view = settings.views[index]
+    width, height = next(pane.size for pane in settings.panes(frame_size) if pane.view == view)
+    settings = replace(settings, views=(view,), columns=None)
+    columns, rows = settings.grid  # stereo has two panes
+    return replace(settings, size=(width * columns, height * rows))
 
 
 def _canvas(size: Size, pixels: PixelFormat) -> Frame:
@@ -76,9 +100,13 @@ def _canvas(size: Size, pixels: PixelFormat) -> Frame:
     return blank(size, pixels) if pixels.is_yuv else Frame.empty(size, pixels)
 
 
-def _with_problem(picture: Array, scene: Scene) -> Array:
+def _marked(picture: Array, scene: Scene) -> Array:
+    """So that nobody takes an old picture for the present."""
     if scene.problem:
-        overlay.draw_problem(picture, scene.problem)
+        cv2.convertScaleAbs(picture, picture, STALE_SHADE)
+        labels.draw_banner(picture, scene.problem, 1 / 2)
+    elif scene.pause_mark:
+        labels.draw_banner(picture, scene.pause_mark, 1 / 5)
     return picture
 
 

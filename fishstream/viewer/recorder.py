@@ -36,7 +36,7 @@ class Recorder:
         job = Job(as_live, replace(settings, size=self._size), Encoding(roll_over=roll_over))
         self._sink = open_sink(path, job)
         self._settings = job.settings
-        self._waiting: queue.Queue[tuple[Frame, Settings]] = queue.Queue(BACKLOG)
+        self._waiting: queue.Queue[tuple[Frame, Settings]] = queue.Queue()
         self._is_stopped = False
         self._thread = threading.Thread(target=self._run)
         self._thread.start()
@@ -48,16 +48,23 @@ class Recorder:
 
     def add(self, frame: Frame, settings: Settings) -> None:
         """Never waits. Frames keep their spacing, but a pause or a seek takes the time it took."""
-        at = Fraction(self._clock.captured(float(frame.time), time.monotonic()))
-        try:
-            self._waiting.put_nowait((replace(frame, time=at, duration=Fraction(0)), settings))
-        except queue.Full:
+        at = self._clock.captured(float(frame.time), time.monotonic())
+        if self._waiting.qsize() < BACKLOG:
+            self._queue(frame, settings, at)
+        else:
             self.dropped += 1
+
+    def end_on(self, frame: Frame, settings: Settings) -> None:
+        """The file lasts until now, even if the picture rested or its last frames were dropped."""
+        self._queue(frame, settings, time.monotonic())
 
     def stop(self, wait: bool = True) -> None:
         self._is_stopped = True
         if wait:
             self._thread.join()
+
+    def _queue(self, frame: Frame, settings: Settings, at: float) -> None:
+        self._waiting.put((replace(frame, time=Fraction(at), duration=Fraction(0)), settings))
 
     def _frames(self) -> Frames:
         while not (self._is_stopped and self._waiting.empty()):

@@ -1,29 +1,28 @@
-"""A source that plays and the controls that steer it: what the window and the page share."""
+"""A source that plays and the controls that steer it: what all who watch it share."""
 
 import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
-from fishstream.errors import FishstreamError, reason
+import numpy as np
+
 from fishstream.frames import Frame
-from fishstream.jobs import plan
 from fishstream.media.read.source import Source
+from fishstream.motion.correction import steadied
 from fishstream.settings import Settings
-from fishstream.viewer.capture_loop import CaptureLoop
 from fishstream.viewer.controls import SAME_MOMENT, Controls
-from fishstream.viewer.frame_rate import Meter
+from fishstream.viewer.playback import Playback, Timeline
+from fishstream.viewer.refitting import Refitter
+from fishstream.viewer.steadier import Arrival, Steadier, Turn
 
 log = logging.getLogger(__name__)
 
 NOTICE_SECONDS = 3.0
 SEEK_SECONDS = 2.0
-REFIT_FRAMES = 4
-REFIT_GAP_SECONDS = 0.2  # between those frames, so that they differ
 
 
 class Scene(NamedTuple):
@@ -33,16 +32,17 @@ class Scene(NamedTuple):
     settings: Settings
     steered: int = 0
     tuned: int | None = None
-    problem: str = ""  # why the frame is stale
+    problem: str = ""  # why no frames come
+    pause_mark: str = ""  # of a live source that is paused
     number: int = 0  # of frames so far
+    turn: Turn | None = None  # that steadies the frame
 
-
-class Timeline(NamedTuple):
-    """In seconds."""
-
-    position: float
-    duration: float
-    keyframes: tuple[float, ...]
+    @property
+    def steady_settings(self) -> Settings:
+        """To warp the frame with."""
+        if self.turn is None:
+            return self.settings
+        return steadied(self.settings, np.reshape(self.turn, (3, 3)))
 
 
 class Session:
@@ -53,31 +53,39 @@ class Session:
         self.controls = Controls(settings, source.info.size)
         # Called on whichever thread brought a new frame or new settings. They must not wait.
         self.listeners: list[Callable[[], None]] = []
-        self._lock = threading.RLock()
+        self.lock = threading.RLock()  # held while the controls change
         self._notice = ("", 0.0)
-        self._arrivals = Meter()
-        self._number = 0
-        self._is_fitting = False
-        self._frame: Frame
-        with self._lock:
-            self._capture = CaptureLoop(source, self._on_frame)
-            first = self._capture.latest()
-            if first is None:
-                raise FishstreamError(f"{source.info.name} ended before its first frame")
-            self._show(first)
+        self._refitter = Refitter(self)
+        self._steadier = Steadier(self._on_steadied)
+        if settings.steadying.motion == "camera":
+            log.warning("a preview is steadied from its picture; only convert uses --motion camera")
+        with self.steering():
+            self.playback = Playback(source, self._on_frame)
+            self._capture = self.playback.capture
+            self._newest = Arrival(self.playback.first_frame(), 0)
+            self._show(self._newest)
 
     def close(self) -> None:
         self._capture.close()
+        self._steadier.close()
+        self._refitter.close()
 
     def check(self) -> None:
         """Raise the error that stopped the source, if one did."""
         self._capture.latest()
+        if self._steadier.error:
+            raise self._steadier.error
 
     @contextmanager
     def steering(self) -> Iterator[Controls]:
         """The controls, to change. The listeners hear of it afterwards."""
-        with self._lock:
+        with self.lock:
             yield self.controls
+            if self.controls.settings.steadying:
+                self._steadier.offer(self._newest, self.controls.shown)
+            else:
+                self._steadier.forget()
+                self._show(self._newest)
         self.announce()
 
     def announce(self) -> None:
@@ -87,13 +95,13 @@ class Session:
     def press(self, key: str) -> None:
         """A key by its character in lower case, or by its name."""
         actions: dict[str, Callable[[], None]] = {
-            "space": self._toggle_pause,
-            "n": self._capture.step,
-            "f": self._start_refit,
+            "space": lambda: self.pause(not self.playback.is_paused),
+            "n": self.playback.step,
+            "f": self._refitter.start,
         }
         video_actions: dict[str, Callable[[], None]] = {
-            "t": lambda: self.seek(self._capture.position - SEEK_SECONDS),
-            "y": lambda: self.seek(self._capture.position + SEEK_SECONDS),
+            "t": lambda: self._skip(-SEEK_SECONDS),
+            "y": lambda: self._skip(SEEK_SECONDS),
             "home": partial(self.seek, 0),
             "pageup": partial(self._seek_keyframe, -1),
             "pagedown": partial(self._seek_keyframe, 1),
@@ -111,6 +119,11 @@ class Session:
             else:
                 self.tell("seeking and keyframes need a video file")
 
+    def pause(self, is_paused: bool = True) -> None:
+        with self.steering() as controls:
+            self.playback.pause(is_paused)
+            controls.is_off_path &= is_paused
+
     def seek(self, seconds: float) -> None:
         if self._capture.can_seek:
             with self.steering() as controls:
@@ -123,15 +136,17 @@ class Session:
         self._notice = (message, time.monotonic() + NOTICE_SECONDS)
 
     def scene(self) -> Scene:
-        with self._lock:
-            controls = self.controls
+        with self.lock:
+            controls, playback = self.controls, self.playback
             return Scene(
-                self._frame,
+                self._shown.frame,
                 controls.shown,
                 controls.steered,
                 controls.tuned,
-                self.problem,
-                self._number,
+                playback.problem,
+                playback.mark,
+                self._shown.number,
+                self._shown.turn,
             )
 
     @property
@@ -140,32 +155,21 @@ class Session:
         return info.files[0].name if info.files else info.name
 
     @property
-    def is_paused(self) -> bool:
-        return self._capture.is_paused
-
-    @property
-    def is_playing(self) -> bool:
-        return not (self.source.info.kind == "still" or self.is_paused or self.problem)
-
-    @property
-    def seconds_to_next_frame(self) -> float:
-        with self._lock:
-            return self._arrivals.seconds_to_next
-
-    @property
-    def problem(self) -> str:
-        if self._capture.has_ended:
-            return "The stream has ended"
-        return "Signal lost, reconnecting" if self.source.is_lost else ""
-
-    @property
     def notice(self) -> str:
         message, until = self._notice
         if time.monotonic() < until:
             return message
-        if self._is_fitting:
+        if self._refitter.is_busy:
             return "fitting the lenses"
         return "E marks this view as a keyframe" if self.controls.is_off_path else ""
+
+    @property
+    def motion_status(self) -> list[str]:
+        steadying = self.controls.settings.steadying
+        parts = ["stabilised"] if steadying.removes_shake else []
+        if steadying.level:
+            parts.append("level" if self._steadier.is_level else "no horizon found")
+        return parts
 
     @property
     def timeline(self) -> Timeline | None:
@@ -173,62 +177,37 @@ class Session:
         if not (self._capture.can_seek and info.duration):
             return None
         times = tuple(keyframe.time for keyframe in self.controls.settings.keyframes)
-        return Timeline(self._capture.position, float(info.duration), times)
+        return Timeline(float(self._capture.position), float(info.duration), times)
 
-    def status(self, meter: Meter | None = None) -> tuple[str, ...]:
-        """The phrases of the status line."""
-        with self._lock:
-            controls = self.controls
-            view, camera = controls.view, controls.settings.camera
-            parts = [view.name] if len(controls.settings.views) > 1 else []
-            parts.append(f"{view.projection} {view.fov:.0f}°")
-            parts.append(f"yaw {view.yaw:z.0f}°  pitch {view.pitch:z.0f}°  roll {view.roll:z.0f}°")
-            if camera.lenses:
-                parts.append(f"{controls.tuned_name} {camera.lenses[controls.tuned or 0].fov:.1f}°")
-        return (*parts, camera.mount, *self.playback_status(meter))
-
-    def playback_status(self, meter: Meter | None = None) -> list[str]:
-        """Of the frames as they arrive, or as they pass another meter further on."""
-        meter, kind = meter or self._arrivals, self.source.info.kind
-        parts = []
-        if self.is_paused and kind != "still":
-            parts.append("paused")
-        elif self.is_playing and (rate := meter.rate):
-            parts.append(f"{rate:.0f} fps")
-        if kind == "live" and (dropped := self.source.dropped + meter.skipped):
-            parts.append(f"{dropped} dropped")
-        return parts
-
-    def _on_frame(self, frame: Frame) -> None:
+    def _on_frame(self, frame: Frame, number: int) -> None:
         with self.steering():
-            self._number += 1
-            self._arrivals.count(self._number)
-            self._show(frame)
+            self._newest = Arrival(frame, number)
 
-    def _show(self, frame: Frame) -> None:
-        self._frame = frame
-        self.controls.frame_size = frame.size
-        self.controls.time = float(frame.time)
+    def _on_steadied(self, arrival: Arrival) -> None:
+        with self.steering():  # which shows the newest instead, if steadying has been turned off
+            self._show(arrival)
 
-    def _toggle_pause(self) -> None:
-        self._capture.toggle_pause()
-        self._arrivals.restart()
-        if not self.is_paused:
-            self.controls.is_off_path = False
+    def _show(self, arrival: Arrival) -> None:
+        self._shown = arrival
+        self.controls.frame_size = arrival.frame.size
+        self.controls.time = float(arrival.frame.time)
+        self.controls.steadying_turn = arrival.turn
+
+    def _skip(self, seconds: float) -> None:
+        self.seek(float(self._capture.position) + seconds)
 
     def _seek_keyframe(self, direction: int) -> None:
         """Pauses there, so that the keyframe can be changed."""
         times = [keyframe.time for keyframe in self.controls.settings.keyframes][::direction]
         frame_time = float(1 / self.source.info.rate)
-        now = self._capture.position
+        now = float(self._capture.position)
         # A keyframe between two frames is shown on the later one, which must count as reaching it.
         least = frame_time if direction < 0 else 2 * SAME_MOMENT
         ahead = [each for each in times if (each - now) * direction > least]
         if not ahead:
             self.tell(f"there is no {'earlier' if direction < 0 else 'later'} keyframe")
             return
-        if not self.is_paused:
-            self._capture.toggle_pause()
+        self.playback.pause()
         self.seek(ahead[0] - SAME_MOMENT)
 
     def _mark(self) -> None:
@@ -237,31 +216,3 @@ class Session:
     def _unmark(self) -> None:
         gone = self.controls.unmark()
         self.tell(f"removed the keyframe at {gone.time:.2f} s" if gone else "there is no keyframe")
-
-    def _start_refit(self) -> None:
-        if not self.controls.settings.camera.lenses:
-            self.tell(f"{self.controls.settings.camera.layout} has no lens to fit")
-        elif not self._is_fitting:
-            self._is_fitting = True
-            threading.Thread(target=self._refit, daemon=True).start()
-
-    def _refit(self) -> None:
-        try:
-            fitted = plan.refit(self._fresh_frames(), self.controls.settings)
-            with self._lock:  # the view and the mount may have been changed meanwhile
-                settings = self.controls.settings
-                camera = replace(fitted.camera, mount=settings.camera.mount)
-                self.controls.settings = replace(settings, camera=camera)
-            is_same = camera == settings.camera
-            self.tell("the lenses stay as they were" if is_same else "fitted the lenses")
-        except Exception as error:  # the picture carries on with the lenses that it has
-            self.tell(f"the lenses could not be fitted: {reason(error)}", logging.WARNING)
-        self._is_fitting = False
-        self.announce()
-
-    def _fresh_frames(self) -> list[Frame]:
-        frames = [self._frame]
-        while self.is_playing and len(frames) < REFIT_FRAMES:
-            time.sleep(REFIT_GAP_SECONDS)
-            frames.append(self._frame)
-        return [frame for frame in frames if frame.size == frames[-1].size]

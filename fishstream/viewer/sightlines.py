@@ -9,7 +9,7 @@ import numpy as np
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.maps import Tracer, is_seen
 from fishstream.geometry.projections import PROJECTIONS
-from fishstream.geometry.space import Array, Pair, Plane, Size, wrap_degrees
+from fishstream.geometry.space import Array, Pair, Plane, Size, rotation, wrap_degrees
 from fishstream.geometry.view import View
 from fishstream.settings import Pane
 
@@ -37,7 +37,7 @@ def outline(pane: Pane, size: Size) -> list[Array]:
     return [run for run in runs if len(run) > 1 and is_seen(run[:, 0]).all()]
 
 
-def aimed_at(view: View, camera: Camera, size: Size, place: Pair) -> View:
+def aimed_at(view: View, camera: Camera, size: Size, place: Pair, steadying: Array) -> View:
     """The view with `place`, in fractions of the source, in its middle. A panorama only turns."""
     point = Plane(size).locate(place)
     # Searching the maps, coarsely and then finely, needs no inverse of each layout.
@@ -47,6 +47,7 @@ def aimed_at(view: View, camera: Camera, size: Size, place: Pair) -> View:
     )
     if miss > FURTHEST_MISS * size[0]:
         return view
+    yaw, pitch = _direction(steadying.T @ rotation(yaw, pitch)[:, 2])
     if PROJECTIONS[view.projection].aimed:
         return replace(view, yaw=round(yaw, 2), pitch=round(pitch, 2))
     middle = view.rays(np.zeros(1), np.zeros(1), SQUARE, camera).vectors()[0, 0]

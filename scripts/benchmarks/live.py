@@ -39,7 +39,7 @@ from fishstream.render.samplers import sampler_for
 from fishstream.settings import Settings
 from fishstream.viewer.pictures import Easel
 from fishstream.viewer.session import Scene
-from fishstream.viewer.window import preview
+from fishstream.viewer.window import painter, preview
 
 SIZE = (1920, 1080)
 OPTIONS = {"from": "fisheye", "lens-fov": LENS_FOV, "mount": "ceiling", "size": "1920x1080"}
@@ -121,8 +121,8 @@ def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
     is_slow = threading.Event()
     lags: dict[str, list[float]] = {}
 
-    class Preview(preview.Preview):
-        def _draw(self, display: preview.Display) -> np.ndarray:
+    class Painter(painter.Painter):
+        def _draw(self, display: painter.Display) -> np.ndarray:
             began = time.monotonic()
             picture = super()._draw(display)
             drawn[id(picture)] = display.scene, time.monotonic() - began
@@ -190,10 +190,10 @@ def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
         presses = [key_lag(keyboard) for _ in range(int(10 * seconds))]
         lags["key"], lags["drawing"] = map(list, zip(*presses, strict=True))
 
-    preview.Window = Window
+    preview.Window, preview.Painter = Window, Painter
     camera = Camera(path)
     _warm_up(camera)
-    watched = Preview(camera, _settings(camera, "perspective"), None)
+    watched = preview.Preview(camera, _settings(camera, "perspective"), None)
     with ThreadPoolExecutor(1) as driver:
         driving = driver.submit(drive)
         driving.add_done_callback(lambda _: watched.quit())

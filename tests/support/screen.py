@@ -9,6 +9,11 @@ from PIL import ImageGrab
 
 from support import FISHSTREAM, ROOT, need, wait_for
 
+OPENBOX = """<openbox_config xmlns="http://openbox.org/3.4/rc">
+<theme><keepBorder>no</keepBorder></theme><applications><application class="*">
+<decor>no</decor><position force="yes"><x>0</x><y>0</y></position>
+</application></applications></openbox_config>"""
+
 
 class Screen:
     def __init__(self, process, environment):
@@ -40,6 +45,12 @@ class Screen:
     def click(self, x, y):
         self.do("mousemove", "--window", self.window, x, y, "click", 1)
 
+    def double_click(self, x, y):
+        self.do("mousemove", "--window", self.window, x, y, "click", "--repeat", 2, "--delay", 1, 1)
+
+    def has_size(self, size):
+        return f"Geometry: {size}\n" in self.xdotool("getwindowgeometry", self.window)
+
     def picture(self, width, height):
         """The top-left corner of the screen, where the window is, in BGR."""
         assert self.process.poll() is None, self.process.stderr.read()
@@ -52,6 +63,22 @@ class Screen:
         out, err = self.process.communicate(timeout=60)
         assert self.process.returncode == 0, err
         return out
+
+
+@contextmanager
+def window_manager(display, folder):
+    """Full screen needs one. It puts windows in the top-left corner, with no frame."""
+    config = folder / "openbox.xml"
+    config.write_text(OPENBOX)
+    environment = {**os.environ, "DISPLAY": display, "HOME": str(folder)}
+    ready = folder / "openbox-is-ready"
+    command = [need("openbox"), "--config-file", config, "--startup", f"touch '{ready}'"]
+    with subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL) as process:
+        try:
+            wait_for(ready.exists)
+            yield
+        finally:
+            process.terminate()
 
 
 @contextmanager

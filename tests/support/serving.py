@@ -6,7 +6,9 @@ import socket
 import subprocess
 import threading
 from contextlib import closing, contextmanager, suppress
+from fractions import Fraction
 from http.client import HTTPConnection
+from itertools import count
 from urllib.parse import urlsplit
 
 import cv2
@@ -17,6 +19,7 @@ from fishstream.media.read.source import OneFrame, Source, SourceInfo
 from fishstream.profiles.schema import Profile
 from fishstream.profiles.settle import settle
 from fishstream.viewer.session import Session
+from fishstream.viewer.web.address import Tokens
 from fishstream.viewer.web.server import run_server
 from support import FISHSTREAM, OWN_GROUP, lettered_globe
 
@@ -99,25 +102,28 @@ class HandCamera(Source):
         self.info = SourceInfo("the test camera", "live", frame.size, frame.format)
 
     def frames(self, start=0, end=None):
-        while not self._closed.wait(0.02):
+        for number in count():
+            if self._closed.wait(0.02):
+                return
             if not self.is_lost:
-                yield Frame.of(self.picture)
+                yield Frame.of(self.picture, Fraction(number, 50))
 
     def close(self):
         self._closed.set()
 
 
 @contextmanager
-def serving(source=None, token=None, profile=GRID):
+def serving(source=None, token=None, profile=GRID, watch_token=None, is_looking=False):
     """The server on a thread of this process."""
     source = source or OneFrame(Frame.of(lettered_globe()))
+    tokens = Tokens(token, watch_token)
     loop, ready = asyncio.new_event_loop(), threading.Event()
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
         closing(Session(source, settle(profile, source.info.size))) as session,
         closing(loop),
     ):
-        task = loop.create_task(run_server(session, listener, token, ready.set))
+        task = loop.create_task(run_server(session, listener, tokens, is_looking, ready.set))
 
         def run():
             with suppress(asyncio.CancelledError):
@@ -127,7 +133,9 @@ def serving(source=None, token=None, profile=GRID):
         thread.start()
         try:
             assert ready.wait(30)
-            yield Client(f"http://127.0.0.1:{listener.getsockname()[1]}/")
+            client = Client(f"http://127.0.0.1:{listener.getsockname()[1]}/")
+            client.session = session
+            yield client
         finally:
             loop.call_soon_threadsafe(task.cancel)
             thread.join()

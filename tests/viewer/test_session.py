@@ -18,11 +18,12 @@ from fishstream.media.pixels import to_picture
 from fishstream.profiles.options import read_options
 from fishstream.render.warper import Warper
 from fishstream.viewer.controls import Controls
-from fishstream.viewer.convert_options import equivalent_options
 from fishstream.viewer.frame_rate import Meter
-from fishstream.viewer.overlay import draw_status
 from fishstream.viewer.pictures import Easel
 from fishstream.viewer.session import Session
+from fishstream.viewer.viewport import Viewport
+from fishstream.viewer.window.convert_options import equivalent_options
+from fishstream.viewer.window.overlay import draw_status
 from fishstream.viewer.window.saving import Saver
 
 
@@ -30,6 +31,10 @@ def playing(source, **options):
     return closing(
         Session(source, make_plan(source, read_options({"fit": False, **options})).settings)
     )
+
+
+def saver_of(session, path):
+    return Saver(Viewport(session, (640, 360)), path, None)
 
 
 @pytest.fixture(scope="module")
@@ -59,14 +64,14 @@ def test_seeking_by_keys_and_between_keyframes(clip):
         assert session.notice == "there is no later keyframe"
         session.press("backspace")
         assert session.timeline.keyframes == (0.067,)
-        assert "paused" in session.status()
+        assert "paused" in session.playback.status()
 
 
 def test_a_video_that_can_be_read_once_ends(clip):
     source = open_source(make_clip(clip.with_name("short.mp4"), seconds=0.1, sound=False))
     source.info = replace(source.info, files=(), duration=None)
     with playing(source) as session:
-        assert wait_for(lambda: session.problem) == "The stream has ended"
+        assert wait_for(lambda: session.playback.problem) == "The stream has ended"
         assert session.scene().frame.time * 30 == 2
 
 
@@ -74,7 +79,7 @@ def test_a_still_has_no_frame_rate_and_no_keyframes(tmp_path):
     with playing(open_source(write(tmp_path / "in.png", lettered_globe()))) as session:
         session.press("e")
         assert not session.controls.settings.keyframes
-        assert "fps" not in " ".join(session.status())
+        assert "fps" not in " ".join(session.playback.status())
 
 
 def test_a_meter_counts_skipped_frames_and_expects_the_next(monkeypatch):
@@ -110,7 +115,7 @@ def test_a_lost_signal_dims_the_picture_until_it_returns_at_another_size():
     with playing(camera) as session:
         camera.is_lost, camera.dropped = True, 7
         assert np.median(Easel().views(session.scene(), (640, 360))) < 100
-        assert session.status()[-1] == "7 dropped"
+        assert session.playback.status()[-1] == "7 dropped"
         camera.picture, camera.is_lost = np.full((300, 300, 3), 150, np.uint8), False
         wait_for(lambda: session.scene().frame.size == (300, 300))
         assert np.median(Easel().views(session.scene(), (640, 360))) == 150
@@ -130,7 +135,7 @@ def test_f_fits_the_circle_again_and_keeps_the_view():
 def test_saving_keeps_the_description_of_the_file(clip, tmp_path):
     path = tmp_path / "mine.toml"
     path.write_text('version = 1\ndescription = "Above the till"\n')
-    with playing(open_source(clip)) as session, closing(Saver(session, path, None)) as saver:
+    with playing(open_source(clip)) as session, closing(saver_of(session, path)) as saver:
         session.press("x")
         saver.save_profile()
     saved = tomllib.loads(path.read_text())
@@ -139,11 +144,11 @@ def test_saving_keeps_the_description_of_the_file(clip, tmp_path):
 
 def test_a_recording_that_turns_flat_goes_on_in_an_untagged_file(clip, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with playing(open_source(clip)) as session, closing(Saver(session, None, None)) as saver:
-        saver.toggle_recording()
-        wait_for(lambda: saver.is_recording)
+    with playing(open_source(clip)) as session, closing(saver_of(session, None)) as saver:
+        saver.recording.toggle()
+        first = wait_for(lambda: saver.recording.path)
         session.press("v")
-        wait_for(lambda: saver.is_recording)
+        wait_for(lambda: saver.recording.path not in (None, first))
     shapes = {}
     for path in tmp_path.glob("*.mp4"):
         stream = probe(path)["streams"][0]

@@ -1,5 +1,6 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -14,7 +15,7 @@ RECORDING = flags.Group(
 )
 
 
-@flags.with_flags(flags.SOURCE, flags.VIEW, flags.CAPTURE, RECORDING)
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.MOTION, flags.CAPTURE, RECORDING)
 def command(
     options: flags.Options,
     source: Annotated[str, typer.Argument(help="A camera, a stream, a video or a still.")] = "0",
@@ -32,7 +33,8 @@ def command(
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import display_name, open_source
     from fishstream.system.outputs import check_output
-    from fishstream.viewer.convert_options import equivalent_options
+    from fishstream.viewer.viewport import opens_looking_around
+    from fishstream.viewer.window.convert_options import equivalent_options
     from fishstream.viewer.window.preview import Preview
 
     order = Order.read(options)
@@ -46,8 +48,15 @@ def command(
         if save_profile:
             check_output(save_profile, overwrite=True, inputs=opened.info.files)
         settings = replace(make_plan(opened, order.request).settings, sampler=order.request.sampler)
-        preview = Preview(opened, settings, save_profile, order.encoding.roll_over)
+        preview = Preview(
+            opened,
+            settings,
+            save_profile,
+            order.encoding.roll_over,
+            opens_looking_around(settings, order.request),
+            partial(open_source, source, order.request.access),
+        )
         preview.run()
         controls, saved = preview.session.controls, preview.saver.saved_profile
         same = equivalent_options(opened, options, order.request, controls, saved)
-    print(command_line([*convert, *flags.as_arguments(same)]))
+    print(command_line([*convert, *flags.as_arguments(same | preview.clipper.span.options)]))

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 from importlib.util import find_spec
 from typing import Annotated
 
@@ -11,7 +12,7 @@ from fishstream.errors import FishstreamError
 DEFAULT_PORT = 8360
 
 
-@flags.with_flags(flags.SOURCE, flags.VIEW, flags.CAPTURE)
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.MOTION, flags.CAPTURE)
 def command(
     options: flags.Options,
     source: Annotated[str, typer.Argument(help="A camera, a stream, a video or a still.")],
@@ -24,7 +25,13 @@ def command(
     token: Annotated[
         str | None,
         typer.Option(
-            metavar="SECRET", envvar="FISHSTREAM_TOKEN", help="What every viewer must present."
+            metavar="SECRET", envvar="FISHSTREAM_TOKEN", help="Lets its holder watch and steer."
+        ),
+    ] = None,
+    watch_token: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SECRET", envvar="FISHSTREAM_WATCH_TOKEN", help="Lets its holder only watch."
         ),
     ] = None,
     quiet: flags.Quiet = False,
@@ -35,12 +42,15 @@ def command(
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
     from fishstream.profiles.options import read_options
-    from fishstream.viewer.web.address import Address
+    from fishstream.viewer.viewport import opens_looking_around
+    from fishstream.viewer.web.address import Address, Tokens
     from fishstream.viewer.web.server import serve
 
     show_messages(quiet)
     request = read_options(options)
-    address = Address(host, port, token)
+    address = Address(host, port, Tokens(token, watch_token))
     with address.listen() as listener, open_source(source, request.access) as opened:
         settings = replace(make_plan(opened, request).settings, sampler=request.sampler)
-        serve(opened, settings, listener, token, lambda: print(address.url(listener), flush=True))
+        is_looking = opens_looking_around(settings, request)
+        announce = partial(print, address.url(listener), flush=True)
+        serve(opened, settings, listener, address.tokens, is_looking, announce)

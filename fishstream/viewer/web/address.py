@@ -4,6 +4,7 @@ import errno
 import ipaddress
 import socket
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from fishstream.errors import FishstreamError, UsageError, reason
 
@@ -16,17 +17,26 @@ def is_loopback(host: str) -> bool:
         return host.lower() == "localhost"
 
 
+class Tokens(NamedTuple):
+    steer: str | None = None
+    watch: str | None = None
+
+
 @dataclass
 class Address:
     host: str
     port: int
-    token: str | None = field(repr=False)
+    tokens: Tokens = field(repr=False)
 
     def __post_init__(self) -> None:
         self.host = self.host.strip().strip("[]")
-        if self.token is not None and not self.token.strip():
-            raise UsageError("--token is empty")
-        if self.token is None and not is_loopback(self.host):
+        for flag, token in ("--token", self.tokens.steer), ("--watch-token", self.tokens.watch):
+            if token is not None and not token.strip():
+                raise UsageError(f"{flag} is empty")
+        steer, watch = self.tokens
+        if steer and watch and steer.strip() == watch.strip():
+            raise UsageError("--watch-token is the same as --token, so it could steer")
+        if not any(self.tokens) and not is_loopback(self.host):
             raise UsageError(
                 f"--host {self.host!r} can be reached from other machines, so it needs --token"
             )

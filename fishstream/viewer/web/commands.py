@@ -1,4 +1,4 @@
-"""What is posted to /control: a JSON object of commands, checked as a whole and then obeyed."""
+"""What /control and the page send: a JSON object of commands, obeyed wholly or not at all."""
 
 import json
 from collections.abc import Callable
@@ -6,7 +6,11 @@ from typing import Any
 
 from fishstream.errors import UsageError
 from fishstream.geometry.space import Pair
+from fishstream.viewer.controls import Controls
 from fishstream.viewer.session import Session
+from fishstream.viewer.viewport import Viewport
+
+Command = tuple[Callable[[Any], Any], Callable[[Viewport, Any], object]]
 
 LARGEST_NUMBER = 10**7
 
@@ -24,44 +28,87 @@ def _number(value: Any) -> float:
     return float(value)
 
 
-def _pair(value: Any) -> Pair:
+def pair(value: Any) -> Pair:
     if not isinstance(value, list) or len(value) != 2:
         raise ValueError("two numbers")
     return _number(value[0]), _number(value[1])
 
 
-def _steer(session: Session, name: str) -> None:
-    names = [view.name for view in session.controls.settings.views]
+def _switch(value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError("true or false")
+    return value
+
+
+def _factor(value: Any) -> float:
+    if _number(value) < 1 / LARGEST_NUMBER:
+        raise ValueError("a number above 0")
+    return float(value)
+
+
+def _steer(viewport: Viewport, name: str) -> None:
+    viewport.require_steering()
+    names = [view.name for view in viewport.session.controls.settings.views]
     if name not in names:
         raise UsageError("no view has that name")
-    session.controls.steered = names.index(name)
+    viewport.steer(names.index(name))
 
 
-# How each is read, and what it does. Those of one request are obeyed in this order.
-COMMANDS: dict[str, tuple[Callable[[Any], Any], Callable[[Session, Any], None]]] = {
+def _on_view(act: Callable[[Controls, Any], None]) -> Callable[[Viewport, Any], None]:
+    def on_view(viewport: Viewport, value: Any) -> None:
+        with viewport.steering() as controls:
+            act(controls, value)
+
+    return on_view
+
+
+def _on_session(act: Callable[[Session, Any], None]) -> Callable[[Viewport, Any], None]:
+    def on_session(viewport: Viewport, value: Any) -> None:
+        viewport.require_steering()
+        act(viewport.session, value)
+
+    return on_session
+
+
+def _angle(name: str) -> Command:
+    return _number, _on_view(lambda controls, degrees: controls.set_angle(name, degrees))
+
+
+# How each is read, and what it does. Those of one request are obeyed in this order, in which all
+# that can be refused come before any that reach beyond the controls.
+COMMANDS: dict[str, Command] = {
     "view": (_text, _steer),
-    "pick": (_pair, lambda session, place: session.controls.pick(*place)),
-    "aim": (_pair, lambda session, place: session.controls.aim(*place)),
-    "drag": (_pair, lambda session, moved: session.controls.drag(*moved)),
-    "zoom": (_number, lambda session, steps: session.controls.zoom(steps)),
-    "seek": (_number, Session.seek),
-    "key": (_text, lambda session, key: session.press(key.lower())),
+    "pick": (pair, Viewport.pick),
+    "projection": (_text, Viewport.project),
+    "aim": (pair, _on_view(lambda controls, place: controls.aim(*place))),
+    **{name: _angle(name) for name in ("yaw", "pitch", "roll", "fov")},
+    "drag": (pair, Viewport.drag),
+    "zoom": (_number, _on_view(Controls.zoom)),
+    "magnify": (_factor, _on_view(Controls.magnify)),
+    "seek": (_number, _on_session(Session.seek)),
+    "pause": (_switch, _on_session(Session.pause)),
+    "key": (_text, lambda viewport, key: viewport.press(key.lower())),
 }
 
 
-def obey(session: Session, body: bytes) -> None:
+def obey(viewport: Viewport, body: bytes | str, commands: dict[str, Command] = COMMANDS) -> None:
     try:
         asked = json.loads(body)
     except (ValueError, RecursionError):
         raise UsageError("the body is not JSON") from None
-    if not isinstance(asked, dict) or not asked.keys() <= COMMANDS.keys():
-        raise UsageError(f"the body must be an object with some of: {', '.join(COMMANDS)}")
+    if not isinstance(asked, dict) or not asked.keys() <= commands.keys():
+        raise UsageError(f"the body must be an object with some of: {', '.join(commands)}")
     steps = []
-    for name, (read, act) in COMMANDS.items():
+    for name, (read, act) in commands.items():
         try:
             steps += [(act, read(asked[name]))] if name in asked else []
         except ValueError as error:
             raise UsageError(f"{name} takes {error}") from None
-    with session.steering():
-        for act, value in steps:
-            act(session, value)
+    with viewport.session.steering() as controls:
+        before = controls.settings, controls.steered, controls.is_off_path
+        try:
+            for act, value in steps:
+                act(viewport, value)
+        except UsageError:
+            controls.settings, controls.steered, controls.is_off_path = before
+            raise

@@ -1,4 +1,4 @@
-"""Who may ask: holders of the token or, where there is none, this machine but no other site."""
+"""Who may ask: holders of a token or, where there is none, this machine but no other site."""
 
 import hmac
 from urllib.parse import urlsplit
@@ -6,37 +6,38 @@ from urllib.parse import urlsplit
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from fishstream.viewer.web.address import is_loopback
+from fishstream.viewer.web.address import Tokens, is_loopback
+from fishstream.viewer.web.files import token_form
 
 OPEN_ROUTES = ("health", "asset")  # they show nothing and change nothing
 HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": (
-        "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'self'"
+        "default-src 'self'; base-uri 'none'; form-action 'self'; frame-ancestors 'self'"
     ),
     "Referrer-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
 }
 
 
-def install_guard(app: web.Application, token: str | None) -> None:
+def install_guard(app: web.Application, tokens: Tokens) -> None:
     async def add_headers(request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(HEADERS)
-        if token is None:  # a dashboard on another site may embed a picture only with the token
+        if not any(tokens):  # a dashboard on another site may embed a picture only with a token
             response.headers["Cross-Origin-Resource-Policy"] = "same-origin"
 
-    app.middlewares.append(_guard(token))
+    app.middlewares.append(_guard(tokens))
     app.on_response_prepare.append(add_headers)
 
 
-def _guard(token: str | None) -> Middleware:
+def _guard(tokens: Tokens) -> Middleware:
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
         _check_origin(request)
-        if token is None:
+        if not any(tokens):
             _check_local(request)
         elif request.match_info.route.name not in OPEN_ROUTES:
-            _check_token(request, token)
+            _check_token(request, tokens)
         return await handler(request)
 
     return guard
@@ -62,15 +63,27 @@ def _check_local(request: web.Request) -> None:
         raise web.HTTPForbidden(text="without --token, other sites may not embed this\n")
 
 
-def _check_token(request: web.Request, token: str) -> None:
+def can_steer(request: web.Request, tokens: Tokens) -> bool:
+    return not any(tokens) or _presents(request, tokens.steer)
+
+
+def _check_token(request: web.Request, tokens: Tokens) -> None:
+    if any(_presents(request, token) for token in tokens):
+        return
+    headers = {"WWW-Authenticate": "Bearer"}
+    if request.match_info.route.name == "page":
+        form = token_form(was_wrong="token" in request.query)
+        raise web.HTTPUnauthorized(text=form, content_type="text/html", headers=headers)
+    text = "the token is missing or wrong; add ?token=... to the address\n"
+    raise web.HTTPUnauthorized(text=text, headers=headers)
+
+
+def _presents(request: web.Request, token: str | None) -> bool:
     scheme, _, bearer = request.headers.get("Authorization", "").partition(" ")
-    given = bearer.strip() if scheme.lower() == "bearer" else request.query.get("token", "")
-    if not hmac.compare_digest(_as_bytes(given), _as_bytes(token)):
-        raise web.HTTPUnauthorized(
-            text="the token is missing or wrong; add ?token=... to the address\n",
-            headers={"WWW-Authenticate": "Bearer"},
-        )
+    given = bearer if scheme.lower() == "bearer" else request.query.get("token", "")
+    return token is not None and hmac.compare_digest(_as_bytes(given), _as_bytes(token))
 
 
 def _as_bytes(text: str) -> bytes:
-    return text.encode(errors="backslashreplace")
+    """Without the space that a phone adds to what is pasted."""
+    return text.strip().encode(errors="backslashreplace")

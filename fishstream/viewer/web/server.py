@@ -13,6 +13,7 @@ from fishstream.errors import reason
 from fishstream.media.read.source import Source
 from fishstream.settings import Settings
 from fishstream.viewer.session import Session
+from fishstream.viewer.web.address import Tokens
 from fishstream.viewer.web.routes import Site
 
 log = logging.getLogger(__name__)
@@ -26,20 +27,26 @@ def serve(
     source: Source,
     settings: Settings,
     listener: socket.socket,
-    token: str | None,
+    tokens: Tokens,
+    is_looking: bool,
     on_ready: Callable[[], None],
 ) -> None:
+    """`is_looking` is whether a page opens looking around."""
     settings.panes(source.info.size)  # an impossible size is refused now, not to each viewer
     with closing(Session(source, settings)) as session:
-        asyncio.run(run_server(session, listener, token, on_ready))
+        asyncio.run(run_server(session, listener, tokens, is_looking, on_ready))
 
 
 async def run_server(
-    session: Session, listener: socket.socket, token: str | None, on_ready: Callable[[], None]
+    session: Session,
+    listener: socket.socket,
+    tokens: Tokens,
+    is_looking: bool,
+    on_ready: Callable[[], None],
 ) -> None:
     log.addFilter(_in_one_line)
     runner = web.AppRunner(
-        Site(session).application(token),
+        Site(session, tokens, is_looking).application(),
         access_log=None,  # addresses hold the token
         logger=log,
         handler_cancellation=True,
@@ -51,8 +58,8 @@ async def run_server(
         await web.SockSite(runner, listener).start()
         on_ready()
         log.info("serving %s until Ctrl-C", session.title)
-        if token:
-            log.info("add ?token=... to each address")
+        if any(tokens):
+            log.info("the page asks for the token; other addresses need ?token=...")
         while True:
             session.check()
             await asyncio.sleep(CHECK_SECONDS)

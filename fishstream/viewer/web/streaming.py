@@ -26,7 +26,7 @@ class Audience:
         self.count = 0
         self._session = session
         self._loop = asyncio.get_running_loop()
-        self._change: asyncio.Future[None] = self._loop.create_future()
+        self.change: asyncio.Future[None] = self._loop.create_future()  # the next one
         session.listeners.append(self._on_change)
 
     def close(self) -> None:
@@ -62,7 +62,7 @@ class Audience:
     async def _send_pictures(self, response: web.StreamResponse, channel: Channel) -> None:
         sent, repeat_at = b"", 0.0
         while True:
-            change = self._change
+            change = self.change
             picture = await channel.newest()
             if picture is sent and self._loop.time() < repeat_at:
                 await asyncio.wait([change], timeout=repeat_at - self._loop.time())
@@ -70,7 +70,7 @@ class Audience:
             async with asyncio.timeout(STALL_SECONDS):
                 await response.write(b"".join([PART_HEAD % len(picture), picture, b"\r\n"]))
             # Chromium shows a picture only once the next begins, so the last is soon sent twice.
-            is_last = picture is not sent and not self._session.is_playing
+            is_last = picture is not sent and not self._session.playback.is_playing
             repeat_at = self._loop.time() + (SETTLE_SECONDS if is_last else REPEAT_SECONDS)
             sent = picture
 
@@ -80,8 +80,8 @@ class Audience:
                 self._loop.call_soon_threadsafe(self._wake)
 
     def _wake(self) -> None:
-        self._change.set_result(None)
-        self._change = self._loop.create_future()
+        self.change.set_result(None)
+        self.change = self._loop.create_future()
 
 
 def _queue_little(transport: asyncio.Transport) -> None:

@@ -1,7 +1,6 @@
 """An OpenCV window, with the differences between platforms ironed out."""
 
 import ctypes
-import logging
 import math
 import os
 import subprocess
@@ -13,32 +12,18 @@ from typing import Protocol
 
 import cv2
 
-from fishstream.geometry.space import Array, Pair
+from fishstream.geometry.space import Array, Pair, Size
 from fishstream.viewer.window import qt
+from fishstream.viewer.window.events import COCOA, WIN32, Wheel, key_name
 
-log = logging.getLogger(__name__)
-
-# Linux, Windows and macOS, as `waitKeyEx` reports them.
-KEY_CODES = {
-    "left": (65361, 2424832, 63234),
-    "up": (65362, 2490368, 63232),
-    "right": (65363, 2555904, 63235),
-    "down": (65364, 2621440, 63233),
-    "home": (65360, 2359296, 63273),
-    "pageup": (65365, 2162688, 63276),
-    "pagedown": (65366, 2228224, 63277),
-    "delete": (65535, 3014656, 63272),
-    "backspace": (65288, 8, 127),
-}
-KEY_NAMES = {code: name for name, codes in KEY_CODES.items() for code in codes}
-KEY_NAMES |= {10: "enter", 13: "enter", 65421: "enter", 27: "escape", 32: "space"}
-KEY_NAMES |= {65451: "+", 65453: "-", 65456: "0"}  # the keypad on Linux
-COCOA_KEY_NAMES = KEY_NAMES | {3: "enter"}  # the keypad's, which is Ctrl-Break on Windows
-QT, WIN32, COCOA = "QT", "WIN32", "COCOA"  # as `currentUIFramework` names them
-NOTCH = 120  # to Qt and Win32; a touchpad sends parts of it
-# Cocoa's amounts have no fixed unit, and a touchpad sends a stream of them.
-COCOA_NOTCH_SECONDS = 0.07
+COCOA_DOUBLE_CLICK_SECONDS = 0.4  # it sends no double clicks of its own
+DOUBLE_CLICK_PIXELS = 5
+# A larger window is drawn at a half or a third of its size, which keeps the text legible there.
+MOST_PIXELS = 2560 * 1600
+SMALLEST_SIDE = 16  # as that of a minimised window, a smaller size is ignored
 WM_SETTEXT = 12
+# With a free ratio the picture covers the window, so the bars are ours and not Qt's white ones.
+STYLE = cv2.WINDOW_NORMAL | cv2.WINDOW_GUI_NORMAL | cv2.WINDOW_FREERATIO
 PROBE_SECONDS = 60
 OPENING_ATTEMPTS = 4
 OPENING_SECONDS = 1.0
@@ -86,42 +71,6 @@ def _set_title(name: str, title: str, back_end: str) -> None:
     cv2.setWindowTitle(name, title)
 
 
-class Wheel:
-    """Turns what a back end sends for the wheel into notches, positive away from the user."""
-
-    def __init__(self, back_end: str) -> None:
-        self._back_end = back_end
-        self._left_over = 0
-        self._last_notch = -math.inf
-        self._has_warned = False
-
-    def notches(self, y: int, flags: int) -> int:
-        if self._back_end == COCOA:
-            return self._paced(y)
-        amount = flags >> 16
-        if self._back_end not in (QT, WIN32):
-            return _sign(amount)
-        if self._back_end == QT and not qt.undo_zoom_soon():
-            if not self._has_warned:
-                log.warning("with this OpenCV the wheel only magnifies; zoom with + and -")
-            self._has_warned = True
-            return 0
-        notches = int((self._left_over + amount) / NOTCH)
-        self._left_over += amount - notches * NOTCH
-        return notches
-
-    def _paced(self, amount: int) -> int:
-        now = time.monotonic()
-        if not amount or now - self._last_notch < COCOA_NOTCH_SECONDS:
-            return 0
-        self._last_notch = now
-        return _sign(amount)
-
-
-def _sign(number: int) -> int:
-    return (number > 0) - (number < 0)
-
-
 class Pointer(Protocol):
     """Places are fractions of the picture's width and height."""
 
@@ -130,8 +79,13 @@ class Pointer(Protocol):
     def drag_to(self, place: Pair, moved: Pair) -> None:
         """`moved` is in fractions of the width, in both directions."""
 
-    def wheel(self, notches: int) -> None:
+    def double_click(self, place: Pair) -> None: ...
+
+    def wheel(self, notches: int, place: Pair) -> None:
         """Positive is away from the user."""
+
+    def hover(self) -> None:
+        """Called for whatever the mouse does."""
 
 
 class Window:
@@ -143,11 +97,13 @@ class Window:
         self._back_end = cv2.currentUIFramework()
         self._wheel = Wheel(self._back_end)
         self._held_at: tuple[int, int] | None = None
-        self._shape = (1, 1)
+        self._place = (0.5, 0.5)  # where the pointer was last seen
+        self._last_click = (-math.inf, (0, 0))
+        self._shown: Size | None = None  # the picture's size
         self._was_visible = False
         # On a busy machine Qt can miss the news that its window was mapped, and never paints it.
         for attempts_left in reversed(range(OPENING_ATTEMPTS)):
-            cv2.namedWindow(self._name, cv2.WINDOW_NORMAL | cv2.WINDOW_GUI_NORMAL)
+            cv2.namedWindow(self._name, STYLE)
             if not attempts_left or _starts_painting():
                 break
             self.close()
@@ -155,19 +111,34 @@ class Window:
         cv2.setMouseCallback(self._name, self._on_mouse)
 
     def show(self, picture: Array) -> None:
+        """The first picture gives the window its size, which from then on is the user's."""
         cv2.imshow(self._name, picture)
-        if picture.shape[:2] != self._shape:
-            self._shape = picture.shape[:2]
-            cv2.resizeWindow(self._name, self._shape[1], self._shape[0])
+        is_first, self._shown = self._shown is None, (picture.shape[1], picture.shape[0])
+        if is_first:
+            cv2.resizeWindow(self._name, *self._shown)
+
+    @property
+    def size(self) -> Size:
+        """To draw at. Cocoa tells only the size of the last picture, which it scales smoothly."""
+        try:
+            width, height = cv2.getWindowImageRect(self._name)[2:]
+        except cv2.error:  # it has just been closed
+            width = height = 0
+        if min(width, height) < SMALLEST_SIDE:
+            return self._shown or (SMALLEST_SIDE, SMALLEST_SIDE)
+        divisor = math.ceil(math.sqrt(width * height / MOST_PIXELS))
+        return width // divisor, height // divisor
+
+    def fill_screen(self, is_full: bool) -> None:
+        mode = cv2.WINDOW_FULLSCREEN if is_full else cv2.WINDOW_NORMAL
+        cv2.setWindowProperty(self._name, cv2.WND_PROP_FULLSCREEN, mode)
 
     def poll(self) -> str | None:
         """Paint and handle events. Returns the key pressed: a lower-case character, or a name.
 
         Of the keys pressed since the last call, Qt keeps only one, so call this often.
         """
-        code = cv2.waitKeyEx(1)
-        names = COCOA_KEY_NAMES if self._back_end == COCOA else KEY_NAMES
-        return names.get(code) or (chr(code).lower() if 0 < code < 128 else None)
+        return key_name(cv2.waitKeyEx(1), self._back_end)
 
     @property
     def is_closed(self) -> bool:
@@ -186,12 +157,18 @@ class Window:
             cv2.destroyWindow(self._name)
 
     def _on_mouse(self, event: int, x: int, y: int, flags: int, _: object) -> None:
-        height, width = self._shape
-        place = (x + 0.5) / width, (y + 0.5) / height
+        width, height = self._shown or (1, 1)
+        is_wheel = event in (cv2.EVENT_MOUSEWHEEL, cv2.EVENT_MOUSEHWHEEL)
+        if not (is_wheel and self._back_end == COCOA):  # whose x and y are then amounts
+            self._place = (x + 0.5) / width, (y + 0.5) / height
+        place = self._place
+        self._pointer.hover()
         if event == cv2.EVENT_MOUSEWHEEL:
             if notches := self._wheel.notches(y, flags):
-                self._pointer.wheel(notches)
-        elif event in (cv2.EVENT_LBUTTONDOWN, cv2.EVENT_LBUTTONDBLCLK):
+                self._pointer.wheel(notches, place)
+        elif event == cv2.EVENT_LBUTTONDBLCLK or self._is_second_click(event, (x, y)):
+            self._pointer.double_click(place)
+        elif event == cv2.EVENT_LBUTTONDOWN:
             self._held_at = x, y
             self._pointer.press_at(place)
         elif event == cv2.EVENT_LBUTTONUP or not flags & cv2.EVENT_FLAG_LBUTTON:
@@ -200,3 +177,12 @@ class Window:
             moved = (x - self._held_at[0]) / width, (y - self._held_at[1]) / width
             self._held_at = x, y
             self._pointer.drag_to(place, moved)
+
+    def _is_second_click(self, event: int, pixel: tuple[int, int]) -> bool:
+        if event != cv2.EVENT_LBUTTONDOWN or self._back_end != COCOA:
+            return False
+        now, (then, where) = time.monotonic(), self._last_click
+        is_near = math.dist(pixel, where) <= DOUBLE_CLICK_PIXELS
+        is_second = is_near and now - then < COCOA_DOUBLE_CLICK_SECONDS
+        self._last_click = -math.inf if is_second else now, pixel
+        return is_second

@@ -1,14 +1,19 @@
 """The page in a real browser."""
 
+import base64
+import json
+import math
+import time
 import tomllib
 from contextlib import closing
 from pathlib import Path
 
 import cv2
+import numpy as np
 import pytest
 from playwright.sync_api import expect, sync_playwright
-from support import lettered_globe, make_clip, need, probe, psnr, wait_for
-from support.serving import HandCamera, decoded, serving
+from support import make_clip, need, probe, psnr, wait_for
+from support.serving import GRID, HandCamera, decoded, serving
 
 from fishstream.media.opening import open_source
 from fishstream.profiles.schema import Profile
@@ -16,6 +21,8 @@ from fishstream.profiles.schema import Profile
 OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
 OFFLINE += ["--disable-background-networking", "--disable-component-update"]
 ONE_VIEW = Profile({"layout": "equirect", "size": (480, 270)})
+SPHERE = Profile({"layout": "equirect"}, views=({"projection": "equirect"},))
+DESKTOP = {"viewport": {"width": 900, "height": 600}}
 PHONE = {"viewport": {"width": 390, "height": 800}, "has_touch": True, "is_mobile": True}
 
 expect.set_options(timeout=45_000)
@@ -34,39 +41,59 @@ def browser():
 @pytest.fixture
 def visit(browser):
     """Opens the page. Afterwards it must have had no error and asked no other site for anything."""
-    pages, problems = [], []
+    contexts, problems = [], []
 
-    def open_page(site, query="", **device):
-        page = browser.new_page(**(device or {"viewport": {"width": 900, "height": 700}}))
+    def open_page(site, query="", device=DESKTOP, beside=None):
+        if not beside:
+            contexts.append(browser.new_context(**device))
+        page = (beside.context if beside else contexts[-1]).new_page()
         page.on("pageerror", problems.append)
         page.on("request", lambda each: site.url in each.url or problems.append(each.url))
-        page.goto(site.url + query, wait_until="domcontentloaded")
-        wait_for(lambda: page.locator("#picture").evaluate("picture => picture.naturalWidth"))
-        pages.append(page)
+        if page.goto(site.url + query).ok:
+            wait_for(lambda: page.locator("#picture").evaluate("picture => picture.width"))
         return page
 
     yield open_page
-    for page in pages:
-        page.close()
+    for context in contexts:
+        context.close()
     assert not problems
 
 
+def picture_in(page):
+    address = page.locator("#picture").evaluate("picture => picture.toDataURL('image/jpeg')")
+    return decoded(base64.b64decode(address.partition(",")[2]))
+
+
 def shows(page, expected):
-    """Whether the picture in the page is this one."""
-    seen = decoded(page.screenshot(clip=page.locator("#frame").bounding_box()))
-    return psnr(cv2.resize(seen, expected.shape[1::-1]), expected, blur=2) > 30
+    return psnr(cv2.resize(picture_in(page), expected.shape[1::-1]), expected, blur=2) > 28
+
+
+def point_in(page, right, down):
+    """Given in fractions of the picture."""
+    box = page.locator("#frame").bounding_box()
+    return box["x"] + right * box["width"], box["y"] + down * box["height"]
+
+
+def drag(page, start, end):
+    page.mouse.move(*point_in(page, start, 0.5))
+    page.mouse.down()
+    page.mouse.move(*point_in(page, end, 0.5), steps=3)
+    page.mouse.up()
+
+
+def downloaded(page, key):
+    with page.expect_download() as download:
+        page.keyboard.press(key)
+    return Path(download.value.path())
 
 
 def test_dragging_moves_the_picture_and_keys_work(visit):
     with serving(profile=ONE_VIEW) as site:
         page = visit(site)
         before = site.picture()
-        wait_for(lambda: shows(page, before))
-        width = page.locator("#frame").bounding_box()["width"]
-        page.mouse.move(400, 350)
-        page.mouse.down()
-        page.mouse.move(400 - width / 3, 350, steps=5)
-        page.mouse.up()
+        on_screen = decoded(page.screenshot(clip=page.locator("#frame").bounding_box()))
+        assert psnr(cv2.resize(on_screen, (480, 270)), before, blur=2) > 28
+        drag(page, 2 / 3, 1 / 3)
         expect(page.locator("#yaw")).to_have_text("30°")
         wait_for(lambda: shows(page, site.picture()))
         assert not shows(page, before)
@@ -76,66 +103,147 @@ def test_dragging_moves_the_picture_and_keys_work(visit):
         page.get_by_label("Roll clockwise").click()
         page.keyboard.press("Shift+X")
         page.keyboard.press("ArrowUp")
-        with page.expect_download() as download:
-            page.keyboard.press("Enter")
-        view = tomllib.loads(Path(download.value.path()).read_text())["view"]
+        view = tomllib.loads(downloaded(page, "Enter").read_text())["view"]
         assert (view["roll"], round(view["pitch"])) == (4, 5)
+        wait_for(lambda: shows(page, site.picture()))
+        assert shows(page, decoded(downloaded(page, "p").read_bytes()))
 
         page.keyboard.press("o")
         wait_for(lambda: shows(page, site.picture("/source/snapshot.jpg")))
-        box = page.locator("#frame").bounding_box()
-        page.mouse.click(box["x"] + box["width"] / 4, box["y"] + box["height"] / 2)
+        page.mouse.click(*point_in(page, 1 / 4, 1 / 2))
         expect(page.locator("#yaw")).to_have_text("-90°")
         page.keyboard.press("h")
-        expect(page.get_by_text("next mount")).to_be_visible()
+        expect(page.locator("#keys h2").first).to_have_text("Field of view")
 
 
-def test_fingers_pick_drag_and_pinch_with_a_token_and_names_stay_text(visit):
+def test_looking_around_is_the_pages_own_and_a_menu_picks_the_output(visit):
+    with serving(profile=SPHERE, is_looking=True) as site:
+        profile, sphere = site.get("/profile.toml"), site.picture()
+        page = visit(site)
+        drag(page, 2 / 3, 1 / 3)
+        expect(page.locator("#yaw")).to_have_text("30°")
+        assert site.get("/profile.toml") == profile
+        assert picture_in(page).shape[0] == 600
+        page.get_by_role("button", name="Output").click()
+        wait_for(lambda: shows(page, sphere))
+        page.get_by_label("Projection").select_option("little-planet")
+        wait_for(lambda: site.state()["views"][0]["projection"] == "little-planet")
+        wait_for(lambda: picture_in(page).shape[0] == picture_in(page).shape[1])
+
+        page.get_by_label("Full screen").click()
+        expect(page.locator("aside")).to_be_hidden()
+        assert page.evaluate("document.fullscreenElement !== null")
+        page.mouse.dblclick(400, 300)
+        wait_for(lambda: page.evaluate("document.fullscreenElement === null"))
+
+
+def test_the_seventh_tab_zooms_the_tile_under_the_pointer_and_enlarges_it(visit):
+    with serving(profile=GRID) as site:
+        page = visit(site, device={"viewport": {"width": 400, "height": 300}})
+        for _ in range(6):
+            page = visit(site, beside=page)
+        assert site.state()["viewers"] == 7
+        page.mouse.move(*point_in(page, 3 / 4, 1 / 2))
+        page.mouse.wheel(0, -100)
+        wait_for(lambda: [view["fov"] for view in site.state()["views"]] == [90, 85])
+        page.mouse.dblclick(*point_in(page, 1 / 4, 1 / 2))
+        wait_for(lambda: shows(page, site.picture("/views/door/snapshot.jpg")))
+        page.mouse.dblclick(*point_in(page, 1 / 4, 1 / 2))
+        wait_for(lambda: shows(page, site.picture()))
+
+
+def test_a_phone_is_asked_for_the_token_and_follows_fingers_and_names_stay_text(visit):
     name = "<img src=x onerror=alert(1)>"
     profile = Profile(ONE_VIEW.top, views=({"name": "door"}, {"name": name}))
-    with serving(token="a&b c", profile=profile) as site:
-        page = visit(site, "?token=a%26b+c", **PHONE)
+    with serving(token="a&b c", profile=profile, is_looking=True) as site:
+        page = visit(site, device=PHONE)
+        for token, is_wrong in ("guess", False), ("a&b c ", True):
+            expect(page.get_by_text("That token is wrong")).to_be_visible(visible=is_wrong)
+            field = page.get_by_label("Token")
+            assert field.bounding_box()["x"] == pytest.approx(25, abs=2)
+            field.fill(token)
+            with page.expect_navigation():
+                page.get_by_role("button", name="Watch").tap()
+        whole_screen = {"x": 0, "y": 0, "width": 390, "height": 800}
+        frame = page.locator("#frame")
+        wait_for(lambda: frame.bounding_box() == pytest.approx(whole_screen, abs=1))
         expect(page.locator("#views button")).to_have_text(["door", name])
-        assert page.evaluate("document.documentElement.scrollWidth") == 390
+        page.get_by_role("button", name="Output").tap()
+        wait_for(lambda: frame.bounding_box()["height"] < 300)
         device = page.context.new_cdp_session(page)
 
         def touch(*moments):
             for kind, places in zip(
                 ["touchStart", "touchMove", "touchEnd"], [*moments, []], strict=True
             ):
-                points = [{"x": x, "y": 150} for x in places]
+                points = [{"x": x, "y": 400} for x in places]
                 device.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
 
         touch([330], [265])
-        expect(page.get_by_role("button", name=name)).to_have_attribute("aria-pressed", "true")
+        expect(page.locator("#views button").last).to_have_attribute("aria-pressed", "true")
         expect(page.locator("#yaw")).to_have_text("30°")
         touch([260, 320], [230, 350])
-        expect(page.locator("#fov")).to_have_text("40°")
+        twice_as_large = 2 * math.degrees(math.atan(1 / 2))
+        expect(page.locator("#fov")).to_have_text(f"{twice_as_large:.0f}°")
+        page.get_by_label("Settings").tap()
+        expect(page.get_by_label("Projection")).to_be_in_viewport()
+        assert page.evaluate("document.documentElement.scrollWidth") == 390
 
 
-def test_the_page_tells_of_a_lost_signal_and_a_lost_server(visit):
-    camera = HandCamera(lettered_globe(256))
+def test_pause_holds_one_page_and_the_page_tells_of_what_is_lost(visit):
+    camera = HandCamera(np.full((64, 128, 3), 200, np.uint8))
     with serving(camera, profile=ONE_VIEW) as site:
         page = visit(site)
+        page.keyboard.press("Space")
+        expect(page.locator("#signal")).to_have_text("paused here")
+        camera.picture = np.full((64, 128, 3), 100, np.uint8)
+        wait_for(lambda: site.picture().max() == 100)
+        assert json.loads(site.get("/health")) == {"signal": "ok"}
+        wait_for(lambda: picture_in(page).min() < 60)  # the mark
+        assert np.median(picture_in(page)) == 200
+        page.get_by_label("Play").click()
+        wait_for(lambda: picture_in(page).max() == 100)
+
+        site.control(pause=True)
+        expect(page.locator("#signal")).to_have_text("paused")
+        page.get_by_label("Play").click()
+        wait_for(lambda: not site.state()["paused"])
         camera.is_lost, camera.dropped = True, 4
         expect(page.locator("#signal")).to_contain_text("Signal lost")
         camera.is_lost = False
         expect(page.locator("#signal")).to_contain_text("4 dropped")
-    expect(page.locator("#signal")).to_contain_text("No connection")
+    expect(page.get_by_text("No connection to the server")).to_be_visible()
 
 
-def test_a_video_is_recorded_sought_and_marked(visit, tmp_path):
+def test_a_watch_token_looks_around_and_changes_nothing(visit):
+    with serving(token="steer", watch_token="watch", profile=ONE_VIEW) as site:
+        before = site.session.controls.settings
+        page = visit(site, "?token=watch")
+        expect(page.get_by_label("Projection")).to_be_hidden()
+        drag(page, 2 / 3, 1 / 3)
+        expect(page.locator("#notice")).to_have_text("this token can only watch")
+        for key in "+vgmr;/u":
+            page.keyboard.press(key)
+        page.keyboard.press("ArrowUp")
+        expect(page.locator("#pitch")).to_have_text("5°")
+        expect(page.locator("#recording")).to_be_hidden()
+        assert site.session.controls.settings == before
+
+
+def test_a_video_is_recorded_in_true_time_sought_and_marked(visit, tmp_path):
     clip = make_clip(tmp_path / "in.mp4", seconds=3, sound=False)
     with serving(open_source(clip), profile=ONE_VIEW) as site:
         page = visit(site)
         page.keyboard.press("r")
-        begun = site.state()["encoded"]
-        wait_for(lambda: site.state()["encoded"] > begun + 30)
-        with page.expect_download() as download:
-            page.keyboard.press("r")
-        assert probe(download.value.path())["streams"][0]["width"] == 480
-        page.get_by_role("button", name="Pause").click()
+        expect(page.locator("#recording")).to_be_visible()
+        begun = time.monotonic()
+        page.evaluate("const end = Date.now() + 500; while (Date.now() < end);")  # a busy browser
+        page.get_by_label("Pause").click()
         page.get_by_label("Position").fill("1.5")
         expect(page.locator("#clock")).to_have_text("0:01.5 / 0:03.0")
         page.get_by_role("button", name="Mark").click()
         expect(page.locator("#keyframes i")).to_have_count(1)
+        least = time.monotonic() - begun
+        recording = probe(downloaded(page, "r"))
+        assert recording["streams"][0]["width"] == 480
+        assert least <= float(recording["format"]["duration"])

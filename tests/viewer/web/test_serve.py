@@ -75,7 +75,7 @@ def test_a_picture_is_encoded_once_for_all_viewers():
 def test_nothing_is_encoded_for_nobody_and_a_lost_signal_shows():
     camera = HandCamera(lettered_globe())
     with serving(camera) as site:
-        wait_for(lambda: site.state()["page"]["status"])  # a frame rate, so frames have come
+        wait_for(lambda: site.session.scene().number > 2)
         assert site.state()["encoded"] == 0
         with site.open("/views/door/stream.mjpg") as stream:
             bright = decoded(next_part(stream)).mean()
@@ -86,6 +86,46 @@ def test_nothing_is_encoded_for_nobody_and_a_lost_signal_shows():
             camera.picture, camera.is_lost = lettered_globe(512), False
             wait_for(lambda: decoded(next_part(stream)).mean() > bright * 0.9)
         wait_for(lambda: site.state()["viewers"] == 0)
+
+
+def test_a_pause_of_a_camera_is_marked_and_reported():
+    with serving(HandCamera(np.full((64, 128, 3), 200, np.uint8))) as site:
+        for command in {"key": "space"}, {"key": "n"}, {"pause": True}:
+            state = site.control(**command)
+            assert (state["signal"], state["paused"]) == ("paused", True)
+            assert json.loads(site.get("/health")) == {"signal": "paused"}
+            for prefix in "", "/views/door", "/source":
+                assert site.picture(f"{prefix}/snapshot.jpg").min() < 60
+            assert site.control(pause=False)["signal"] == "ok"
+            assert site.picture().min() > 190
+
+
+def test_no_stream_changes_its_size():
+    camera = HandCamera(lettered_globe(256))
+    quad = Profile({"layout": "fisheye", "mount": "ceiling"}, views=({"projection": "quad"},))
+    with serving(camera, profile=quad) as site:
+
+        def sizes(*prefixes):
+            return [site.picture(f"{prefix}/snapshot.jpg").shape[1::-1] for prefix in prefixes]
+
+        first = sizes("", "/source", "/views/view1")
+        assert first == [(960, 540), (960, 480), (480, 270)]
+        for key in "+vmggg":
+            is_grid = len(site.control(key=key)["views"]) > 1
+            assert sizes("", "/source") == first[:2]
+            assert not is_grid or sizes("/views/view1") == first[2:]
+        camera.picture = lettered_globe(256)[:, :128]
+        wait_for(lambda: site.session.scene().frame.size == (128, 128))
+        assert sizes("", "/source", "/views/view1") == first
+
+
+def test_a_view_is_sent_to_absolute_angles():
+    with serving() as site:
+        for _ in range(2):
+            view = site.control(view="door", yaw=200, pitch=-20.5, fov=60, roll=3)["views"][0]
+            assert [view[name] for name in ("yaw", "pitch", "fov", "roll")] == [-160, -20.5, 60, 3]
+        view = site.control(projection="panini", fov=200)["views"][0]
+        assert (view["projection"], view["fov"]) == ("panini", 200)
 
 
 def test_a_stalled_viewer_holds_up_nobody_and_is_cut_off(monkeypatch):
@@ -110,8 +150,10 @@ def test_viewers_are_limited(monkeypatch):
 
 
 def test_a_bad_command_is_refused_and_changes_nothing(monkeypatch):
-    bodies = ["", "[]", '{"yaw": 1}', '{"key": 1}', '{"drag": [1]}', '{"zoom": NaN}', b"\xff"]
+    bodies = ["", "[]", '{"pan": 1}', '{"key": 1}', '{"drag": [1]}', '{"zoom": NaN}', b"\xff"]
     bodies += ['{"zoom": 1, "seek": "x"}', '{"zoom": 1, "view": "window"}', "[" * 4000]
+    bodies += ['{"yaw": 9, "pitch": 91}', '{"yaw": 9, "fov": 180}', '{"fov": 0}', '{"pause": 1}']
+    bodies += ['{"projection": "quad"}', '{"projection": "eac", "fov": 90}', '{"magnify": 0}']
     with serving() as site:
         before = site.state()
         assert [site.status("/control", body, **JSON) for body in bodies] == [400] * len(bodies)
@@ -139,7 +181,7 @@ def test_a_bad_command_is_refused_and_changes_nothing(monkeypatch):
 )
 def test_other_sites_can_neither_read_nor_steer(headers):
     with serving() as site:
-        assert {site.status(path, **headers) for path in SHOWING} == {403}
+        assert {site.status(path, **headers) for path in [*SHOWING, "/socket"]} == {403}
         assert site.status("/control", '{"zoom": 1}', **JSON, **headers) == 403
         assert site.status("/", Host="localhost:9", Origin="http://localhost:9") == 200
         assert site.state()["views"][0]["fov"] == 90
@@ -157,6 +199,16 @@ def test_a_token_guards_all_that_shows_or_changes_something():
         assert site.status("/health") == 200
 
 
+@pytest.mark.parametrize("token", ["steer", None])
+def test_a_watch_token_shows_all_and_steers_nothing(token):
+    with serving(token=token, watch_token="watch") as site:
+        assert {site.status(path) for path in [*SHOWING, "/socket", "/recordings/a"]} == {401}
+        assert {site.status(f"{path}?token=watch") for path in SHOWING} == {200}
+        assert site.status("/control?token=watch", '{"zoom": 1}', **JSON) == 403
+        assert site.status("/control?token=steer", "{}", **JSON) == (200 if token else 401)
+        assert site.session.controls.view.fov == 90
+
+
 def test_bad_options_are_refused_in_one_line(refused, tmp_path, monkeypatch):
     still = write(tmp_path / "in.png", lettered_globe())
     with socket.create_server(("127.0.0.1", 0)) as taken:
@@ -166,5 +218,7 @@ def test_bad_options_are_refused_in_one_line(refused, tmp_path, monkeypatch):
     for host in ("0.0.0.0", "::", "", "camera.example"):
         assert "needs --token" in refused("serve", still, "--host", host, status=2)
     assert "empty" in refused("serve", still, "--token", " ", status=2)
+    assert "empty" in refused("serve", still, "--watch-token", "", status=2)
+    assert "same" in refused("serve", still, "--token", "a", "--watch-token", "a", status=2)
     monkeypatch.setitem(sys.modules, "aiohttp", None)
     assert "fishstream[serve]" in refused("serve", still, status=1)

@@ -3,9 +3,23 @@
 import shlex
 import tomllib
 
-from support import first_frame, frame_times, lettered_globe, make_clip, psnr, read, wait_for, write
-from support.screen import window
+import cv2
+import numpy as np
+from support import (
+    ffmpeg,
+    first_frame,
+    frame_times,
+    lettered_globe,
+    make_clip,
+    psnr,
+    read,
+    wait_for,
+    write,
+)
+from support.screen import window, window_manager
 from support.senders import PASSWORD, MjpegCamera
+
+from fishstream.viewer.window.help import help_panel
 
 CLEAR_OF_TEXT = slice(70, -70)
 
@@ -49,13 +63,24 @@ def test_the_profile_and_the_command_give_the_picture_on_screen(cli, display, tm
 def test_clicks_pick_a_view_and_aim_it(display, tmp_path):
     options = ["--no-fit", "--to", "quad", "--size", "3200x1800", "--save-profile", "saved.toml"]
     with window(display, tmp_path, "preview", fisheye_still(tmp_path), *options) as screen:
-        assert "1280x720" in screen.xdotool("getwindowgeometry", screen.window)
-        screen.click(900, 200)
-        screen.press("x", "o")
-        wait_for(lambda: "800x800" in screen.xdotool("getwindowgeometry", screen.window))
-        screen.click(200, 400)  # half way from the centre to the rim, on the left
+        assert screen.has_size("1280x720")
+        screen.do("mousemove", "--window", screen.window, 300, 600, "click", 4)
+        tile = screen.picture(1280, 720)[:360, 640:]
+
+        def is_enlarged():
+            half = cv2.resize(screen.picture(1280, 720), (640, 360), interpolation=cv2.INTER_AREA)
+            return psnr(half[50:-9, 9:-9], tile[50:-9, 9:-9], blur=2) > 30
+
+        screen.double_click(900, 200)
+        wait_for(is_enlarged)
+        screen.press("x")
+        screen.double_click(900, 200)
+        screen.press("o")
+        wait_for(lambda: screen.picture(1280, 720)[100:, :280].max() == 0)
+        screen.click(460, 360)  # half way from the centre to the rim, on the left
         screen.press("h")
         saved = saved_profile(screen, tmp_path / "saved.toml")
+    assert [view["fov"] for view in saved["view"]] == [80, 80, 75, 80]
     assert saved["size"] == [3200, 1800]
     assert [view["roll"] for view in saved["view"]] == [0, 2, 0, 0]
     assert (round(saved["view"][1]["yaw"]), round(saved["view"][1]["pitch"])) == (-45, 0)
@@ -89,6 +114,50 @@ def test_a_video_plays_records_seeks_and_takes_keyframes(display, tmp_path):
         assert "--profile saved.toml" in screen.quit("Escape")  # while still recording
     assert [(round(each["time"], 1), each["yaw"]) for each in saved["keyframe"]] == [(1, 0), (3, 5)]
     assert len(frame_times(next(tmp_path.glob("fishstream-*.mp4")))) >= 3
+
+
+def test_a_360_video_is_a_player_that_converts_a_span(cli, display, tmp_path):
+    globe = write(tmp_path / "globe.png", lettered_globe(512))
+    ffmpeg("-loop", 1, "-r", 10, "-i", globe, "-t", 4, "-vf", "v360=e:dfisheye", "in.mp4")
+    options = ["--no-fit", "--lens-fov", 180, "--save-profile", "saved.toml"]
+
+    def shows(size, filters, rows=CLEAR_OF_TEXT):
+        expected = first_frame(globe, filters)
+        wait_for(lambda: psnr(screen.picture(*size)[rows], expected[rows], blur=4) > 25)
+
+    with (
+        window_manager(display, tmp_path),
+        window(display, tmp_path, "preview", "in.mp4", *options) as screen,
+    ):
+        screen.press("space")
+        screen.do("mousedown", 1, "mousemove_relative", 128, 0, "sleep", 0.1, "mouseup", 1)
+        screen.xdotool("windowsize", screen.window, 900, 600)
+        shows((900, 600), "v360=e:flat:yaw=-9:h_fov=90:v_fov=67.4:w=900:h=600")
+        screen.press("F11")
+        shows((1400, 900), "v360=e:flat:yaw=-9:h_fov=90:v_fov=65.5:w=1400:h=900")
+        screen.press("Escape", "u")
+        shows((900, 600), "scale=900:450,pad=900:600:0:75")
+        assert screen.picture(900, 600)[45:70].max() == 0
+        saved = saved_profile(screen, tmp_path / "saved.toml")
+        assert (saved["view"]["projection"], saved["view"]["yaw"]) == ("equirect", 0)
+
+        screen.press("v", "h")
+        help_text = help_panel((900, 600)).min(axis=-1) > 200
+        top, left = np.subtract((600, 900), help_text.shape) // 2
+
+        def is_whole():
+            seen = screen.picture(900, 600)[top:, left:][: len(help_text), : help_text.shape[1]]
+            return seen[help_text].min() > 200
+
+        wait_for(is_whole)
+        assert screen.has_size("900x600")
+        screen.press("h", "Home", "y", "less", "n", "n", "greater", "c")
+        wait_for((tmp_path / "in-clip.mp4").exists)
+        command = shlex.split(screen.quit())
+    cli(*command[1:])
+    assert len(frame_times("in-clip.mp4")) == len(frame_times("out.mp4")) == 3
+    assert first_frame("in-clip.mp4").shape[1] == 4 * len(first_frame("in-clip.mp4"))
+    assert psnr(first_frame("in-clip.mp4"), first_frame("out.mp4")) > 40
 
 
 def test_a_stream_that_stalls_is_dimmed_and_its_password_is_never_shown(display, tmp_path):

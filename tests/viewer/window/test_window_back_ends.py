@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from fishstream.viewer.window import highgui, qt
+from fishstream.viewer.window import events, highgui, qt
 from fishstream.viewer.window.highgui import Window
 
 HELD, CONTROL = cv2.EVENT_FLAG_LBUTTON, cv2.EVENT_FLAG_CTRLKEY
 CALLS = ("namedWindow", "setWindowTitle", "setMouseCallback", "imshow", "resizeWindow")
-CALLS += ("waitKeyEx", "getWindowProperty", "currentUIFramework")
+CALLS += ("waitKeyEx", "getWindowProperty", "currentUIFramework", "getWindowImageRect")
 
 
 @pytest.fixture
@@ -29,7 +29,8 @@ def opened(monkeypatch):
         cv2.currentUIFramework.return_value = back_end
         monkeypatch.setattr(qt, "_qt", lambda: None)
         made = SimpleNamespace(pointer=Mock(), now=0)
-        monkeypatch.setattr(highgui, "time", SimpleNamespace(monotonic=lambda: made.now))
+        for module in highgui, events:
+            monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: made.now))
         made.window = Window(title, made.pointer)
         made.window.show(np.zeros((100, 200, 3), np.uint8))
         made.send = lambda *event: cv2.setMouseCallback.call_args.args[1](*event, None)
@@ -79,6 +80,43 @@ def test_a_drag_ends_though_cocoa_never_tells_of_the_release(opened):
     assert [call.args[1] for call in mac.pointer.drag_to.call_args_list] == [(0.25, 0)]
 
 
+def test_on_cocoa_the_wheel_acts_where_the_pointer_was_last(opened):
+    mac = opened("COCOA")
+    mac.send(cv2.EVENT_MOUSEMOVE, 150, 25, 0)
+    mac.send(cv2.EVENT_MOUSEWHEEL, 0, 3, 0)
+    assert mac.pointer.wheel.call_args.args[1] == pytest.approx((0.75, 0.25), abs=0.01)
+
+
+DOWN, UP, DOUBLE = cv2.EVENT_LBUTTONDOWN, cv2.EVENT_LBUTTONUP, cv2.EVENT_LBUTTONDBLCLK
+
+
+@pytest.mark.parametrize(
+    ("back_end", "second", "gap", "count"),
+    [
+        ("COCOA", [DOWN], 0.2, 1),
+        ("COCOA", [DOWN], 0.9, 0),
+        ("WIN32", [DOUBLE], 0.2, 1),
+        ("QT", [DOUBLE, DOWN], 0.2, 1),
+    ],
+)
+def test_a_double_click_counts_once(opened, back_end, second, gap, count):
+    made = opened(back_end)
+    for event in DOWN, UP, *second, UP:
+        made.send(event, 50, 50, HELD)
+        made.now += gap if event == UP else 0
+    assert made.pointer.double_click.call_count == count
+
+
+@pytest.mark.parametrize(
+    ("told", "drawn"),
+    [((901, 601), (901, 601)), ((3840, 2160), (1920, 1080)), ((0, 0), (200, 100))],
+)
+def test_a_huge_window_is_drawn_at_half_size_and_a_minimised_one_as_before(opened, told, drawn):
+    window = opened("WIN32").window
+    cv2.getWindowImageRect.return_value = (0, 0, *told)
+    assert window.size == drawn
+
+
 MOVING_KEYS = ["left", "up", "right", "down", "home", "pageup", "pagedown", "delete"]
 VIRTUAL_KEYS = [key << 16 for key in (0x25, 0x26, 0x27, 0x28, 0x24, 0x21, 0x22, 0x2E)]
 FUNCTION_KEYS = [0xF702, 0xF700, 0xF703, 0xF701, 0xF729, 0xF72C, 0xF72D, 0xF728]
@@ -87,8 +125,12 @@ FUNCTION_KEYS = [0xF702, 0xF700, 0xF703, 0xF701, 0xF729, 0xF72C, 0xF72D, 0xF728]
 @pytest.mark.parametrize(
     ("back_end", "moving", "others"),
     [
-        ("WIN32", VIRTUAL_KEYS, {8: "backspace", 3: "\x03", 0: None, 0x70 << 16: None}),
-        ("COCOA", FUNCTION_KEYS, {127: "backspace", 3: "enter", 0xF704: None}),
+        (
+            "WIN32",
+            VIRTUAL_KEYS,
+            {8: "backspace", 3: "\x03", 0: None, 0x7A << 16: "f11", 0x70 << 16: None},
+        ),
+        ("COCOA", FUNCTION_KEYS, {127: "backspace", 3: "enter", 0xF70E: "f11", 0xF704: None}),
     ],
 )
 def test_keys(opened, back_end, moving, others):
@@ -125,6 +167,7 @@ def test_the_wheel_is_left_to_a_qt_whose_own_zoom_cannot_be_undone(opened, caplo
 
 CHANGED_QT = """
 import cv2, numpy
+from unittest.mock import Mock
 from fishstream.viewer.window import qt
 from fishstream.viewer.window.highgui import Window
 
@@ -132,7 +175,7 @@ def is_used(owner, name, value):
     before = getattr(owner, name)
     setattr(owner, name, value)
     qt._qt.cache_clear()
-    window = Window("fishstream", None)
+    window = Window("fishstream", Mock())
     window.show(numpy.zeros((48, 64, 3), numpy.uint8))
     window.poll()
     assert not window.is_closed
@@ -180,7 +223,8 @@ def test_a_real_win32_window():
     assert post(key_down, 0x0D) == ["enter"]
     post(wheel, 120 << 16)
     post(wheel, (-120 & 0xFFFF) << 16)
-    assert [call.args for call in pointer.wheel.call_args_list] == [(1,), (-1,)]
+    assert [call.args[0] for call in pointer.wheel.call_args_list] == [1, -1]
+    assert window.size == (200, 100)
     assert not window.is_closed
     post(close, 0)
     assert window.is_closed

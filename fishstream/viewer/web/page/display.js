@@ -4,37 +4,67 @@ import { send } from "./server.js";
 
 export const byId = (id) => document.getElementById(id);
 
-const shownLists = new Map();
+const REFUSAL_MS = 3000;
 
-export function showState(state, showsSource) {
+const shownLists = new Map();
+let refusal = { text: "", until: 0 };
+
+export function showState(state) {
   showSignal(state);
   if (!state) return;
   document.title = `${state.source} · fishstream`;
+  document.body.classList.toggle("watching", !state.canSteer);
   write("source", state.source);
-  write("notice", state.page.notice);
-  byId("notice").hidden = !state.page.notice;
-  showViews(state.views, state.page, showsSource);
-  showCamera(state.page);
-  showTransport(state.page);
-  fillList("keys", state.page.keys, ([keys, action]) => {
-    const row = document.createElement("div");
-    row.append(element("dt", keys), element("dd", action));
-    return row;
+  showNotice(performance.now() < refusal.until ? refusal.text : state.notice);
+  showViews(state);
+  showCamera(state);
+  showTransport(state);
+  byId("recording").hidden = !state.recording;
+  write("record", state.recording ? "Stop recording" : "Record");
+  setPressed("record", state.recording);
+}
+
+export function showRefusal(text) {
+  refusal = { text, until: performance.now() + REFUSAL_MS };
+  showNotice(text);
+}
+
+export function showKeys(groups) {
+  fillList("keys", Object.entries(groups), ([title, rows]) => {
+    const group = document.createElement("div");
+    const list = document.createElement("dl");
+    for (const [keys, action] of rows) list.append(element("dt", keys), element("dd", action));
+    group.append(element("h2", title), list);
+    return group;
   });
 }
 
-function showSignal(state) {
-  const problem = state ? state.page.problem : "No connection to the server";
-  const words = problem ? [problem] : state.page.status;
-  write("signal", words.join(" · ") || (state.page.kind === "still" ? "still" : "starting"));
-  byId("signal").classList.toggle("lost", Boolean(problem));
-  byId("frame").classList.toggle("offline", !state);
+function showNotice(text) {
+  write("notice", text);
+  byId("notice").hidden = !text;
 }
 
-function showViews(views, { steered, grid: [columns, rows], eyes }, showsSource) {
-  const view = views[steered];
-  write("projection", view.projection);
+function showSignal(state) {
+  const problem = state ? state.problem : "No connection";
+  const words = problem ? [problem] : state.status;
+  write("signal", words.join(" · ") || (state.kind === "still" ? "still" : "starting"));
+  byId("signal").classList.toggle("lost", Boolean(problem));
+  byId("signal").classList.toggle("paused", Boolean(state?.paused));
+  byId("stage").classList.toggle("offline", !state);
+  byId("offline").hidden = Boolean(state);
+}
+
+function showViews(state) {
+  const { views, view, steered, isLooking, showsSource, canSteer } = state;
+  setPressed("look", isLooking);
+  setPressed("output", !isLooking);
+  setPressed("show-source", showsSource);
+  byId("stage").classList.toggle("aims", showsSource);
   for (const angle of ["fov", "yaw", "pitch", "roll"]) write(angle, `${Math.round(view[angle])}°`);
+
+  const menu = byId("projection");
+  fillList("projection", state.projections, (name) => new Option(name));
+  if (document.activeElement !== menu) menu.value = views[steered].projection;
 
   const names = views.map(({ name }) => name);
   fillList("views", names, (name) => {
@@ -42,13 +72,14 @@ function showViews(views, { steered, grid: [columns, rows], eyes }, showsSource)
     button.addEventListener("click", () => send({ view: name }));
     return button;
   });
-  byId("views").hidden = views.length === 1;
+  byId("views").hidden = views.length === 1 || !canSteer;
   [...byId("views").children].forEach((button, index) => {
-    button.setAttribute("aria-pressed", index === steered);
+    button.setAttribute("aria-pressed", index === steered && !isLooking);
   });
 
-  const pane = steered * eyes;
-  byId("picked").hidden = views.length === 1 || showsSource;
+  const [columns, rows] = state.grid;
+  const pane = steered * state.eyes;
+  byId("picked").hidden = state.tiles === 1 || showsSource || !canSteer;
   Object.assign(byId("picked").style, {
     left: percent((pane % columns) / columns),
     top: percent(Math.floor(pane / columns) / rows),
@@ -57,7 +88,9 @@ function showViews(views, { steered, grid: [columns, rows], eyes }, showsSource)
   });
 }
 
-function showCamera({ mount, lens }) {
+function showCamera({ mount, lens, stabilize, level }) {
+  setPressed("stabilize", stabilize);
+  setPressed("level", level);
   write("mount", mount);
   byId("lens").hidden = byId("fit").hidden = !lens;
   if (!lens) return;
@@ -69,12 +102,13 @@ function showCamera({ mount, lens }) {
   write("center-y", `${lens.center[1].toFixed(1)} px`);
 }
 
-function showTransport({ kind, paused, timeline }) {
-  byId("transport").hidden = kind === "still";
-  write("pause", paused ? "Play" : "Pause");
-  byId("timeline").hidden = !timeline;
+function showTransport({ kind, paused, timeline, canSteer }) {
+  byId("pause").hidden = byId("step").hidden = kind === "still";
+  byId("pause").setAttribute("aria-label", paused ? "Play" : "Pause");
+  byId("track").hidden = byId("reframing").hidden = !timeline;
   if (!timeline) return;
   const slider = byId("position");
+  slider.disabled = !canSteer;
   slider.max = timeline.duration;
   if (!slider.matches(":active")) slider.value = timeline.position;
   write("clock", `${clock(timeline.position)} / ${clock(timeline.duration)}`);
@@ -96,6 +130,10 @@ function fillList(id, items, build) {
 
 function write(id, text) {
   if (byId(id).textContent !== text) byId(id).textContent = text;
+}
+
+function setPressed(id, isPressed) {
+  byId(id).setAttribute("aria-pressed", Boolean(isPressed));
 }
 
 function element(tag, text) {

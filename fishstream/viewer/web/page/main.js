@@ -1,39 +1,26 @@
 // Keys and buttons. Those that change the picture go to the server, which runs the window's controls.
 
-import { byId, showState } from "./display.js";
+import { byId, showKeys, showRefusal, showState } from "./display.js";
 import { followGestures } from "./gestures.js";
-import { datedName, download, record } from "./saving.js";
-import { address, send, watch } from "./server.js";
+import { sendSize, showPicture, shownJpeg, toggleFullScreen, wakeBars } from "./picture.js";
+import { download, followRecording, saveSnapshot } from "./saving.js";
+import { connect, send } from "./server.js";
 
 const REPEAT_AFTER_MS = 350;
 const REPEAT_MS = 60;
-const RETRY_MS = 2000;
-const NAMED_KEYS = ["left", "right", "up", "down", "space", "enter"];
+const NAMED_KEYS = ["left", "right", "up", "down", "space", "enter", "f11"];
 NAMED_KEYS.push("home", "pageup", "pagedown", "backspace", "delete");
+const UNREPEATED_KEYS = ["space", "enter", "r", "o", "u", ";", "/"];
+const hasRoom = matchMedia("(min-width: 880px) and (min-height: 500px)");
 
-const picture = byId("picture");
 let state = null;
-let showsSource = false;
-let stopRecording = null;
 
 const ownActions = {
   h: () => (byId("help").open ? byId("help").close() : byId("help").showModal()),
   q: () => byId("help").close(),
-  p: () => download("snapshot.jpg", datedName("jpg")),
-  enter: () => download("profile.toml", "fishstream-profile.toml"),
-  o() {
-    showsSource = !showsSource;
-    byId("show-source").setAttribute("aria-pressed", showsSource);
-    byId("frame").classList.toggle("aims", showsSource);
-    showState(state, showsSource);
-    connect();
-  },
-  r() {
-    stopRecording?.();
-    stopRecording = stopRecording ? null : record(picture);
-    byId("record").setAttribute("aria-pressed", Boolean(stopRecording));
-    byId("record").textContent = stopRecording ? "Stop recording" : "Record";
-  },
+  p: () => shownJpeg && saveSnapshot(shownJpeg),
+  f11: toggleFullScreen,
+  settings: () => showSettings(!document.body.classList.contains("has-settings")),
 };
 
 function press(key) {
@@ -41,14 +28,27 @@ function press(key) {
   else send({ key });
 }
 
-// The time makes each address new, so that the browser does not reuse a stream that has ended.
-function connect() {
-  picture.src = address(`${showsSource ? "source/" : ""}stream.mjpg`, { at: Date.now() });
+function showSettings(isShown) {
+  document.body.classList.toggle("has-settings", isShown);
+  byId("settings").setAttribute("aria-pressed", isShown);
 }
 
-function takeShapeOfPicture() {
-  if (!picture.naturalWidth) return;
-  byId("stage").style.setProperty("--aspect", picture.naturalWidth / picture.naturalHeight);
+function showSettingsIfThereIsRoom() {
+  showSettings(hasRoom.matches && !document.fullscreenElement);
+}
+
+function wake() {
+  wakeBars(() => state && !(state.paused || state.problem || state.recording));
+}
+
+function onMessage(message) {
+  if (message.keys) showKeys(message.keys);
+  if (message.refusal) showRefusal(message.refusal);
+  if (message.download) download(message.download);
+  if (message.state === undefined) return;
+  state = message.state;
+  showState(state);
+  if (state) followRecording(state.recording);
 }
 
 function onKey(event) {
@@ -56,9 +56,11 @@ function onKey(event) {
   const isShortcut = (event.ctrlKey || event.metaKey) && !event.altKey; // AltGr is Ctrl and Alt
   const isBrowsers = isShortcut || (event.altKey && key.length > 1);
   const isButtons = ["space", "enter"].includes(key) && event.target.matches("button");
-  if (isBrowsers || isButtons || (key.length > 1 && !NAMED_KEYS.includes(key))) return;
+  const isMenus = event.target.matches("select");
+  if (isBrowsers || isButtons || isMenus || (key.length > 1 && !NAMED_KEYS.includes(key))) return;
   event.preventDefault();
-  if (!event.repeat || !Object.hasOwn(ownActions, key)) press(key);
+  const repeats = !Object.hasOwn(ownActions, key) && !UNREPEATED_KEYS.includes(key);
+  if (repeats || !event.repeat) press(key);
 }
 
 function repeatWhileHeld(button) {
@@ -82,28 +84,30 @@ function repeatWhileHeld(button) {
 function onClick(event) {
   const button = event.target.closest("button");
   if (!button) return;
-  if (button.dataset.key && !button.dataset.repeated) press(button.dataset.key);
+  const isChosen = button.matches('#switch [aria-pressed="true"]');
+  if (button.dataset.key && !button.dataset.repeated && !isChosen) press(button.dataset.key);
   delete button.dataset.repeated;
   // After a click, Space and Enter are the picture's keys again. Reached by Tab, it keeps them.
   if (event.detail) document.activeElement.blur();
 }
 
+function onDoubleTap(place) {
+  if (state?.hasGrid) send({ enlarge: place });
+  else toggleFullScreen();
+}
+
 document.addEventListener("keydown", onKey);
 document.addEventListener("click", onClick);
+document.addEventListener("fullscreenchange", showSettingsIfThereIsRoom);
+for (const type of ["pointermove", "pointerdown", "keydown"]) document.addEventListener(type, wake);
 document.querySelectorAll("[data-repeats]").forEach(repeatWhileHeld);
-document.addEventListener("visibilitychange", () => {
-  // A hidden tab is no viewer, so the server need not encode for it.
-  if (stopRecording) return;
-  if (document.hidden) picture.src = "page/icon.svg";
-  else connect();
-});
 byId("position").addEventListener("input", ({ target }) => send({ seek: target.valueAsNumber }));
-picture.addEventListener("load", takeShapeOfPicture);
-picture.addEventListener("error", () => setTimeout(() => state && connect(), RETRY_MS));
-followGestures(byId("frame"), () => showsSource);
-watch((newState) => {
-  if (newState && !state) connect();
-  state = newState;
-  showState(state, showsSource);
-  takeShapeOfPicture();
+byId("projection").addEventListener("change", ({ target }) => {
+  send({ projection: target.value });
+  target.blur();
 });
+byId("full-screen").hidden = !document.fullscreenEnabled; // an iPhone has it only for videos
+followGestures(byId("stage"), { isAiming: () => state?.showsSource, onDoubleTap });
+showSettingsIfThereIsRoom();
+wake();
+connect({ onOpen: sendSize, onMessage, onPicture: showPicture });

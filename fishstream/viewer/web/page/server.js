@@ -1,63 +1,55 @@
-// Talking to the server. Commands go one at a time, so that they arrive in order.
+// Talking to the server, over one WebSocket that is opened again for as long as the page is.
 
-const POLL_MS = 300;
-const PATIENCE_MS = 5000;
-const MOST_WAITING = 32;
+const RETRY_MS = 1000;
+const SILENCE_MS = 5000; // the server sends the state every second
+const UNAUTHORIZED = 401;
 
 const token = new URLSearchParams(location.search).get("token");
-const waiting = [];
-let isSending = false;
-let listener = () => {};
+let socket = null;
 
-export function address(path, query = {}) {
-  const search = new URLSearchParams(token === null ? query : { ...query, token }).toString();
-  return search ? `${path}?${search}` : path;
+export function address(path) {
+  return token === null ? path : `${path}?${new URLSearchParams({ token })}`;
 }
 
-// The listener gets each new state, or null while the server does not answer.
-export function watch(onState) {
-  listener = onState;
-  const poll = () => waiting.length || isSending || send(null);
-  setInterval(poll, POLL_MS);
-  poll();
-}
-
-// A command that is still waiting takes in the next of its kind, so a slow link builds no backlog.
 export function send(command) {
-  const last = waiting.at(-1);
-  if (last?.drag && command.drag) {
-    last.drag = last.drag.map((moved, axis) => moved + command.drag[axis]);
-  } else if (last?.zoom && command.zoom) {
-    last.zoom += command.zoom;
-  } else if (last && ["aim", "seek"].some((name) => name in last && name in command)) {
-    Object.assign(last, command);
-  } else if (waiting.length < MOST_WAITING) {
-    waiting.push(command);
+  if (socket?.readyState === WebSocket.OPEN) socket.send(JSON.stringify(command));
+}
+
+// `onPicture` gets a JPEG and resolves once it is shown. Until then the server holds back others.
+export function connect(listeners) {
+  const url = new URL(address("socket"), location.href);
+  url.protocol = url.protocol.replace("http", "ws");
+  const own = (socket = new WebSocket(url));
+  let watchdog = setTimeout(giveUp, SILENCE_MS);
+  let shown = Promise.resolve();
+
+  // A network that has gone sends no close event.
+  function giveUp() {
+    clearTimeout(watchdog);
+    own.onopen = own.onmessage = own.onclose = null;
+    own.close();
+    listeners.onMessage({ state: null });
+    setTimeout(() => connectAgain(listeners), RETRY_MS);
   }
-  if (!isSending) sendAll();
-}
 
-// Resolves once every command so far has been answered.
-export async function settled() {
-  while (isSending) await new Promise((resolve) => setTimeout(resolve, 10));
-}
-
-async function sendAll() {
-  isSending = true;
-  try {
-    while (waiting.length) {
-      const command = waiting.shift();
-      const signal = AbortSignal.timeout(PATIENCE_MS);
-      const headers = { "Content-Type": "application/json" };
-      const post = { method: "POST", headers, body: JSON.stringify(command), signal };
-      const response = await (command
-        ? fetch(address("control"), post)
-        : fetch(address("state.json"), { signal }));
-      if (response.ok || !command) listener(await response.json());
+  own.onopen = listeners.onOpen;
+  own.onclose = giveUp;
+  own.onmessage = ({ data }) => {
+    clearTimeout(watchdog);
+    watchdog = setTimeout(giveUp, SILENCE_MS);
+    if (typeof data === "string") {
+      listeners.onMessage(JSON.parse(data));
+      return;
     }
-  } catch {
-    waiting.length = 0;
-    listener(null);
-  }
-  isSending = false;
+    const confirm = () => own.readyState === WebSocket.OPEN && own.send("shown");
+    shown = shown.then(() => listeners.onPicture(data)).then(confirm, confirm);
+  };
+}
+
+// A server that came back with another token answers the page with the form.
+async function connectAgain(listeners) {
+  const signal = AbortSignal.timeout(SILENCE_MS);
+  const response = await fetch(address("state.json"), { signal }).catch(() => null);
+  if (response?.status === UNAUTHORIZED) location.reload();
+  else connect(listeners);
 }

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import astuple, replace
+from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from fishstream.profiles.access import ACCESS_OPTIONS
 from fishstream.profiles.files import save_profile
 from fishstream.profiles.options import VIEW_OPTIONS, Request, read_options
 from fishstream.profiles.settle import profile_of
-from fishstream.settings import Settings
+from fishstream.settings import Settings, Steadying
 from fishstream.system.outputs import unused_name
 from fishstream.viewer.controls import Controls
 from fishstream.viewer.window.saving import DEFAULT_PROFILE
@@ -42,11 +42,13 @@ def equivalent_options(
     if len(settings.views) == 1 and not settings.keyframes:
         view = _view_options(settings)
         is_untuned = settings.camera == initial.camera  # the mount too, which the fit depends on
-        if is_repeatable and is_untuned and _has_plain_view(initial, view):
+        motion = _motion_options(settings)
+        is_added_to = _motion_options(initial).items() <= motion.items()  # no flag turns one off
+        if is_repeatable and is_untuned and is_added_to and _has_plain_view(initial, view):
             kept = {name: value for name, value in given.items() if name not in VIEW_OPTIONS}
-            return kept | {"mount": settings.camera.mount} | view
+            return kept | {"mount": settings.camera.mount} | view | motion
         flags = {"fit": False, **_lens_options(settings, source.info.size), **view}
-        flags |= _rendering_options(settings)
+        flags |= _rendering_options(settings) | motion
         if _give(flags, source, settings):
             return access | flags
     if saved is None:
@@ -123,6 +125,13 @@ def _rendering_options(settings: Settings) -> Options:
     if len(settings.camera.lenses) == 2 and not settings.match_exposure:
         options["match_exposure"] = False
     return options
+
+
+def _motion_options(settings: Settings) -> Options:
+    plain = asdict(Steadying())
+    return {
+        name: value for name, value in asdict(settings.steadying).items() if value != plain[name]
+    }
 
 
 def _radius(x: float, y: float) -> str:
