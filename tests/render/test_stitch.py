@@ -87,38 +87,69 @@ def test_parallax_joins_near_ground_and_leaves_the_middle_alone():
     assert np.array_equal(plain[0][128:384, 400:624], bent[0][128:384, 400:624])
 
 
-def noisy_clip(count):
+def test_the_seam_goes_around_what_only_one_lens_sees():
+    """Each lens has a dark blot on the seam, in its own place. A blend shows half of both."""
+    picture = shot().copy()
+    ring = round(256 * 91 / 100)
+    cv2.ellipse(picture, (768 + ring, 256), (6, 30), 0, 0, 360, (0, 0, 0), cv2.FILLED)
+    cv2.ellipse(picture, (256 + ring, 256), (6, 30), 0, 0, 360, (0, 0, 0), cv2.FILLED)
+
+    def darkest(settings):
+        made = Warper().warp(Frame.of(picture), settings).planes[0]
+        return cv2.blur(made.astype("f4") / landscape(), (3, 3))[SEAM].min()
+
+    assert darkest(MATCHED) < 0.6
+    assert darkest(BENT) > 0.8
+    assert darkest(replace(BENT, seam="front")) < 0.1  # a lens alone is itself
+
+
+@pytest.mark.parametrize("name", ["yuv", "yuv10", "bgra", "bgr16"])
+def test_burnt_out_sky_stays_white(name):
+    scene = landscape().astype("f4")
+    scene[:150] = 300  # clipped in the front lens, and only just short of that in the back one
+    gains = (1, 1, 1), (0.78, 0.8, 0.84)
+    make, level = FORMATS[name]
+    frame = make(rig(scene, 200, (0, 0, 0), ((0, 0), (0, 0)), gains, fill=1))
+    white = make(np.full((2, 2, 3), 255, np.uint8))
+    made = Warper().warp(frame, BENT)
+    light, *colours = (
+        (plane[: len(plane) // 4].astype(float) - expected[0, 0]) / level
+        for plane, expected in zip(made.planes, white.planes, strict=True)
+    )
+    assert light.min() >= -2  # video has room above white
+    assert all(np.abs(colour).max() <= 2 for colour in colours)
+
+
+def noisy_clip(count, rate=10):
     picture = shot((1, 0.85), 0.02)
-    return [Frame.of(with_noise(picture, 4, seed), Fraction(seed, 10)) for seed in range(count)]
+    return [Frame.of(with_noise(picture, 4, seed), Fraction(seed, rate)) for seed in range(count)]
 
 
-def test_a_still_scene_does_not_swim():
-    """The corrections are measured on noisy frames, and shown on one clean frame."""
-
-    def unrest(forgets):
-        warper, pictures = Warper(), []
-        for frame in noisy_clip(12):
+def test_parallax_adds_no_flicker():
+    def unrest(settings, forgets=False):
+        warper, seams = Warper(), []
+        for frame in frames:
             if forgets:
                 warper.forget()
-            warper.observe(frame, BENT)
-            clean = Frame.of(shot((1, 0.85), 0.02), frame.time + Fraction(1, 100))
-            pictures.append(warper.warp(clean, BENT).planes[0][SEAM].astype(float))
-        return np.abs(np.diff(pictures[8:], axis=0)).mean()
+            seams.append(warper.warp(frame, settings).planes[0][SEAM].astype("f4"))
+        changes = np.diff([cv2.blur(seam, (3, 3)) for seam in seams[-6:]], axis=0)
+        return np.abs(changes).mean(axis=(1, 2, 3)).max()
 
-    assert unrest(forgets=False) < min(unrest(forgets=True) / 2, 0.3)
+    frames = noisy_clip(16, rate=15)
+    assert unrest(BENT) < 1.02 * unrest(MATCHED) < unrest(BENT, forgets=True)
 
 
 def test_exposure_follows_a_change_gradually():
     warper, levels = Warper(), []
-    for tick in range(20):
-        frame = Frame.of(shot((1, 1) if tick < 10 else (1, 0.8)), Fraction(tick, 10))
+    for count in range(22):
+        frame = Frame.of(shot((1, 1) if count < 10 else (1, 0.8)), Fraction(count, 10))
         levels.append(warper.warp(frame, MATCHED).planes[0][200:300, 450:570].mean())
     assert levels[-1] / levels[0] == pytest.approx(0.8**0.5, abs=0.01)
-    assert np.abs(np.diff(levels)).max() < (levels[0] - levels[-1]) / 3
+    assert np.abs(np.diff(levels)).max() < (levels[0] - levels[-1]) / 4
 
 
 def test_a_lead_in_or_a_jump_back_gives_the_very_same_frame():
-    frames = [replace(frame, time=frame.time * 2 / 3) for frame in noisy_clip(18)]
+    frames = noisy_clip(21, rate=15)
     whole, piece = Warper(), Warper()
     pictures = [whole.warp(frame, BENT).planes[0] for frame in frames]
     for frame in frames[:-1]:

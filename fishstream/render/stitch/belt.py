@@ -85,18 +85,31 @@ def blurred(picture: Array, sigma: float) -> Array:
     return cv2.GaussianBlur(picture, (side, side), sigma)
 
 
-def details(strips: list[Array], mask: Array) -> list[Array]:
-    """The fine detail of grey belts at even contrast, whatever their exposure. 0 off the mask."""
-    fine_share = mask / (blurred(mask, FINE_BLUR) + TINY)
-    coarse_share = mask / (blurred(mask, COARSE_BLUR) + TINY)
-    rim_share = mask / (cv2.blur(mask, (RIM_LENGTH, 1)) + TINY)
-    window_share = mask / (cv2.blur(mask, CONTRAST_WINDOW) + TINY)
+def smoothed_around(columns: Array, sigma: float) -> Array:
+    """Values for each column of a belt, blurred around the seam."""
+    thrice = cv2.GaussianBlur(np.concatenate([columns] * 3)[None], (0, 1), sigma)
+    return np.asarray(thrice[0, len(columns) : -len(columns)])
 
-    def detail(strip: Array) -> Array:
-        masked = strip * mask
-        fine = blurred(masked, FINE_BLUR) * fine_share - blurred(masked, COARSE_BLUR) * coarse_share
-        fine -= cv2.blur(fine, (RIM_LENGTH, 1)) * rim_share
-        power = cv2.blur(fine * fine, CONTRAST_WINDOW) * window_share
+
+class Detailer:
+    """The fine detail of grey belts at even contrast, whatever their exposure. 0 off the mask."""
+
+    def __init__(self, mask: Array, fine_blur: float = FINE_BLUR) -> None:
+        self._mask = mask
+        self._fine_blur = fine_blur
+        self._fine_share = mask / (blurred(mask, fine_blur) + TINY)
+        self._coarse_share = mask / (blurred(mask, COARSE_BLUR) + TINY)
+        self._rim_share = mask / (cv2.blur(mask, (RIM_LENGTH, 1)) + TINY)
+        self._window_share = mask / (cv2.blur(mask, CONTRAST_WINDOW) + TINY)
+
+    def __call__(self, strip: Array) -> Array:
+        masked = strip * self._mask
+        fine = blurred(masked, self._fine_blur) * self._fine_share
+        fine -= blurred(masked, COARSE_BLUR) * self._coarse_share
+        fine -= cv2.blur(fine, (RIM_LENGTH, 1)) * self._rim_share
+        power = cv2.blur(fine * fine, CONTRAST_WINDOW) * self._window_share
         return np.asarray(fine / np.sqrt(np.abs(power) + NOISE**2))
 
-    return [detail(strip) for strip in strips]
+
+def details(strips: list[Array], mask: Array) -> list[Array]:
+    return list(map(Detailer(mask), strips))

@@ -8,12 +8,11 @@ import numpy as np
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
-from fishstream.geometry.trace.kernels import HALF, ZERO
 from fishstream.render.stitch.balance import Balance, darkening_terms, find_balance
 from fishstream.render.stitch.belt import Belt, inside
+from fishstream.render.stitch.changes import Shade
 from fishstream.render.stitch.mesh import Mesh
-from fishstream.render.stitch.planes import Levels, amplify, amplify_chroma, widened
-from fishstream.render.stitch.stage import Stage, white_level
+from fishstream.render.stitch.stage import white_level
 
 BELT = Belt(step=0.5, reach=8.0)
 CELLS = (36, 16)  # around the seam, and across it
@@ -23,21 +22,20 @@ RIM_ROWS = 2
 DARKEST, WELL_LIT, BRIGHTEST = 0.02, 0.2, 0.97
 LOCAL_FADE = (3.0, 35.0)  # degrees from the seam
 NEGLIGIBLE = 0.003  # under a level in 255
-LARGEST_FLOAT = np.finfo(np.float32).max
 
 
-class Gains(NamedTuple):
-    """For one lens's part of one plane, each `widened`."""
-
-    gains: Array
-    tints: Array | None = None
+class Exposed(NamedTuple):
+    evidence: float  # the share of the overlap that was well lit
+    balance: Balance
 
 
-class Exposure(Stage[tuple[float, Balance], list[list[Gains]]]):
+class Exposure:
     """Works on log gains for each channel; in YUV, on one log gain and on chroma over luma."""
 
     def __init__(self, camera: Camera, meshes: list[Mesh], size: Size, pixels: PixelFormat) -> None:
-        super().__init__(meshes, size, pixels)
+        self._meshes = meshes
+        self._pixels = pixels
+        self._planes = pixels.planes(size)
         sights = {plane: BELT.sights(camera, plane) for plane in set(self._planes)}
         self._sights = [[sights[plane][lens] for plane in self._planes] for lens in range(2)]
         front, back = sights[self._planes[0]]
@@ -52,7 +50,7 @@ class Exposure(Stage[tuple[float, Balance], list[list[Gains]]]):
         grey = [1, 0, 0] if pixels.is_yuv else [1] * min(pixels.channels, 3)
         self._grey = np.array(grey, np.float32)
 
-    def _measure(self, frame: Frame) -> tuple[float, Balance]:
+    def measure(self, frame: Frame) -> Exposed:
         belts = np.stack([self._read(frame, lens) for lens in range(2)])
         black = self._pixels.black
         belts -= np.array(black, np.float32)
@@ -64,7 +62,8 @@ class Exposure(Stage[tuple[float, Balance], list[list[Gains]]]):
         dimmer = np.minimum(front @ self._grey, back @ self._grey) / self._grey.sum()
         weights = cover * np.interp(dimmer, (DARKEST, WELL_LIT), (0, 1))
         differences = self._comparable(front) - self._comparable(back)
-        return float(weights.mean()), find_balance(differences, weights, self._terms, self._grey)
+        balance = find_balance(differences, weights, self._terms, self._grey)
+        return Exposed(float(weights.mean()), balance)
 
     def _read(self, frame: Frame, lens: int) -> Array:
         pairs = zip(self._sights[lens], frame.planes, strict=True)
@@ -76,9 +75,7 @@ class Exposure(Stage[tuple[float, Balance], list[list[Gains]]]):
             return np.asarray(np.log(lit))
         return np.dstack([np.log(lit[..., 0]), colours[..., 1:] / lit[..., :1]])
 
-    def _settle(
-        self, recent: list[tuple[float, tuple[float, Balance]]]
-    ) -> list[list[Gains]] | None:
+    def settle(self, recent: list[tuple[float, Exposed]]) -> list[Shade] | None:
         weights = [weight * evidence for weight, (evidence, _) in recent]
         if not any(weights):
             return None
@@ -87,7 +84,7 @@ class Exposure(Stage[tuple[float, Balance], list[list[Gains]]]):
         changes = [self._changes(mean, lens) for lens in range(2)]
         if max(np.abs(change).max() for change in changes) < NEGLIGIBLE:
             return None
-        return [self._gains(*pair) for pair in zip(changes, self._meshes, strict=True)]
+        return [self._shade(changes, lens) for lens in range(2)]
 
     def _changes(self, balance: Balance, lens: int) -> Array:
         """At each node. The lenses meet half way."""
@@ -97,36 +94,11 @@ class Exposure(Stage[tuple[float, Balance], list[list[Gains]]]):
         lift = np.einsum("rct,t->rc", self._node_terms[lens], balance.darkening)
         return np.asarray(lift[..., None] * self._grey - excess)
 
-    def _gains(self, changes: Array, mesh: Mesh) -> list[Gains]:
-        pairs = zip(self._out.planes, self._planes, strict=True)
-        widths = [mesh.part(*pair).shape[1] for pair in pairs]
-        if not self._pixels.is_yuv:
-            alpha = (0, self._pixels.channels - changes.shape[2])
-            return [Gains(widened(np.exp(np.pad(changes, ((0, 0), (0, 0), alpha))), widths[0]))]
-        gains = np.exp(changes[..., 0])
-        chroma_gains = widened(gains, widths[1])
-        chroma = [Gains(chroma_gains, widened(changes[..., i], widths[i])) for i in (1, 2)]
-        return [Gains(widened(gains, widths[0])), *chroma]
-
-    def _apply(self, correction: list[list[Gains]], frame: Frame, out: Frame) -> None:
-        for mesh, planes in zip(self._meshes, correction, strict=True):
-            sources = [mesh.part(*pair) for pair in zip(frame.planes, self._planes, strict=True)]
-            luma = sources[0]
-            for index, (gains, tints) in enumerate(planes):
-                source, target = sources[index], mesh.part(out.planes[index], self._planes[index])
-                if tints is None:
-                    amplify(source, target, gains, self._levels(index))
-                    continue
-                if luma.shape != source.shape:
-                    luma = cv2.resize(luma, source.shape[::-1])
-                black = self._pixels.black[0]
-                amplify_chroma(source, target, gains, self._levels(index), luma, tints, black)
-
-    def _levels(self, plane: int) -> Levels:
-        if self._pixels.depth == 32:
-            return Levels(ZERO, -LARGEST_FLOAT, LARGEST_FLOAT, ZERO)
-        highest = np.float32(2**self._pixels.depth - 1)
-        return Levels(np.float32(self._pixels.black[plane]), ZERO, highest, HALF)
+    def _shade(self, changes: list[Array], lens: int) -> Shade:
+        """What is burnt out in a darkened lens stays white. At the seam, the other lens follows."""
+        mesh, other = self._meshes[lens], self._meshes[1 - lens]
+        theirs = other.read(changes[1 - lens], mesh.twins) * self._fades[lens]
+        return Shade(changes[lens], np.minimum(np.minimum(changes[lens], theirs), 0))
 
 
 def _cell_means(belt: Array, usable: Array) -> tuple[Array, Array]:

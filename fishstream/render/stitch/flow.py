@@ -1,96 +1,117 @@
-"""How far apart two lenses see each place in the belt, by optical flow."""
+"""How far apart two lenses see each place in the belt, by optical flow.
+
+A sweep across the seam finds near things. Lucas-Kanade steps, from coarse detail to fine, do the
+rest. They follow the picture without jumps, so a little noise moves the flow only a little.
+"""
 
 import cv2
 import numpy as np
 
 from fishstream.geometry.space import Array
-from fishstream.render.stitch.belt import TINY, Belt, blurred, details
+from fishstream.render.stitch.belt import Belt, Detailer, blurred
 from fishstream.render.stitch.sweep import sweep
 
-BELT = Belt(step=0.25, reach=4.0)  # where the flow is found
-SEARCHED = Belt(BELT.step, reach=7.0)  # where its pictures may come from
-WRAP_COLUMNS = 32  # repeated at each end, since the belt has none
-# The flow is found on pictures with their exposure taken out over this many pixels.
-EVEN_WINDOW = (41, 21)
-EVEN_NOISE, EVEN_CONTRAST, MID_GREY = 1.0, 40.0, 128.0
-PATCH, PATCH_STRIDE = 8, 3
-DESCENT_ROUNDS = 16
-MATCH_WINDOW = (15, 9)
-# A match is believed from the first correlation, and fully from the second.
-LIKENESS = (0.15, 0.6)
+CELLS = Belt(step=1.0, reach=4.0)  # where the flow is found
+SEARCHED = Belt(step=0.25, reach=8.0)  # where its pictures may come from
+WRAP_CELLS = 8  # repeated at each end, since the belt has none
+ROUNDS = {2: 4, 4: 4}  # by pixels to a cell
+FULL_LIKENESS = 0.6  # a match is believed in proportion to its correlation, up to this
 FAINT_POWER = 0.05
-# Believed flow is spread by a narrow blur, and by a wide one where that finds none.
-NEAR_BLUR, FAR_WINDOW, FAR_SHARE, DOUBT = 2.0, (61, 41), 0.05, 0.002
-MOST_FLOW = 6.0  # pixels, on top of the sweep's shift
+LEAST_BELIEF = 0.05
+# In cells. Evidence is spread by a narrow blur, and by a wide one for places that have none.
+NEAR_BLUR, FAR_WINDOW, FAR_SHARE = 0.6, (25, 9), 0.05
+DOUBT = 0.0005  # draws the flow back to the sweep's where the evidence is no firmer than this
+MOST_STEP = 2.0  # pixels
+STRIDE = 1.5  # detail that only one lens has shortens every step
+# Parallax runs across the seam, so a shift along it is held this firmly to its neighbours' mean.
+ALONG_HOLD = 0.003
+FINE_BLUR = 0.6  # pixels
 
 
 class FlowFinder:
-    def __init__(self, front_mask: Array, back_mask: Array) -> None:
-        """The masks are of the searched belt."""
-        self._masks = [_wrapped(mask) for mask in (front_mask, back_mask)]
-        rows, columns = BELT.shape[0], self._masks[0].shape[1]
-        top = (SEARCHED.shape[0] - rows) // 2
-        places = np.meshgrid(np.arange(columns), np.arange(top, top + rows))
-        self._places = np.dstack(places).astype(np.float32)
-        self._dis = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_FAST)
-        self._dis.setFinestScale(0)
-        self._dis.setPatchSize(PATCH)
-        self._dis.setPatchStride(PATCH_STRIDE)
-        self._dis.setGradientDescentIterations(DESCENT_ROUNDS)
-        self._dis.setVariationalRefinementIterations(0)
+    def __init__(self, masks: list[Array]) -> None:
+        """The masks are of the searched belt, front then back."""
+        self._levels = [_Level(masks, pixels) for pixels in ROUNDS]
 
-    def find(self, front: Array, back: Array) -> Array:
-        """From two searched belts, grey with white at 255, to the shift (rows, columns, 2) in BELT.
+    def find(self, belts: list[Array]) -> Array:
+        """From two searched belts, grey with white at 255, to the shift (..., 2) in CELLS.
 
         It is given half way: the front lens sees a place at -shift / 2, the back at +shift / 2.
         """
-        belts = [_wrapped(belt) for belt in (front, back)]
-        own_details = (details([b], mask)[0] for b, mask in zip(belts, self._masks, strict=True))
-        coarse = np.zeros_like(self._places)
-        coarse[..., 1] = sweep(*own_details)
-
-        shifted, mask = self._half_way(belts, coarse)
-        evened = [_evened(belt, mask) for belt in shifted]
-        rest = self._dis.calc(*evened, None)  # type: ignore[call-overload]
-        rest = np.clip(rest, -MOST_FLOW, MOST_FLOW)
-        belief = _belief(*self._half_way(belts, coarse + rest))
-        return np.asarray(coarse + _spread(rest, belief))[:, WRAP_COLUMNS:-WRAP_COLUMNS]
-
-    def _half_way(self, belts: list[Array], shift: Array) -> tuple[list[Array], Array]:
-        """Both belts moved to meet, and the mask of what both then show."""
-        places = self._places - shift / 2, self._places + shift / 2
-
-        def read(picture: Array, where: Array) -> Array:
-            return cv2.remap(picture, where, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
-
-        front_mask, back_mask = map(read, self._masks, places)
-        return list(map(read, belts, places)), np.floor(front_mask * back_mask + TINY)
+        pictures = [level.details(belts) for level in self._levels]
+        coarse = np.zeros((CELLS.shape[0], CELLS.shape[1] + 2 * WRAP_CELLS, 2), np.float32)
+        front, back = pictures[-1]
+        coarse[..., 1] = sweep(front, back, coarse.shape[1]) * SEARCHED.step / CELLS.step
+        rest: Array = np.zeros_like(coarse)
+        for level, pair in zip(self._levels, pictures, strict=True):
+            for _ in range(ROUNDS[level.pixels]):
+                evidence = _evidence(*level.half_way(pair, coarse + rest))
+                rest = _improved(evidence, rest * level.pixels) / level.pixels
+        return np.ascontiguousarray((coarse + rest)[:, WRAP_CELLS:-WRAP_CELLS])
 
 
-def _belief(belts: list[Array], mask: Array) -> Array:
-    """From 0 to 1: how well the detail of two belts matches."""
-    front, back = details(belts, mask)
-    power = cv2.blur(front * front + back * back, MATCH_WINDOW) / 2
-    likeness = cv2.blur(front * back, MATCH_WINDOW) / (power + FAINT_POWER)
-    return np.asarray(mask * np.clip((likeness - LIKENESS[0]) / (LIKENESS[1] - LIKENESS[0]), 0, 1))
+class _Level:
+    """The searched belt with so many pixels to a cell."""
+
+    def __init__(self, masks: list[Array], pixels: int) -> None:
+        self.pixels = pixels
+        self._shape = Belt(CELLS.step / pixels, SEARCHED.reach).shape
+        self._detailers = [Detailer(np.floor(self._resized(mask)), FINE_BLUR) for mask in masks]
+        rows, columns = CELLS.shape[0] * pixels, self._shape[1] + 2 * WRAP_CELLS * pixels
+        top = (self._shape[0] - rows) // 2
+        places = np.meshgrid(np.arange(columns), np.arange(top, top + rows))
+        self._places = np.dstack(places).astype(np.float32)
+
+    def details(self, belts: list[Array]) -> list[Array]:
+        pairs = zip(self._detailers, belts, strict=True)
+        return [detail(self._resized(belt)) for detail, belt in pairs]
+
+    def half_way(self, pair: list[Array], shift: Array) -> tuple[Array, Array]:
+        """Both pictures moved to meet, and 0 wherever either has nothing."""
+        half = cv2.resize(shift * (self.pixels / 2), self._places.shape[1::-1])
+        front = cv2.remap(pair[0], self._places - half, None, cv2.INTER_LINEAR)
+        back = cv2.remap(pair[1], self._places + half, None, cv2.INTER_LINEAR)
+        shared = (front * back != 0).astype(np.float32)
+        return front * shared, back * shared
+
+    def _resized(self, belt: Array) -> Array:
+        small = cv2.resize(belt, self._shape[::-1], interpolation=cv2.INTER_AREA)
+        wrap = WRAP_CELLS * self.pixels
+        return cv2.copyMakeBorder(small, 0, 0, wrap, wrap, cv2.BORDER_WRAP)
 
 
-def _wrapped(belt: Array) -> Array:
-    return cv2.copyMakeBorder(belt, 0, 0, WRAP_COLUMNS, WRAP_COLUMNS, cv2.BORDER_WRAP)
+def _evidence(front: Array, back: Array) -> Array:
+    """Each cell's normal equations for a further shift, as far as its match is believed."""
+    total, error = front + back, front - back
+    x = cv2.Sobel(total, cv2.CV_32F, 1, 0, ksize=1, scale=0.25)
+    y = cv2.Sobel(total, cv2.CV_32F, 0, 1, ksize=1, scale=0.25)
+    pairs = (x, x), (x, y), (y, y), (x, error), (y, error), (total, total), (error, error)
+    products = np.empty((len(pairs), *total.shape), np.float32)
+    for pair, product in zip(pairs, products, strict=True):
+        np.multiply(*pair, out=product)
+    means: Array = products.reshape(-1, total.shape[1])
+    while len(means) > len(pairs) * CELLS.shape[0]:  # halving is OpenCV's quick case
+        means = cv2.resize(means, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+    means = means.reshape(len(pairs), CELLS.shape[0], -1)
+    alike, unlike = blurred(means[-2], 1.0), blurred(means[-1], 1.0)
+    likeness = (alike - unlike) / (alike + unlike + 4 * FAINT_POWER)
+    return np.asarray(means[:-2] * np.clip(likeness / FULL_LIKENESS, LEAST_BELIEF, 1))
 
 
-def _evened(belt: Array, mask: Array) -> Array:
-    share = mask / (cv2.blur(mask, EVEN_WINDOW) + TINY)
-    varying = belt * mask - cv2.blur(belt * mask, EVEN_WINDOW) * share
-    power = np.abs(cv2.blur(varying * varying, EVEN_WINDOW) * share)
-    even = MID_GREY + EVEN_CONTRAST * varying / np.sqrt(power + EVEN_NOISE**2)
-    return np.asarray(np.clip(even, 0, 255).astype(np.uint8))
+def _improved(evidence: Array, shift: Array) -> Array:
+    """A better shift for each cell, in pixels."""
+    xx, xy, yy, x_error, y_error = evidence
+    along, across = cv2.split(shift)
+    x_pull = STRIDE * x_error + xx * along + xy * across
+    y_pull = STRIDE * y_error + xy * along + yy * across
+    xx, xy, yy, x_pull, y_pull = map(_spread, (xx, xy, yy, x_pull, y_pull))
+    xx, yy = xx + DOUBT, yy + DOUBT
+    x_pull += ALONG_HOLD * cv2.blur(along * xx, FAR_WINDOW) / cv2.blur(xx, FAR_WINDOW)
+    xx += ALONG_HOLD
+    scale = 1 / (xx * yy - xy * xy)
+    best = cv2.merge([(yy * x_pull - xy * y_pull) * scale, (xx * y_pull - xy * x_pull) * scale])
+    return np.asarray(shift + np.clip(best - shift, -MOST_STEP, MOST_STEP))
 
 
-def _spread(shift: Array, belief: Array) -> Array:
-    """Smooth the shift and fill in where it is not believed. Far from any match it is 0."""
-    weighted = cv2.merge([shift[..., 0] * belief, shift[..., 1] * belief, belief])
-    x, y, total = cv2.split(
-        blurred(weighted, NEAR_BLUR) + FAR_SHARE * cv2.blur(weighted, FAR_WINDOW)
-    )
-    return np.dstack([x / (total + DOUBT), y / (total + DOUBT)])
+def _spread(evidence: Array) -> Array:
+    return cv2.scaleAdd(cv2.blur(evidence, FAR_WINDOW), FAR_SHARE, blurred(evidence, NEAR_BLUR))

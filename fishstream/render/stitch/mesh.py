@@ -19,15 +19,21 @@ class Mesh:
 
     def __init__(self, camera: Camera, index: int, size: Size) -> None:
         self._lens = camera.lenses[index]
+        self._other_lens = camera.lenses[1 - index]
         self._front_pose = camera.lenses[0].pose
         self._size = size
-        self._region = np.clip(camera.region(index), 0, 1)
+        self.region = np.clip(camera.region(index), 0, 1)
         self.side = 1 if index == 0 else -1  # the sign of belt rows that lead to this lens's rim
-        corner, extent = self._region[0] * size, np.ptp(self._region, axis=0) * size
+        corner, extent = self.region[0] * size, np.ptp(self.region, axis=0) * size
         spacing = max(min(self._lens.radius_pixels(size)) / NODES_PER_RADIUS, LEAST_SPACING)
-        counts = np.clip(np.rint(extent / spacing), 1, MOST_NODES).astype(int)
+        counts = np.clip(np.rint(extent / spacing), 2, MOST_NODES).astype(int)
         lines = [(np.arange(count) + 0.5) / count for count in counts]
         pixels = np.stack(np.meshgrid(*lines), axis=-1) * extent + corner - 0.5
+        self.pixels = pixels.astype(np.float32)
+        self.shape: tuple[int, int] = pixels.shape[:2]
+        self._to_nodes = np.column_stack(
+            [np.diag(counts / extent), -pixels[0, 0] * counts / extent]
+        )
         self.radii = self.radii_of(pixels, Plane(size))
         self._rays = self._lens.unproject(pixels, size) @ self._front_pose
         self._places: dict[Belt, tuple[Array, Array]] = {}
@@ -37,10 +43,21 @@ class Mesh:
         offsets = (samples - plane.locate(self._lens.center)) / (plane.scale * self._lens.radius)
         return np.asarray(np.minimum(np.hypot(offsets[..., 0], offsets[..., 1]), 1), np.float32)
 
-    def part(self, samples: Array, plane: Plane) -> Array:
-        """A view of this lens's part of a plane."""
-        (left, top), (right, bottom) = plane.whole_samples(self._region).astype(int)
-        return samples[top : bottom + 1, left : right + 1]
+    def read(self, values: Array, pixels: Array) -> Array:
+        """Values at the nodes, for other places in the frame."""
+        nodes = cv2.transform(pixels, self._to_nodes)
+        found = cv2.remap(values, nodes, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+        return np.atleast_3d(found)
+
+    @cached_property
+    def twins(self) -> Array:
+        """Where the other lens has what each node shows. Past its rim, a place on that."""
+        lens = self._other_lens
+        x, y, z = np.moveaxis(self._rays @ self._front_pose.T @ lens.pose, -1, 0)
+        around, off_axis = np.arctan2(y, x), np.minimum(np.arctan2(np.hypot(x, y), z), lens.reach)
+        sideways = np.sin(off_axis)
+        rays = np.dstack([sideways * np.cos(around), sideways * np.sin(around), np.cos(off_axis)])
+        return lens.project(rays @ lens.pose.T, self._size).astype(np.float32)
 
     @cached_property
     def depth(self) -> Array:
@@ -53,10 +70,10 @@ class Mesh:
         """Each node's degrees from the rim."""
         return np.degrees(self._lens.reach - self._lens.off_axis(self.radii)).astype(np.float32)
 
-    @property
-    def is_lit(self) -> Array:
-        """1 for the nodes in the circle and next to it, and 0 for the others."""
-        return cv2.dilate((self.radii < 1).astype(np.float32), np.ones((3, 3), np.uint8))
+    @cached_property
+    def is_shown(self) -> Array:
+        """Whether each node is in the circle or next to it."""
+        return cv2.dilate((self.radii < 1).astype(np.uint8), np.ones((3, 3), np.uint8)) > 0
 
     def fade(self, start: float, end: float) -> Array:
         """1 up to `start` degrees from the seam, easing to 0 at `end`."""

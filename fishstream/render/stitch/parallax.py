@@ -1,4 +1,4 @@
-"""Bends the ring near each lens's rim, so that near things meet at the seam."""
+"""Bends the ring near each rim so that near things meet, and routes the seam around the rest."""
 
 from typing import NamedTuple
 
@@ -8,79 +8,122 @@ import numpy as np
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
-from fishstream.render.stitch.belt import Belt, Sight, inside
-from fishstream.render.stitch.flow import BELT, SEARCHED, FlowFinder
+from fishstream.render.stitch import route
+from fishstream.render.stitch.belt import Belt, Sight, inside, smoothed_around
+from fishstream.render.stitch.changes import Bend
+from fishstream.render.stitch.flow import CELLS, SEARCHED, FlowFinder
 from fishstream.render.stitch.mesh import Mesh
-from fishstream.render.stitch.planes import displace
-from fishstream.render.stitch.stage import Stage, white_level
+from fishstream.render.stitch.stage import white_level
 
-SAMPLED = Belt(SEARCHED.step / 2, SEARCHED.reach)  # averaged down to the belt, against aliasing
+# A source with more pixels than this to a step of the belt is read finer and averaged down.
+MOST_PIXELS_PER_STEP = 3.0
 RIM_DEGREES = 1.0
-FADE = (3.5, 12.0)  # degrees from the seam
-# Earlier flow counts only where the scene is as it was, to within about this many levels of 255.
-STILL_LEVELS = 5.0
-STILL_CELLS = 90  # around the seam
+BENT = Belt(CELLS.step, reach=14.0)  # where the flow is carried on and fades out
+FADE_PER_SHIFT, SHORTEST_FADE = 6.0, 2.0  # degrees
+EVEN_DEGREES = 6.0  # along the seam
+LEAST_SHIFT = 0.04  # degrees; less is not worth the softening
 
 
 class Flow(NamedTuple):
-    shift: Array  # see FlowFinder.find
-    scene: Array  # a small grey picture, to tell later whether things have moved
+    shift: Array  # in BENT; see FlowFinder.find
+    route: Array  # see find_route
 
 
-class Parallax(Stage[Flow, list[Array]]):
-    def __init__(self, camera: Camera, meshes: list[Mesh], size: Size, pixels: PixelFormat) -> None:
-        super().__init__(meshes, size, pixels)
-        self._sights = SAMPLED.sights(camera, self._planes[0])
-        rim_rows = round(RIM_DEGREES / BELT.step)
-        masks = [inside(sight.seen, rim_rows) for sight in SEARCHED.sights(camera, self._planes[0])]
-        self._finder = FlowFinder(*masks)
-        # Each lens goes half of the way.
-        self._shares = [
-            -mesh.side * BELT.step / 2 * mesh.fade(*FADE) * mesh.is_lit for mesh in meshes
-        ]
+class Parallax:
+    def __init__(
+        self, camera: Camera, meshes: list[Mesh], size: Size, pixels: PixelFormat, routes: bool
+    ) -> None:
+        self._meshes = meshes
+        self._pixels = pixels
+        self._routes = routes
+        plane = pixels.planes(size)[0]
+        is_fine = np.radians(camera.detail(size)) * SEARCHED.step > MOST_PIXELS_PER_STEP
+        self._sights = Belt(SEARCHED.step / (1 + is_fine), SEARCHED.reach).sights(camera, plane)
+        rim_rows = round(RIM_DEGREES / SEARCHED.step)
+        masks = [inside(sight.seen, rim_rows) for sight in SEARCHED.sights(camera, plane)]
+        self._finder = FlowFinder(masks)
+        self._masks = [np.floor(_halved(mask)) for mask in masks]
+        front_rows, back_rows = (mask.sum(axis=0) for mask in self._masks)
+        self._middle = (front_rows - back_rows) * route.BELT.step / 2
+        rows, columns = np.indices(route.BELT.shape, np.float32)
+        self._places = cv2.merge([columns, rows])
 
-    def _measure(self, frame: Frame) -> Flow:
+    def measure(self, frame: Frame) -> Flow:
         belts = np.stack([_grey_belt(frame.planes[0], sight) for sight in self._sights])
         belts *= 255 / white_level(self._pixels, belts)
-        front, back = np.clip(np.nan_to_num(belts, copy=False), 0, 255)
-        scene = cv2.pyrDown(cv2.pyrDown(cv2.max(front, back)))
-        return Flow(self._finder.find(front, back), scene)
+        if self._pixels.depth == 32:
+            belts = np.clip(np.nan_to_num(belts), 0, 255)
+        shift = self._finder.find(list(belts))
+        shift = _faded(shift)
+        return Flow(shift, self._route([_halved(belt) for belt in belts], shift))
 
-    def _settle(self, recent: list[tuple[float, Flow]]) -> list[Array] | None:
-        shift = _steadied(recent)
-        if not shift.any():
+    def _route(self, belts: list[Array], shift: Array) -> Array:
+        if not self._routes:
+            return np.zeros((*route.BELT.shape, 2), np.float32)
+        spare = round((BENT.reach - route.BELT.reach) / BENT.step)
+        cells = shift[spare:-spare] * (BENT.step / route.BELT.step / 2)
+        half = cv2.resize(cells, route.BELT.shape[::-1])
+        places = self._places - half, self._places + half
+        front, back = map(_moved, belts, places)
+        seen = [np.floor(mask + 0.01) for mask in map(_moved, self._masks, places)]
+        return route.find_route(front, back, seen, self._middle)
+
+    def settle(self, recent: list[tuple[float, Flow]]) -> list[Bend] | None:
+        weights = [weight for weight, _ in recent]
+        shift = _mean([flow.shift for _, flow in recent], weights)
+        given_way = _mean([flow.route for _, flow in recent], weights)
+        if not (shift.any() or given_way.any()):
             return None
-        return [self._node_shifts(shift, lens) for lens in range(2)]
+        return [
+            Bend(_node_shifts(shift, mesh), _node_weights(weights, mesh))
+            for mesh, weights in zip(self._meshes, cv2.split(given_way), strict=True)
+        ]
 
-    def _node_shifts(self, shift: Array, lens: int) -> Array:
-        """In pixels of the frame."""
-        mesh = self._meshes[lens]
-        along, across = np.moveaxis(mesh.look_up(shift, BELT), -1, 0) * self._shares[lens]
-        # Nothing may be fetched from beyond the rim.
-        across = mesh.side * np.minimum(mesh.side * across, np.maximum(mesh.room - RIM_DEGREES, 0))
-        per_along, per_across = mesh.pixels_per_degree
-        return np.asarray(along[..., None] * per_along + across[..., None] * per_across)
 
-    def _apply(self, correction: list[Array], frame: Frame, out: Frame) -> None:
-        for mesh, shifts in zip(self._meshes, correction, strict=True):
-            for plane, source, target in zip(self._planes, frame.planes, out.planes, strict=True):
-                in_samples = shifts / np.array(plane.step, np.float32)
-                displace(mesh.part(source, plane), mesh.part(target, plane), in_samples)
+def _node_shifts(shift: Array, mesh: Mesh) -> Array:
+    """In pixels of the frame. Each lens goes half of the way."""
+    along, across = cv2.split(mesh.look_up(shift * (BENT.step / 2), BENT))
+    # Nothing may be fetched from beyond the rim.
+    outwards = np.minimum(-across, np.maximum(mesh.room - RIM_DEGREES, 0))
+    per_along, per_across = mesh.pixels_per_degree
+    moves = cv2.merge([outwards] * 2) * per_across - cv2.merge([along] * 2) * per_along
+    return np.asarray(mesh.side * moves)
+
+
+def _node_weights(weights: Array, mesh: Mesh) -> Array:
+    weights[0 if mesh.side > 0 else -1] = 0  # this row reaches on to the lens's axis
+    return mesh.look_up(weights, route.BELT)[..., 0]
 
 
 def _grey_belt(plane: Array, sight: Sight) -> Array:
-    belt = cv2.resize(sight.read(plane), SEARCHED.shape[::-1], interpolation=cv2.INTER_AREA)
+    belt = cv2.remap(plane, sight.x, sight.y, cv2.INTER_LINEAR)
+    belt = cv2.resize(belt, SEARCHED.shape[::-1], interpolation=cv2.INTER_AREA).astype(np.float32)
     return belt if belt.ndim == 2 else cv2.cvtColor(belt, cv2.COLOR_BGR2GRAY)
 
 
-def _steadied(recent: list[tuple[float, Flow]]) -> Array:
-    """The mean of recent flow where the scene is still, and the newest where it moves."""
-    newest = recent[-1][1]
-    total, weights = np.zeros_like(newest.shift), np.zeros((1, BELT.shape[1]), np.float32)
-    for weight, flow in recent:
-        change = cv2.absdiff(flow.scene, newest.scene)
-        change = cv2.resize(change, (STILL_CELLS, 1), interpolation=cv2.INTER_AREA)
-        stillness = cv2.resize(np.exp(-np.square(change / STILL_LEVELS)), weights.shape[::-1])
-        weights += weight * stillness
-        total += flow.shift * cv2.merge([weight * stillness] * 2)
-    return np.asarray(total / cv2.merge([weights] * 2))
+def _halved(belt: Array) -> Array:
+    return cv2.resize(belt, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+
+
+def _moved(belt: Array, places: Array) -> Array:
+    return cv2.remap(belt, places, None, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+
+
+def _faded(shift: Array) -> Array:
+    """From CELLS to BENT. Away from the seam a shift evens out, and a small one ends sooner."""
+    spare = (BENT.shape[0] - CELLS.shape[0]) // 2
+    beyond = (np.arange(spare, dtype=np.float32)[:, None, None] + 1) * BENT.step
+
+    even = smoothed_around(shift.mean(axis=0), EVEN_DEGREES / BENT.step)
+    length = SHORTEST_FADE + FADE_PER_SHIFT * np.linalg.norm(even, axis=-1, keepdims=True)
+    share = np.maximum(1 - beyond / np.minimum(length, beyond[-1]), 0)
+    eased = share * share * (3 - 2 * share)
+    own = np.maximum(1 - beyond / SHORTEST_FADE, 0)
+    before, after = ((even + own * (edge - even)) * eased for edge in (shift[0], shift[-1]))
+    whole = np.vstack([before[::-1], shift, after])
+    worth = np.clip(cv2.magnitude(*cv2.split(whole)) / LEAST_SHIFT - 1, 0, 1)
+    return np.asarray(whole * cv2.merge([worth] * 2))
+
+
+def _mean(values: list[Array], weights: list[float]) -> Array:
+    return np.asarray(np.average(values, 0, np.array(weights, np.float32)))

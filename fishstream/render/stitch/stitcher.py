@@ -1,14 +1,16 @@
-"""The corrections that the settings ask for, in order."""
+"""Measures the corrections that the settings ask for, and applies them all in one pass."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Size
-from fishstream.render.stitch.exposure import Exposure
+from fishstream.render.stitch.changes import Bend, Correction, Shade, between, correction_of
+from fishstream.render.stitch.exposure import Exposed, Exposure
+from fishstream.render.stitch.history import History
 from fishstream.render.stitch.mesh import Mesh
-from fishstream.render.stitch.parallax import Parallax
-from fishstream.render.stitch.stage import Stage
+from fishstream.render.stitch.parallax import Flow, Parallax
+from fishstream.render.stitch.planes import Corrector
 from fishstream.settings import Settings
 
 SMALLEST_SIDE = 16
@@ -22,42 +24,80 @@ class Needs(NamedTuple):
     pixels: PixelFormat
     match_exposure: bool
     parallax: bool
+    joins: bool  # or else one lens is shown alone, and nothing of the other may enter it
 
     @classmethod
     def of(cls, frame: Frame, settings: Settings) -> "Needs":
         camera = Camera(settings.camera.layout, settings.camera.lenses)  # the mount turns the view
-        return cls(camera, frame.size, frame.format, settings.match_exposure, settings.parallax)
+        joins = settings.seam in ("blend", "cut")
+        corrections = settings.match_exposure, settings.parallax
+        return cls(camera, frame.size, frame.format, *corrections, joins)
+
+
+class Measured(NamedTuple):
+    exposure: Exposed | None
+    flow: Flow | None
 
 
 class Stitcher:
     def __init__(self, needs: Needs) -> None:
         self.needs = needs
-        camera, size, pixels, match_exposure, parallax = needs
-        self._stages: list[Stage[Any, Any]] = []
-        self._last: Frame | None = None
+        camera, size, pixels, match_exposure, parallax, joins = needs
         has_seam = camera.layout == "dual-fisheye" and min(size) >= SMALLEST_SIDE
-        if has_seam and (match_exposure or parallax):
-            meshes = [Mesh(camera, index, size) for index in range(2)]
-            # Exposure goes first, as darkening belongs to the place where a pixel was recorded.
-            if match_exposure:
-                self._stages.append(Exposure(camera, meshes, size, pixels))
-            if parallax:
-                self._stages.append(Parallax(camera, meshes, size, pixels))
+        lenses = range(2 if has_seam and (match_exposure or parallax) else 0)
+        meshes = self._meshes = [Mesh(camera, lens, size) for lens in lenses]
+        self._exposure = self._parallax = None
+        if meshes and match_exposure:
+            self._exposure = Exposure(camera, meshes, size, pixels)
+        if meshes and parallax:
+            self._parallax = Parallax(camera, meshes, size, pixels, joins)
+        self._history: History[Measured, list[Correction] | None] = History()
+        self._last: Frame | None = None
+        self._corrector: Corrector | None = None
 
     def forget(self) -> None:
         self._last = None
-        for stage in self._stages:
-            stage.forget()
+        self._history.forget()
 
     def observe(self, frame: Frame) -> None:
-        if frame is not self._last:  # a paused picture is drawn again and again
-            for stage in self._stages:
-                stage.observe(frame)
-        self._last = frame if self._stages else None
+        if self._meshes and frame is not self._last:  # a paused picture is drawn again and again
+            self._history.observe(frame, self._measure)
+            self._last = frame
+
+    def corrections(self, frame: Frame) -> list[Correction] | None:
+        """Of the front lens and the back one, if any. They glide from one result to the next."""
+        if not self._meshes:
+            return None
+        self.observe(frame)
+        before, after, progress = self._history.latest(self._settle)
+        if before is after:
+            return after
+        ends = zip(before or self._joined(), after or self._joined(), strict=True)
+        return [between(*pair, progress) for pair in ends]
 
     def stitch(self, frame: Frame) -> Frame:
         """The corrected frame, which is valid until the next call."""
-        self.observe(frame)
-        for stage in self._stages:
-            frame = stage.correct(frame)
-        return frame
+        corrections = self.corrections(frame)
+        if corrections is None:
+            return frame
+        self._corrector = self._corrector or Corrector(self._meshes, frame.size, frame.format)
+        return self._corrector.apply(corrections, frame)
+
+    def _measure(self, frame: Frame) -> Measured:
+        return Measured(
+            self._exposure.measure(frame) if self._exposure else None,
+            self._parallax.measure(frame) if self._parallax else None,
+        )
+
+    def _settle(self, recent: list[tuple[float, Measured]]) -> list[Correction] | None:
+        exposures = [(weight, each.exposure) for weight, each in recent if each.exposure]
+        flows = [(weight, each.flow) for weight, each in recent if each.flow]
+        shades = self._exposure.settle(exposures) if self._exposure else None
+        bends = self._parallax.settle(flows) if self._parallax else None
+        return self._joined(shades, bends) if shades or bends else None
+
+    def _joined(
+        self, shades: list[Shade] | None = None, bends: list[Bend] | None = None
+    ) -> list[Correction]:
+        lenses = zip(self._meshes, shades or (None, None), bends or (None, None), strict=True)
+        return [correction_of(*lens, self.needs.pixels) for lens in lenses]
