@@ -17,11 +17,12 @@ LEAST_CHANGE = 4.0  # grey levels; in a scene that changes less, the camera stan
 SCENE_PERCENTILE = 75  # of the change at all pixels: what counts as that of the scene
 STEADY_SHARE = 0.35  # of the scene's change
 LEAST_SLOPE = 1.5  # grey levels a pixel
-LEAST_AGREEMENT = 0.7  # between the slopes at one pixel, where 1 is always the same direction
+LEAST_AGREEMENT = 0.85  # between the slopes at one pixel, where 1 is always the same direction
 LEAST_FIXED_OUTLINE = 0.5
-LEAST_AREA = 0.002  # of a view
+LEAST_AREA = 0.005  # of a view
+LEAST_CROSSING = 0.12  # the share of a small square that edges in its lesser direction fill
 MOST_CARRIED = 0.5  # of all views; more means that the camera hardly moved
-MARGIN = 7  # pixels across
+MARGIN, GAP = 7, 11  # pixels across: of what is added around a find, and of holes that are closed
 
 
 class Changes:
@@ -48,11 +49,11 @@ class Changes:
         return np.asarray(np.sqrt(np.maximum(squares - mean**2, 0)))
 
     @property
-    def fixed_edges(self) -> Array:
-        across, down, steepness = self._sums[2:] / self.count
-        return np.asarray(
-            np.hypot(across, down) > np.maximum(LEAST_AGREEMENT * steepness, LEAST_SLOPE)
-        )
+    def fixed_slopes(self) -> Array:
+        """Across and down. They are 0 except at edges that stay in place."""
+        slopes, steepness = self._sums[2:4] / self.count, self._sums[4] / self.count
+        is_fixed = np.hypot(*slopes) > np.maximum(LEAST_AGREEMENT * steepness, LEAST_SLOPE)
+        return np.asarray(slopes * is_fixed)
 
 
 def carried(views: Sequence[Changes], seen: Sequence[Array]) -> list[Array] | None:
@@ -68,16 +69,36 @@ def carried(views: Sequence[Changes], seen: Sequence[Array]) -> list[Array] | No
 
 
 def _carried(view: Changes, seen: Array, steady_change: float) -> Array:
-    steady = ~_grown(~((view.change < steady_change) & seen), 3)
+    slopes = view.fixed_slopes * ~_grown(~seen, 3)  # a rim is a fixed edge too
+    steady = _shrunk((view.change < steady_change) & seen, 3)
+    found = _outlined(steady, slopes.any(axis=0), seen) | _patterned(slopes)
+    return _shrunk(_grown(found, GAP + MARGIN + 1), GAP) & seen
+
+
+def _outlined(steady: Array, edges: Array, seen: Array) -> Array:
+    """The steady patches whose outline is mostly fixed edges."""
     count, numbers = cv2.connectedComponents(steady.astype(np.uint8))
     labels = np.asarray(numbers, np.int32)
-    outline = steady & _grown(~steady, 3) & ~_grown(~seen, MARGIN)
-    near_edge = _grown(view.fixed_edges & ~_grown(~seen, 3), MARGIN)
+    outline = steady & _grown(~steady, 3) & _shrunk(seen, MARGIN)
     lengths = np.bincount(labels[outline], minlength=count)
-    fixed_lengths = np.bincount(labels[outline & near_edge], minlength=count)
+    fixed_lengths = np.bincount(labels[outline & _grown(edges, MARGIN)], minlength=count)
     is_large = np.bincount(labels.ravel()) >= LEAST_AREA * labels.size
-    is_carried = is_large & (fixed_lengths > LEAST_FIXED_OUTLINE * lengths)
-    return _grown(is_carried[labels], MARGIN + 2) & seen
+    return np.asarray((is_large & (fixed_lengths > LEAST_FIXED_OUTLINE * lengths))[labels])
+
+
+def _patterned(slopes: Array) -> Array:
+    """Where fixed edges run in several directions, as on something shiny whose brightness changes.
+
+    Lines along the way, such as a kerb, stay in place too, but run side by side.
+    """
+    x, y = slopes / np.maximum(np.hypot(*slopes), LEAST_SLOPE)
+    xx, yy, xy = (cv2.blur(each, (MARGIN, MARGIN)) for each in (x * x, y * y, x * y))
+    lesser_direction = (xx + yy - np.hypot(xx - yy, 2 * xy)) / 2
+    return np.asarray(lesser_direction > LEAST_CROSSING)
+
+
+def _shrunk(mask: Array, across: int) -> Array:
+    return ~_grown(~mask, across)
 
 
 def _grown(mask: Array, across: int) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from fractions import Fraction
 from typing import TYPE_CHECKING, BinaryIO, NamedTuple
 
 import cv2
@@ -126,8 +127,8 @@ def _describe_view(exif: "Exif", size: Size, settings: Settings) -> None:
         # That is a whole number. The exact one needs a sensor, which a named camera contradicts.
         if MAKE not in exif and MODEL not in exif:
             density = max(size) / FILM_WIDTH
-            photo |= {FOCAL_LENGTH: round(pixels / density, 6), SENSOR_UNIT: CENTIMETRES}
-            photo |= dict.fromkeys(SENSOR_DENSITIES, round(10 * density, 6))
+            photo |= {FOCAL_LENGTH: _rational(pixels / density), SENSOR_UNIT: CENTIMETRES}
+            photo |= dict.fromkeys(SENSOR_DENSITIES, _rational(10 * density))
     exif[EXIF_DIRECTORY] = photo
     direction, turn = _stated_direction(exif), _turn(settings)
     gps = exif.get(GPS_DIRECTORY, {})
@@ -137,6 +138,13 @@ def _describe_view(exif: "Exif", size: Size, settings: Settings) -> None:
         gps.pop(DIRECTION_NORTH, None)
     else:
         gps[DIRECTION] = _compass(direction + turn)
+
+
+def _rational(number: float) -> object:
+    """Pillow would store a float as a double, which EXIF does not have."""
+    from PIL.TiffImagePlugin import IFDRational
+
+    return IFDRational(Fraction(number).limit_denominator(10**4))
 
 
 def _turn(settings: Settings) -> float | None:

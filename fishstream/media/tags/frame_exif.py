@@ -5,7 +5,6 @@ import re
 import time
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from fractions import Fraction
 
 from fishstream.media.pyav import text_tags
 from fishstream.media.read.source import SourceInfo
@@ -109,8 +108,8 @@ def _date_tags(date: datetime) -> Tags:
 
 
 def _gps_date_tags(date: datetime) -> Tags:
-    second = date.second + Fraction(date.microsecond, 10**6)
-    return {GPS_DATE: f"{date:%Y:%m:%d}", GPS_TIME: (date.hour, date.minute, float(second))}
+    second = date.second + date.microsecond / 10**6
+    return {GPS_DATE: f"{date:%Y:%m:%d}", GPS_TIME: (date.hour, date.minute, second)}
 
 
 def _place_tags(place: Place) -> Tags:
