@@ -9,6 +9,7 @@ import av
 from fishstream.errors import UsageError, nearest
 from fishstream.frames import PixelFormat
 from fishstream.geometry.space import Size
+from fishstream.media.hardware import usable_encoder
 from fishstream.media.pixels import (
     CHROMA_STEPS,
     YUV_DEPTHS,
@@ -16,7 +17,7 @@ from fishstream.media.pixels import (
     note_tone_mapping,
     yuv_name,
 )
-from fishstream.media.write.quality import quality_options
+from fishstream.media.write.quality import PRESETS, quality_options
 from fishstream.media.write.sink import Encoding
 from fishstream.system.threads import thread_count
 
@@ -60,6 +61,12 @@ class Encoder:
     @classmethod
     def choose(cls, encoding: Encoding, muxer: str) -> "Encoder":
         asked = (encoding.codec or ("vp9" if muxer == "webm" else "h264")).strip().lower()
+        if (usable := usable_encoder(asked)) != asked:
+            preset = encoding.preset if encoding.preset in PRESETS else None  # not the chip's own
+            planar = {interleaved: planar for planar, interleaved in INTERLEAVED.items()}
+            pixel_format = planar.get(encoding.pixel_format or "", encoding.pixel_format)
+            software = replace(encoding, codec=usable, preset=preset, pixel_format=pixel_format)
+            return cls.choose(software, muxer)
         name = ENCODERS.get(asked.replace(".", ""), asked)
         try:
             codec = av.Codec(name, "w")
