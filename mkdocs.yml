@@ -17,6 +17,8 @@ nav:
       - guides/convert.md
       - guides/preview.md
       - guides/fitting.md
+      - guides/time-lapse.md
+      - guides/joining.md
       - guides/reframing.md
       - guides/stabilize.md
       - guides/frames.md

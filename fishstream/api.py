@@ -2,9 +2,11 @@
 
 import math
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 from numbers import Real
+from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
@@ -15,6 +17,7 @@ from fishstream.frames import Frame
 from fishstream.jobs.convert import Order, convert_source
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
+from fishstream.media.read.mirrored import MIRROR
 from fishstream.media.read.source import OneFrame
 from fishstream.motion.live import LiveSteadier
 from fishstream.profiles.options import PictureOptions, read_options
@@ -28,6 +31,7 @@ CHANNEL_SHAPES = ((), (1,), (3,), (4,))
 
 class ConvertOptions(PictureOptions, total=False):
     back: str | os.PathLike[str]
+    join: bool
     codec: str
     crf: float
     preset: str
@@ -49,16 +53,22 @@ class ConvertOptions(PictureOptions, total=False):
 
 
 def convert(
-    source: str | os.PathLike[str],
+    source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     output: str | os.PathLike[str],
     **options: Unpack[ConvertOptions],
 ) -> None:
     """Convert one video or still, as `fishstream convert` does with the same options.
 
+    A list of sources is one: stills, six faces, or with `join` the files of a take.
+
     Raises `FishstreamError` if it cannot, and then leaves no output.
     """
     order = Order.read(options)
-    with open_source(source, order.request.access) as opened:
+    names = [source] if isinstance(source, str | os.PathLike) else list(source)
+    if not names:
+        raise UsageError("there is no source")
+    order = order.with_access(following=tuple(map(Path, names[1:])))
+    with open_source(names[0], order.request.access) as opened:
         convert_source(opened, output, order)
 
 
@@ -82,6 +92,7 @@ class Dewarper:
         `stabilize` and `lock_direction` need it, and go by past frames only.
         """
         source = replace(_as_frame(frame), time=_as_time(time))
+        source = MIRROR.apply(source) if self._request.access.mirror else source
         if time is None:
             self._warper.forget()
             self._steadier = LiveSteadier()

@@ -64,6 +64,7 @@ class Settings:
     match_exposure: bool = False  # between two lenses
     parallax: bool = False
     steadying: Steadying = field(default_factory=Steadying)
+    mirror: bool = False  # the source's frames come flipped, and the lenses are placed in those
     keyframes: tuple[Keyframe, ...] = ()  # in order of time; they steer the first view
     sampler: str = "opencv"  # one of SAMPLERS; the picture is the same to within two levels
     view_lenses: tuple[int | None, ...] = ()  # for each view, the one lens that it is cut from

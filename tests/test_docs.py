@@ -58,6 +58,11 @@ def demo_files(tmp_path_factory):
     write(folder / "frame.png", both[0])
     write(folder / "lens.jpg", front[0])
     write(folder / "shop.jpg", room("fisheye", (SIDE, SIDE), "ceiling")[0])
+    (folder / "night").mkdir()
+    for number in 1, 2, 4:
+        shutil.copy(folder / "lens.jpg", folder / "night" / f"{number:04}.jpg")
+    for part in "part1.mp4", "part2.mp4":
+        shutil.copy(folder / "clip.mp4", folder / part)
     (folder / "card").mkdir()
     shutil.copy(folder / "clip.mp4", folder / "card")
     (folder / "shots").mkdir()

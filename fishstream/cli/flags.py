@@ -43,6 +43,7 @@ SOURCE = Group(
         Flag("radius", "PX", "The circle's radius, or X,Y for an ellipse.", "", True),
         Flag("lens_rotation", "Y,P,R", "Yaw, pitch and roll of the lens in the camera.", "", True),
         Flag("mount", "MOUNT", "wall, ceiling or floor."),
+        Flag("mirror", None, "Flip the source from left to right, as for a rear camera."),
         Flag("stacked", None, "Two circles lie one above the other, the first on top."),
         Flag(
             "swap_lenses",
@@ -115,6 +116,7 @@ SPAN = Group(
     [
         Flag("start", "TIME", "Where to begin: seconds, or HH:MM:SS."),
         Flag("duration", "TIME", "How much to convert."),
+        Flag("join", None, "Make one output of the files of one take."),
         Flag(
             "fps", "N", "The output's frame rate. Each still is the sharpest frame near its time."
         ),

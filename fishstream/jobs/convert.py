@@ -76,7 +76,12 @@ class Order:
         start = Fraction(str(output.pop("start", 0)))
         end = start + Fraction(str(output.pop("duration"))) if "duration" in output else None
         overwrite = output.pop("overwrite", False)
-        return cls(read_options(picture), Encoding(**output), start, end, overwrite)
+        order = cls(read_options(picture), Encoding(**output), start, end, overwrite)
+        return order.with_access(rate=order.encoding.fps)
+
+    def with_access(self, **changes: Any) -> "Order":
+        access = replace(self.request.access, **changes)
+        return replace(self, request=replace(self.request, access=access))
 
     def job(self, source: SourceInfo, settings: Settings) -> Job:
         access, source = self.request.access, as_sampled(source, self.encoding)

@@ -36,7 +36,7 @@ def export_maps(source: Source, path: Path, request: Request, overwrite: bool) -
     settings = make_plan(source, request, {"parallax": False}).settings
     _check_settings(settings)
     parts = _needed_parts(output_maps(settings, info.size), settings)
-    if len(info.files) > 1:
+    if len(info.files) == 2 and not info.parts and len(settings.camera.lenses) == 2:
         size = "{}x{}".format(*info.size)
         logger.warning(f"the maps read both files as one {size} picture, the front on the right")
     if is_npz:
@@ -78,6 +78,9 @@ def output_maps(settings: Settings, frame_size: Size) -> Maps:
         for target, part in zip(whole, maps, strict=True):
             if part.size:
                 target[area] = part
+    if settings.mirror:  # the maps read the source as it is stored
+        for x in whole.x, whole.other_x:
+            np.subtract(frame_size[0] - 1, x, out=x, where=is_seen(x))
     unmixed = whole.other_weight == 0
     whole.other_x[unmixed] = whole.other_y[unmixed] = UNSEEN
     return whole

@@ -85,6 +85,8 @@ def _profile(plan: Plan, camera: Camera) -> Profile:
     top = dict(profile.top)
     if plan.origins.mount == "default":  # left out, it can still follow from the view
         del top["mount"]
+    if plan.settings.mirror:
+        top["mirror"] = True
     if plan.findings.is_failure:  # other footage may do better
         del top["refine"]
     return replace(profile, top=top)

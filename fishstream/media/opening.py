@@ -6,7 +6,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError
-from fishstream.media.read.cameras.recording import open_file
+from fishstream.media.read.mirrored import Mirrored
+from fishstream.media.read.several.opening import open_files
 from fishstream.media.read.source import Source
 from fishstream.media.read.streams.network import open_url
 from fishstream.media.read.streams.pipe import open_standard_input
@@ -61,15 +62,20 @@ def is_file_name(name: Name) -> bool:
 
 
 def open_source(name: Name, access: Access | None = None) -> Source:
-    """A file, a URL, `-`, or a camera by its index, its path or part of its name."""
+    """Files, a URL, `-`, or a camera by its index, its path or part of its name."""
     access = access or Access()
-    text = os.fspath(name)
+    source = _open_source(os.fspath(name), access)
+    return Mirrored(source) if access.mirror else source
+
+
+def _open_source(text: str, access: Access) -> Source:
     if text.replace(" ", "").isalnum() and is_file_name(text) and not os.path.lexists(text):
         raise FishstreamError(f"there is no file or camera called {text}; see: fishstream cameras")
     if is_file_name(text):
-        return open_file(Path(text), access.back, access.is_one_picture)
-    if access.back:
-        raise UsageError(f"--back is for files, and {display_name(text)} is not one")
+        return open_files(Path(text), access)
+    if access.back or access.join or access.following:
+        option = "--back" if access.back else "--join"
+        raise UsageError(f"{option} is for files, and {display_name(text)} is not one")
     if text == PIPE:
         return open_standard_input(access.timeout)
     if scheme_of(text) or _lacks_its_scheme(text):

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from fractions import Fraction
 from pathlib import Path
 
 from fishstream.geometry.space import Size
@@ -17,7 +18,17 @@ class Access:
     transport: str = "tcp"  # of RTSP
     timeout: float = 10.0  # seconds, for opening and reading a live source
     verify_tls: bool = False  # refuse a server whose certificate cannot be verified
-    is_one_picture: bool = False  # by the stated layout, so a second track or file is no part of it
+    join: bool = False  # videos that are given together, or named as chapters, are one take
+    following: tuple[Path, ...] = ()  # the inputs after the first, where all make one source
+    # These follow from other options:
+    layout: str | None = None  # as stated, of a picture that is not a stereo pair
+    mirror: bool = False
+    rate: Fraction | None = None  # at which a sequence of stills is shown
+
+    @property
+    def is_one_picture(self) -> bool:
+        """Whether a second track or file can be no part of the picture."""
+        return self.layout in ("fisheye", "equirect", "half-equirect", "perspective")
 
 
 def _path(value: object) -> Path:
@@ -28,6 +39,7 @@ def _path(value: object) -> Path:
 
 ACCESS_OPTIONS: dict[str, values.Parser] = {
     "back": _path,
+    "join": values.boolean,
     "capture_size": values.size,
     "capture_rate": values.between(0.1, 1000),
     "capture_format": values.text,

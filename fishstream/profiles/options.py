@@ -15,7 +15,6 @@ from fishstream.profiles.schema import LENS_KEYS, TOP_KEYS, VIEW_KEYS, Profile, 
 from fishstream.profiles.values import Parser, between, boolean, number, numbers, one_of, parsed
 from fishstream.settings import MAX_SIDE, SAMPLERS
 
-WHOLE_LAYOUTS = ("fisheye", "equirect", "half-equirect", "perspective")  # never in two tracks
 FRACTIONS = "only profiles have fractions of the frame"
 
 
@@ -36,6 +35,7 @@ class PictureOptions(TypedDict, total=False):
     mount: str
     stacked: bool
     swap_lenses: bool
+    mirror: bool
     stereo: str
     eye: str
     fit: bool
@@ -162,7 +162,8 @@ def read_options(options: Mapping[str, Any]) -> Request:
     flags = Profile(top, views=(view,) if view else ())
     profile = _named_profile(options)
     stated = flags.over(profile).top
-    access["is_one_picture"] = stated.get("layout") in WHOLE_LAYOUTS and "stereo" not in stated
+    access["layout"] = None if "stereo" in stated else stated.get("layout")
+    access["mirror"] = stated.get("mirror", False)
     return Request(flags, lens_flags, profile, access=Access(**access), **plain)
 
 

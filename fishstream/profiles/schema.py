@@ -38,6 +38,7 @@ TOP_KEYS: dict[str, Parser] = {
     "mount": one_of(MOUNT_PITCHES),
     "stacked": values.boolean,
     "swap_lenses": values.boolean,
+    "mirror": values.boolean,
     "stereo": one_of((TOP_BOTTOM, SIDE_BY_SIDE, MONO)),
     "eye": one_of(EYES),
     "refine": values.boolean,

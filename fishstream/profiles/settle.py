@@ -102,6 +102,7 @@ def settle(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Settings:
     if len({view.name for view in views}) < len(views):
         raise UsageError("two views have the same name")
     settings = Settings(camera, views, steadying=steadying, **plain)
+    settings = replace(settings, mirror=profile.top.get("mirror", False))
     for index, table in enumerate(tables):
         if table.get("fov") in AUTOMATIC_FOVS:
             settings = _with_automatic_fov(settings, index, table["fov"], size)
@@ -198,6 +199,7 @@ def profile_of(settings: Settings) -> Profile:
     plain = {key: getattr(settings, key) for key in PLAIN_KEYS}
     top = {**camera.top, **{key: value for key, value in plain.items() if value is not None}}
     top |= _table(settings.steadying, STEADYING_KEYS)
+    top |= {"mirror": True} if settings.mirror else {}
     views = tuple(_table(view, ("faces", "name")) for view in settings.views)
     keyframes = tuple(keyframe._asdict() for keyframe in settings.keyframes)
     return Profile(top, camera.lenses, views, keyframes)

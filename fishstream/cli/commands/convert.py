@@ -29,7 +29,9 @@ def command(
     options: flags.Options,
     inputs: Annotated[
         list[str],
-        typer.Argument(metavar="INPUT...", help="Videos, stills and folders, or one live source."),
+        typer.Argument(
+            metavar="INPUT...", help="Videos, stills, folders, %04d.jpg or a live source."
+        ),
     ],
     output: Annotated[
         str, typer.Option("--output", "-o", help="The file, folder or stream to write.")
@@ -55,6 +57,9 @@ def command(
     show_messages(quiet)
     order = Order.read({**options, "overwrite": overwrite})
     wants_batch = dry_run or as_json or (jobs, segment, scheduler) != (None, None, None)
+    is_one = not recursive and _are_one_source(inputs, output, order)
+    if is_one:
+        order, inputs = order.with_access(following=tuple(map(Path, inputs[1:]))), inputs[:1]
     streams = [name for name in inputs if not is_file_name(name)]
     streams += [] if is_file_output(output) else [output]
     if streams and (wants_batch or formats or len(inputs) > 1):
@@ -64,7 +69,7 @@ def command(
         )
     if order.encoding.colmap and (wants_batch or len(inputs) > 1):
         raise UsageError("--colmap takes one input, and none of the flags for batches")
-    is_to_folder = not (streams or order.encoding.colmap) and _is_to_folder(inputs, output)
+    is_to_folder = not (streams or order.encoding.colmap) and _is_to_folder(inputs, output, is_one)
     if formats and not is_to_folder:
         raise UsageError(f"--format is for an output folder; the name {output} says its own")
     if not is_to_folder and not wants_batch:
@@ -96,9 +101,29 @@ def command(
         raise typer.Exit(1) if is_to_folder else errors[0]
 
 
-def _is_to_folder(inputs: list[str], output: str) -> bool:
+def _are_one_source(inputs: list[str], output: str, order: "Order") -> bool:
+    """As stills for a video are, six faces, and the files of a take."""
+    from fishstream.media.opening import is_file_name, is_file_output
+    from fishstream.media.read.several.opening import make_one_source
+    from fishstream.media.read.stills import STILL_SUFFIXES
+    from fishstream.media.write.encoders import MUXERS
+    from fishstream.media.write.files import is_one_picture
+
+    is_named_as_file = Path(output).suffix.lower() in (*MUXERS, *STILL_SUFFIXES)
+    may_be_folder = is_file_output(output) and (_is_folder(output) or not is_named_as_file)
+    if (may_be_folder and not order.encoding.colmap) or not all(map(is_file_name, inputs)):
+        return False
+    paths = [Path(name) for name in inputs]
+    return make_one_source(paths, order.request.access.join, is_one_picture(Path(output)))
+
+
+def _is_to_folder(inputs: list[str], output: str, are_one_source: bool) -> bool:
     is_many = len(inputs) > 1 or os.path.isdir(inputs[0])  # noqa: PTH112
-    return is_many or output.endswith(("/", os.sep)) or os.path.isdir(output)  # noqa: PTH112
+    return (is_many and not are_one_source) or _is_folder(output)
+
+
+def _is_folder(output: str) -> bool:
+    return output.endswith(("/", os.sep)) or os.path.isdir(output)  # noqa: PTH112
 
 
 def _convert_one(source: str, output: str, order: "Order") -> None:

@@ -18,6 +18,7 @@ from fishstream.jobs.convert import NoFramesError, Order, Progress
 from fishstream.jobs.motion import measured, mention_motion_data
 from fishstream.media.opening import open_source
 from fishstream.media.read.counting import check_written
+from fishstream.media.read.several.listing import first_file
 from fishstream.media.read.stills import STILL_SUFFIXES
 from fishstream.media.write.numbering import numbered, remove_older
 from fishstream.media.write.pieces import join
@@ -36,7 +37,7 @@ class Assembly:
         self.item = item
         self._order = order
         self._example = example
-        self._identity = Identity.of(item.source)
+        self._identity = Identity.of(first_file(item.source))
         self._workspace = Workspace(item.output)
 
     def tasks(self) -> list[tuple[Task, float]]:

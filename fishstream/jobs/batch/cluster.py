@@ -15,6 +15,7 @@ from fishstream.errors import FishstreamError, UsageError, reason
 from fishstream.jobs.batch.runners import Forwarder, Runner, as_failure, package_log
 from fishstream.jobs.batch.tasks import Made, Task, Tools
 from fishstream.jobs.convert import Progress
+from fishstream.media.read.several.listing import first_file
 
 log = logging.getLogger(__name__)
 
@@ -184,9 +185,10 @@ def work(payload: bytes) -> bytes:
 
 def _check_storage(task: Task, worker: str) -> None:
     advice = "every worker needs the same storage at the same path"
-    for path in (task.source, task.workspace):
+    source = first_file(task.source)
+    for path in (source, task.workspace):
         if not path.exists():
-            shown = task.source if path == task.source else task.output.parent
+            shown = task.source if path == source else task.output.parent
             raise FishstreamError(f"the worker {worker} cannot see {shown}; {advice}")
-    if not task.identity.is_in(task.source):
+    if not task.identity.is_in(source):
         raise FishstreamError(f"the worker {worker} sees another file at {task.source}; {advice}")

@@ -9,6 +9,7 @@ from pathlib import Path
 from fishstream.errors import FishstreamError, UsageError, reason
 from fishstream.media.read.cameras.pairs import half_of
 from fishstream.media.read.names import PICTURE_SUFFIXES, holds_one_picture, lead_file
+from fishstream.media.read.several.chapters import takes_in
 from fishstream.media.read.stills import STILL_SUFFIXES
 from fishstream.media.write.encoders import ENCODERS, MUXERS
 
@@ -25,6 +26,7 @@ class Item:
     partners: tuple[Path, ...] = ()  # the recording's other files, as far as names tell
     is_still: bool = False
     problem: str | None = None  # why it cannot be converted, where that is plain already
+    following: tuple[Path, ...] = ()  # the later chapters of its take, which are partners too
 
 
 @dataclass(frozen=True)
@@ -68,7 +70,7 @@ def single_item(source: Path, output: Path) -> Item:
 
 
 def list_items(
-    inputs: Sequence[Path], output: Path, naming: Naming, recursive: bool
+    inputs: Sequence[Path], output: Path, naming: Naming, recursive: bool, join: bool = False
 ) -> tuple[list[Item], list[Path]]:
     """Every recording once, in the order given and then by name, and what else the folders hold."""
     _check_folder(output, inputs)
@@ -93,7 +95,19 @@ def list_items(
         has_folders = not recursive and any(path.is_dir() for path in inputs)
         hint = "; add --recursive to look in subfolders" if has_folders else ""
         raise FishstreamError(f"there is no video or still in {_shown(inputs)}{hint}")
-    return _with_names_checked(list(items.values())), passed_over
+    found = list(items.values())
+    return _with_names_checked(_joined(found) if join else found), passed_over
+
+
+def _joined(items: Sequence[Item]) -> list[Item]:
+    """One item for each take, named after its first chapter."""
+    by_source = {item.source: item for item in items}
+    joined = []
+    for first, *later in takes_in(by_source):
+        files = [each for path in later for each in (path, *by_source[path].partners)]
+        item = by_source[first]
+        joined.append(replace(item, partners=(*item.partners, *files), following=tuple(later)))
+    return joined
 
 
 def _shown(inputs: Sequence[Path]) -> str:

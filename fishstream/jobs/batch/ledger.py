@@ -26,8 +26,8 @@ class Entry:
 
 def order_digest(order: Order) -> str:
     """Of all that decides the output. How long to wait for a scheduler does not."""
-    back = order.request.access.back
-    request = replace(order.request, access=Access(back and Path(back.name)))
+    back, join = order.request.access.back, order.request.access.join
+    request = replace(order.request, access=Access(back and Path(back.name), join=join))
     return digest(replace(order, request=request, overwrite=False))
 
 

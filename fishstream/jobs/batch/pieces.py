@@ -13,7 +13,7 @@ from fishstream.jobs.batch.ledger import order_digest
 from fishstream.jobs.batch.serialize import Identity
 from fishstream.jobs.convert import NoFramesError, Order, lead_in, plan_job
 from fishstream.media.read.cut_points import cut_times
-from fishstream.media.read.source import Source, SourceInfo
+from fishstream.media.read.source import Part, Source, SourceInfo
 from fishstream.media.write.pieces import LIBRARY_VERSION, Timing
 from fishstream.media.write.sink import Job
 from fishstream.settings import Settings
@@ -75,18 +75,30 @@ def _cuts(job: Job, length: Fraction) -> tuple[Fraction, ...]:
     if info.duration is None:
         log.warning("%s does not say how long it is, so it stays in one piece", info.name)
         return ()
-    assert info.input is not None
-    if obstacle := info.input.survey.obstacle:
+    parts = info.parts or (Part(info, Fraction(0), Fraction(0), info.duration),)
+    obstacles = (part.info.input.survey.obstacle for part in parts if part.info.input)
+    if obstacle := next(filter(None, obstacles), None):
         log.warning("%s %s, so it stays in one piece", info.name, obstacle)
         return ()
     end = min(job.end or info.duration, info.duration)
     length = max(length, 1 / info.rate)
     lead = lead_in(job.settings)
-    cuts = tuple(cut_times(info.input, job.start, end, length, lead))
+    cuts = tuple(cut for part in parts for cut in _cuts_in(part, job.start, end, length, lead))
     longest = max(last - first for first, last in pairwise((job.start, *cuts, end)))
     if longest > 2 * length + lead:
         log.info("%s has few keyframes, so pieces are up to %.1f s long", info.name, longest)
     return cuts
+
+
+def _cuts_in(
+    part: Part, start: Fraction, end: Fraction, length: Fraction, lead: Fraction
+) -> list[Fraction]:
+    """Where one file of a take is cut. It begins with a keyframe, so that is a cut too."""
+    first, last = max(start, part.start), min(end, part.end)
+    if part.info.input is None or first >= last:
+        return []
+    own = cut_times(part.info.input, first - part.shift, last - part.shift, length, lead)
+    return [first] * (first > start) + [cut + part.shift for cut in own]
 
 
 def note_path(folder: Path, index: int) -> Path:

@@ -1,5 +1,6 @@
 """From what `convert` was given to a batch."""
 
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,14 +8,17 @@ from fractions import Fraction
 from pathlib import Path
 
 from fishstream.errors import UsageError
-from fishstream.jobs.batch.inputs import Naming, list_items, single_item
+from fishstream.jobs.batch.inputs import Item, Naming, list_items, single_item
 from fishstream.jobs.batch.ledger import Ledger
 from fishstream.jobs.batch.run import Batch, Spread
 from fishstream.jobs.convert import Order
 from fishstream.media.opening import check_target, open_source
+from fishstream.media.read.several.listing import files_of
 from fishstream.media.read.stills import STILL_SUFFIXES
 from fishstream.media.write.encoders import MUXERS
 from fishstream.profiles import values
+
+log = logging.getLogger(__name__)
 
 MOST_JOBS = 4096
 
@@ -36,6 +40,12 @@ def into_file(source: str, output: str, order: Order, spread: Spread) -> Batch:
     with open_source(source, order.request.access) as opened:
         check_target(output, opened, order.overwrite)
     item = single_item(_path(source, spread), _path(output, spread))
+    if not item.source.is_file() or len(opened.info.files) > 1:
+        partners = tuple(path for path in opened.info.files if path != Path(source))
+        item = Item(item.source, item.output, partners, is_still=opened.info.kind == "still")
+    if spread.segment and opened.info.kind == "video" and opened.info.input is None:
+        log.warning("%s is a sequence of stills, so it stays in one piece", source)
+        spread = replace(spread, segment=None)
     return Batch([item], _portable(order, spread), spread, None)
 
 
@@ -48,13 +58,18 @@ def into_folder(
     recursive: bool,
 ) -> Batch:
     folder = _path(output, spread)
-    paths = [_path(name, spread) for name in inputs]
+    named = [_path(name, spread) for name in inputs]
+    paths = [path for name in named for path in ([name] if name.is_dir() else files_of(name))]
     is_named_as_file = folder.suffix.lower() in (*MUXERS, *STILL_SUFFIXES)
     if is_named_as_file and not folder.is_dir() and not output.endswith(("/", os.sep)):
-        raise UsageError(f"a folder or several inputs go into a folder, and {output} names a file")
-    if order.request.access.back and (len(paths) > 1 or paths[0].is_dir()):
+        raise UsageError(
+            f"a folder or several inputs go into a folder, and {output} names a file;"
+            " stills can make one video, and --join makes one of the files of a take"
+        )
+    access = order.request.access
+    if access.back and (len(paths) > 1 or paths[0].is_dir()):
         raise UsageError("--back is for one input; in a batch, lens pairs are found by their names")
-    items, passed_over = list_items(paths, folder, naming, recursive)
+    items, passed_over = list_items(paths, folder, naming, recursive, access.join)
     return Batch(items, _portable(order, spread), spread, Ledger(order), passed_over)
 
 
@@ -67,7 +82,5 @@ def _path(name: str | Path, spread: Spread) -> Path:
 
 def _portable(order: Order, spread: Spread) -> Order:
     access = order.request.access
-    if access.back is None:
-        return order
-    access = replace(access, back=_path(access.back, spread))
-    return replace(order, request=replace(order.request, access=access))
+    following = tuple(_path(path, spread) for path in access.following)
+    return order.with_access(back=access.back and _path(access.back, spread), following=following)

@@ -160,10 +160,12 @@ class Batch:
         self._end_if_ready(work)
 
     def _assembly(self, item: Item, example: Example | None) -> Assembly:
-        length = self._spread.segment
+        length, order = self._spread.segment, self._order
+        if self._ledger:  # a folder's takes are known, so no file looks for its chapters
+            order = order.with_access(join=bool(item.following), following=item.following)
         if length and not item.is_still and item.output.suffix.lower() in MUXERS:
-            return AssemblyOfPieces(item, self._order, length, self._measuring)
-        return Assembly(item, self._order, example)
+            return AssemblyOfPieces(item, order, length, self._measuring)
+        return Assembly(item, order, example)
 
     def _collect(self, down_to: int | None = None) -> None:
         """Take in the tasks that have ended, and wait until only so many files are under way."""

@@ -82,7 +82,7 @@ class SharedFits:
             self._fits[example] = []
             if example.path not in source.info.files:
                 # A bad example is reported when its own turn comes.
-                with suppress(FishstreamError), open_source(example.path) as first:
+                with suppress(FishstreamError), open_source(example.path, request.access) as first:
                     self._settings(first, request, example)
         return self._settings(source, request, example)
 

@@ -16,6 +16,7 @@ from fishstream.jobs.batch.workspace import fresh_name, naming_the_output, stagi
 from fishstream.jobs.convert import Converter, NoFramesError, Order, Progress, plan_job
 from fishstream.jobs.motion import measured
 from fishstream.media.opening import check_target, open_sink, open_source
+from fishstream.media.read.several.listing import first_file
 from fishstream.media.write.pieces import PieceSink, Timing
 from fishstream.motion.correction import Correction
 from fishstream.settings import Settings
@@ -104,7 +105,7 @@ class PieceTask(Task):
                 note = replace(note, file=path.name, identity=Identity.of(path), timing=sink.timing)
             except NoFramesError:
                 pass  # a gap in the recording
-            if not self.identity.is_in(self.source):
+            if not self.identity.is_in(first_file(self.source)):
                 raise FishstreamError(f"{self.source} changed while it was being converted")
             serialize.save(note_path(self.workspace, self.index), note)
         return Made(len(note.timing.stamps))

@@ -46,6 +46,7 @@ class Input:
 
     files: tuple[Path, ...] = ()
     is_live = False  # its sender does not wait, so a frame should not either
+    has_padded_joins = False  # in its sound, which then has no gap only if it is decoded
     arrival: Fraction | None = None  # when the latest packet came, where that is its only time
     origin = Fraction(0)  # the timestamp that counts as 0, once the video's reader has found it
 

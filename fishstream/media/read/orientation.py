@@ -3,9 +3,10 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
-from fishstream.frames import Frame
+from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Array
 
 
@@ -30,18 +31,21 @@ class Orientation(NamedTuple):
     def apply(self, frame: Frame) -> Frame:
         if not any(self):
             return frame
-        step, offset = frame.format.chroma_step, frame.format.chroma_offset
+        planes = tuple(map(self._turn, frame.planes))
+        return replace(frame, planes=planes, format=self.format_of(frame.format), owner=None)
+
+    def format_of(self, pixels: PixelFormat) -> PixelFormat:
+        step, offset = pixels.chroma_step, pixels.chroma_offset
         if self.transpose:
             step, offset = (step[1], step[0]), (offset[1], offset[0])
         offset = (
             -offset[0] if self.flip_x else offset[0],
             -offset[1] if self.flip_y else offset[1],
         )
-        pixels = replace(frame.format, chroma_step=step, chroma_offset=offset)
-        return replace(
-            frame, planes=tuple(map(self._turn, frame.planes)), format=pixels, owner=None
-        )
+        return replace(pixels, chroma_step=step, chroma_offset=offset)
 
     def _turn(self, plane: Array) -> Array:
         plane = plane.swapaxes(0, 1) if self.transpose else plane
-        return np.ascontiguousarray(plane[:: -1 if self.flip_y else 1, :: -1 if self.flip_x else 1])
+        plane = plane[::-1] if self.flip_y else plane
+        # numpy is slow to reverse a row.
+        return cv2.flip(plane, 1) if self.flip_x else np.ascontiguousarray(plane)

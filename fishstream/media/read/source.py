@@ -5,7 +5,7 @@ from collections.abc import Generator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Size
@@ -37,6 +37,20 @@ class SourceInfo:
     tracks: tuple[int, ...] = ()  # the indexes of the input's video tracks that are read
     side_data: dict[str, bytes] = field(default_factory=dict)  # the first frame's, by its type
     has_alpha: bool = False  # as stored; a video's frames come without it
+    parts: "tuple[Part, ...]" = ()  # of a take in several files
+
+
+class Part(NamedTuple):
+    """One recording of a take. Times are the take's."""
+
+    info: SourceInfo
+    shift: Fraction  # from its own times
+    start: Fraction
+    end: Fraction
+
+    @property
+    def length(self) -> Fraction:
+        return self.end - self.start
 
 
 class Source(ABC):

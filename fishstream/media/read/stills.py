@@ -71,10 +71,13 @@ def is_still(head: bytes) -> bool:
 
 
 class StillSource(OneFrame):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, needs_all: bool = False) -> None:
+        """With `needs_all`, a picture that is partly lost is refused."""
         with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             still = _read(path, file)
             exif = _exif(path, still)
+        if still.is_damaged and needs_all:
+            raise FishstreamError(f"{path} is damaged")
         if still.is_damaged:
             _report_damage(path, still.picture)
         orientation = Orientation.from_exif(still.orientation or exif.orientation)

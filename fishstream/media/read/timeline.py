@@ -21,6 +21,7 @@ JUMP_FRAMES = 3  # the same, for a time-lapse so slow that this is longer
 GLITCH_SECONDS = 1  # a shorter step back is no new part if the other tracks go on
 # Encoders pad sound at both ends. So much gives way at a join, to keep the frames evenly spaced.
 PADDING_SECONDS = 0.125
+MOST_REORDERED = 32  # frames between decoding one and showing it
 LOOK_AHEAD = 500  # packets, within which every track has reached a new part
 
 
@@ -44,6 +45,11 @@ class _Track:
         assert decoded is not None and shown is not None
         length = (packet.duration or 0) * self.tick or self.usual
         return decoded * self.tick, shown * self.tick, length
+
+    def is_torn(self, packet: Packet) -> bool:
+        """Whether FFmpeg has guessed when it is shown from a packet beyond a break."""
+        decoded, shown, length = self.times(packet)
+        return not -GLITCH_SECONDS < shown - decoded < max(JUMP_SECONDS, MOST_REORDERED * length)
 
     def is_break(self, packet: Packet, may_jump: bool) -> bool:
         decoded, shown, length = self.times(packet)
@@ -97,6 +103,8 @@ class _Timeline:
         while (packet := ahead.popleft() if ahead else next(packets, None)) is not None:
             shift = self._shift
             if track := self._track_of(packet):
+                if self._may_jump and track.is_torn(packet):
+                    packet.pts = None
                 if track.decoded is None:
                     track.shift = self._shift
                 elif track.is_break(packet, self._may_jump):

@@ -11,6 +11,7 @@ from fishstream.media.read.container import origin_of, select_only
 from fishstream.media.read.inputs import open_container, read_packets
 from fishstream.media.read.source import SourceInfo
 from fishstream.media.telemetry import camm, gpmf, insta360, theta
+from fishstream.media.telemetry.joining import joined
 from fishstream.media.telemetry.movie import Movie, read_movie
 from fishstream.media.telemetry.samples import Payload, Telemetry
 
@@ -20,7 +21,12 @@ INSTA360_RECORDS = (insta360.METADATA, insta360.GYRO, insta360.GPS)
 
 def telemetry_of(source: SourceInfo, until: float = math.inf) -> Telemetry:
     """Of the first file that has any; of two lenses' files, only one may. It can be empty."""
-    found = (read_telemetry(path, until) for path in source.files if source.kind != "live")
+    if source.parts:
+        parts = [part for part in source.parts if part.start <= until]
+        return joined([(part, telemetry_of(part.info, until - part.shift)) for part in parts])
+    if source.kind != "still" and (source.kind == "live" or source.input is None):
+        return Telemetry()  # what stills in a sequence hold is of their own moments
+    found = (read_telemetry(path, until) for path in source.files)
     return next((each for each in found if each.holds), Telemetry())
 
 

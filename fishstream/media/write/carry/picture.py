@@ -58,7 +58,9 @@ def _hdr10_entry(conversion: Conversion, hdr10: Hdr10, is_tone_mapped: bool) -> 
 
 def other_file_entries(conversion: Conversion) -> Iterator[Entry]:
     """Of the second lens's file only the picture is read."""
-    for path in conversion.job.source.files[1:]:
+    source = conversion.job.source
+    recordings = [part.info for part in source.parts] or [source]
+    for path in (path for each in recordings for path in each.files[1:]):
         yield Entry(f"the video of {path.name}", with_the_video, "reprojected")
         with open_container(path) as container:
             others = [each for each in container.streams if each.type in ("audio", "subtitle")]

@@ -49,7 +49,7 @@ def sensor_entries(conversion: Conversion) -> Iterator[Entry]:
             and not _has_own_entry(conversion, stream)
         ):
             yield Entry(name_of(stream, "data", _label(conversion, stream)))
-    yield from _trailer_entries(conversion)
+    yield from dict.fromkeys(_trailer_entries(conversion))  # each file of a take has its own
 
 
 def _has_own_entry(conversion: Conversion, stream: Stream) -> bool:

@@ -112,6 +112,9 @@ class Sound:
         muxer, codec = self._conversion.muxer, self._codec.canonical_name
         if muxer in COPIED_INTO and codec not in COPIED_INTO[muxer]:
             return False
+        source = self._conversion.job.source.input
+        if source and source.has_padded_joins:
+            return False
         is_marked_inside = codec == "opus" and self._layout.name.startswith("ambisonic")
         if self._mark and muxer in MATROSKA_MUXERS and not is_marked_inside:
             return False  # Matroska has no mark of its own
