@@ -16,7 +16,7 @@ log = logging.getLogger(__name__)
 DECODING = {"max_pixels": str(MAX_PIXELS)}
 # These demuxers skip damage without an error. It shows as more bytes between two packets than
 # the format's own framing takes.
-LONGEST_FRAMING = {"matroska,webm": 512, "mpegts": 16384}
+LONGEST_FRAMING = {"matroska,webm": 512, "mpegts": 16384, "flv": 4096}
 MOST_PADDING = 0.05  # of a file, at its end
 GAP_FRAMES = Fraction(3, 2)
 
@@ -44,7 +44,7 @@ class Losses:
             message = "%s is damaged: about %d frames (%.2f s) were lost or spoilt"
             log.warning(message, name, lost, lost / rate)
         if self.unread > MOST_PADDING:
-            message = "the last %.0f%% of %s is left out: it is damaged, or has other tracks"
+            message = "the last %.0f%% of %s is left out: it is damaged, or is another video"
             log.warning(message, 100 * self.unread, name)
         if self.breaks:
             log.info("the clock of %s restarts or jumps; its parts follow without a pause", name)

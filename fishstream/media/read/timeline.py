@@ -104,7 +104,7 @@ class _Timeline:
             shift = self._shift
             if track := self._track_of(packet):
                 if self._may_jump and track.is_torn(packet):
-                    packet.pts = None
+                    packet.pts = _last_in_part(packet, track, _peek(packet, ahead, packets))
                 if track.decoded is None:
                     track.shift = self._shift
                 elif track.is_break(packet, self._may_jump):
@@ -153,6 +153,17 @@ class _Timeline:
                 break
         padding = PADDING_SECONDS * any(old[index].is_video for index in shifts)
         return max(shift - (0 if old[i].is_video else padding) for i, shift in shifts.items())
+
+
+def _last_in_part(packet: Packet, track: _Track, coming: Iterator[Packet]) -> int:
+    """When a frame is shown that waits for all the others before a break."""
+    decoded = packet.dts or 0
+    for later in coming:
+        if later.stream_index == packet.stream_index and later.dts is not None:
+            if not 0 <= (later.dts - decoded) * track.tick < JUMP_SECONDS:
+                break
+            decoded = later.dts
+    return decoded + round(track.times(packet)[2] / track.tick)
 
 
 def _peek(packet: Packet, ahead: deque[Packet], packets: Iterator[Packet]) -> Iterator[Packet]:

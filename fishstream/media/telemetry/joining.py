@@ -3,11 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
+from fishstream.geometry.space import Array
 from fishstream.media.read.source import Part
-from fishstream.media.telemetry.samples import Telemetry
+from fishstream.media.telemetry.samples import Fix, Telemetry
 from fishstream.motion.rotations import angle_of, from_quaternions, inverse, to_quaternions
 from fishstream.motion.sensors import Series
 
@@ -15,22 +17,10 @@ LONGEST_STEP = math.radians(10)  # across a join; more means that the file has a
 
 
 def joined(parts: Sequence[tuple[Part, Telemetry]]) -> Telemetry:
-    """A camera may log beyond the ends of a file, so each has a say only in its own time."""
-    edges = [-math.inf, *(float(part.start) for part, _ in parts[1:]), math.inf]
-    spans = [
-        (own, float(part.shift), edges[n], edges[n + 1]) for n, (part, own) in enumerate(parts)
-    ]
-
     def pieces(name: str) -> list[Series]:
-        cut = (_cut(getattr(own.sensors, name), *span) for own, *span in spans)
-        return [each for each in cut if each]
+        logs = [(part, getattr(own.sensors, name)) for part, own in parts]
+        return _trimmed([(part, series) for part, series in logs if series])
 
-    fixes = tuple(
-        fix._replace(time=fix.time + shift)
-        for own, shift, start, end in spans
-        for fix in own.fixes
-        if start <= fix.time + shift < end
-    )
     first = next((own for _, own in parts if own.holds), Telemetry())
     sensors = replace(
         first.sensors,
@@ -39,13 +29,39 @@ def joined(parts: Sequence[tuple[Part, Telemetry]]) -> Telemetry:
         gravity=_in_a_row(pieces("gravity")),
         orientation=_in_a_row(_in_one_world(pieces("orientation"))),
     )
-    return replace(first, sensors=sensors, fixes=fixes)
+    return replace(first, sensors=sensors, fixes=_fixes(parts))
 
 
-def _cut(series: Series, shift: float, start: float, end: float) -> Series:
-    times = series.times + shift
-    is_own = (start <= times) & (times < end)
-    return Series(times[is_own], series.values[is_own])
+def _fixes(parts: Sequence[tuple[Part, Telemetry]]) -> tuple[Fix, ...]:
+    """Each stands in a series by its number."""
+    fixes = [fix for _, own in parts for fix in own.fixes]
+    numbers = count()
+    numbered = [
+        (part, Series.of([fix.time for fix in own.fixes], [[next(numbers)] for _ in own.fixes]))
+        for part, own in parts
+        if own.fixes
+    ]
+    kept = _in_a_row(_trimmed(numbered))
+    pairs = zip(kept.times.tolist(), kept.values, strict=True)
+    return tuple(fixes[int(number)]._replace(time=time) for time, (number,) in pairs)
+
+
+def _trimmed(logs: Sequence[tuple[Part, Series]]) -> list[Series]:
+    """On the take's clock. Where two overlap, as a camera logs beyond a file, the join decides."""
+    pieces: list[Series] = []
+    for part, series in logs:
+        piece = Series(series.times + float(part.shift), series.values)
+        if pieces:
+            before = pieces.pop()
+            cut = max(piece.times[0], min(float(part.start), before.times[-1]))
+            pieces += filter(None, [_only(before, before.times < cut)])
+            piece = _only(piece, piece.times >= cut)
+        pieces += filter(None, [piece])
+    return pieces
+
+
+def _only(series: Series, is_kept: Array) -> Series:
+    return Series(series.times[is_kept], series.values[is_kept])
 
 
 def _in_a_row(pieces: Sequence[Series]) -> Series:

@@ -23,7 +23,7 @@ VP9, MPEG2, MPEG4 = "libvpx-vp9 -deadline realtime", "mpeg2video -bf 2", "mpeg4 
 # By extension: video codecs, sound codecs and clocks.
 CONTAINERS = {
     "ts": ([H264, HEVC, MPEG2], ["aac", "ac3"], ["wraps", "restarts", "jumps"]),
-    "mpg": ([MPEG2], ["ac3"], ["restarts"]),
+    "mpg": ([MPEG2], ["ac3"], ["restarts", "jumps"]),
     "mp4": ([H264, HEVC, MPEG4], ["aac", "libopus"], ["negative"]),
     "mov": ([H264, "prores", "mjpeg"], ["pcm_s16le"], ["late"]),
     "mkv": ([H264, VP9, "ffv1"], ["flac", "libopus"], ["negative", "appended"]),
@@ -148,6 +148,15 @@ def test_a_file_that_cannot_be_cut_says_so(cli):
     assert entry["warnings"] == [
         "in.ts has a clock that restarts or jumps, so it stays in one piece"
     ]
+
+
+@pytest.mark.parametrize("name", ["in.mp4", "in.flv"])
+def test_an_appended_file_that_ffmpeg_passes_over_is_named(cli, tmp_path, name):
+    clip = make_clip(tmp_path / name, "-c:v", "libx264", seconds=0.5, sound=False)
+    assert "left out" not in cli("convert", clip, "-o", "one.mp4", *SAME).err
+    clip.write_bytes(2 * clip.read_bytes())
+    said = cli("convert", clip, "-o", "two.mp4", *SAME).err
+    assert ("left out" in said) == (len(frame_times("two.mp4")) < 30)
 
 
 def test_a_video_that_lacks_frames_gets_no_name(refused, tmp_path, monkeypatch):

@@ -12,7 +12,7 @@ from fishstream.media.read.cameras.joined import Joined
 from fishstream.media.read.cameras.pairs import BACK, half_of
 from fishstream.media.read.cameras.panorama import declared_by
 from fishstream.media.read.inputs import Input
-from fishstream.media.read.names import holds_one_picture
+from fishstream.media.read.names import has_appended_movie, holds_one_picture
 from fishstream.media.read.source import Source, SourceInfo
 from fishstream.media.read.stills import StillSource
 from fishstream.media.read.video import VideoSource
@@ -66,6 +66,8 @@ def _open(path: Path) -> Opened:
             raise FishstreamError(f"{path} is {'a folder' if path.is_dir() else 'not a file'}")
         if not path.stat().st_size:
             raise FishstreamError(f"{path} is empty")
+        if has_appended_movie(path):
+            log.warning("%s has another video appended, which is left out; see --join", path)
         return StillSource(path) if holds_one_picture(path) else VideoSource(Input(path))
     except OSError as error:
         raise FishstreamError(f"cannot read {path}: {reason(error)}") from None
