@@ -11,6 +11,7 @@ from fishstream.geometry.space import Array, Plane, Rays, Size
 from fishstream.geometry.trace.faces import pack_faces, trace_cube, trace_globe
 from fishstream.geometry.trace.kernels import UNSEEN, Maps
 from fishstream.geometry.trace.lenses import pack_lenses, trace_lenses
+from fishstream.geometry.trace.rays import LANES
 from fishstream.geometry.view import View
 from fishstream.system.threads import in_strips
 
@@ -24,7 +25,7 @@ class Tracer:
 
     def __init__(self, camera: Camera, turn: Array, plane: Plane, seam: str = "blend") -> None:
         self.mixes = True  # whether the `other` maps are filled
-        self._kernel: Callable[[Array, Array, Array, np.float32, Maps], None]
+        self._kernel: Callable[[Array, Array, Array, float, Array], None]
         if camera.lenses:
             used = _lenses_in_use(camera, seam)
             self.mixes = len(used) == 2
@@ -41,20 +42,28 @@ class Tracer:
             self._parts = pack_faces(camera.faces(plane.size), turn, plane)
             self._setting = float(seam == "blend")
 
-    def empty_maps(self, shape: tuple[int, int]) -> Maps:
-        return self.maps_around(*np.empty((2, *shape), np.float32))
+    @property
+    def fields(self) -> int:
+        return len(Maps._fields) if self.mixes else 2
 
-    def maps_around(self, x: Array, y: Array) -> Maps:
-        """Maps that hold `x` and `y`, with new room for the rest."""
-        return Maps(x, y, *np.empty((3, *x.shape) if self.mixes else (3, 0, 0), np.float32))
+    def empty_maps(self, shape: tuple[int, int]) -> Array:
+        """The fields of `Maps` that are filled, along a first axis."""
+        return np.empty((self.fields, *shape), np.float32)
 
-    def fill(self, rays: Rays, maps: Maps) -> Maps:
-        """Fill maps of the rays' shape, on the calling thread."""
-        self._kernel(rays.across, rays.down, self._parts, np.float32(self._setting), maps)
+    def fill(self, rays: Rays, maps: Array) -> Array:
+        """Fill `empty_maps`, or some of their rows, on the calling thread."""
+        height, width = rays.shape
+        if maps.shape != (self.fields, height, width):
+            raise ValueError(f"maps of shape {maps.shape} cannot hold {rays.shape} rays")
+        if width < LANES:
+            padded = rays._replace(across=np.pad(rays.across, ((0, 0), (0, 0), (0, LANES - width))))
+            maps[:] = self.fill(padded, self.empty_maps(padded.shape))[..., :width]
+        else:
+            self._kernel(rays.across, rays.down, self._parts, self._setting, maps)
         return maps
 
     def trace(self, rays: Rays) -> Maps:
-        return self.fill(rays, self.empty_maps(rays.shape))
+        return Maps.of(self.fill(rays, self.empty_maps(rays.shape)))
 
 
 def _lenses_in_use(camera: Camera, seam: str) -> list[int]:
@@ -86,10 +95,10 @@ def build_maps(
 
     def fill(start: int, stop: int) -> None:
         rays = view.rays(x, plane.positions(1, np.arange(start, stop)), size, camera)
-        tracer.fill(rays, Maps(*(part[start:stop] for part in maps)))
+        tracer.fill(rays, maps[:, start:stop])
 
     in_strips(size[1], fill, STRIP_ROWS)
-    return maps
+    return Maps.of(maps)
 
 
 def is_seen(map_x: Array) -> Array:

@@ -44,7 +44,7 @@ class Rays(NamedTuple):
     trigonometry is done once a line and not once a pixel.
     """
 
-    across: Array  # float32 (3, 1, width), or (3, height, width)
+    across: Array  # float32 (3, lines, width); each line serves an equal share of the rows
     down: Array  # float32 (3, height)
 
     @classmethod

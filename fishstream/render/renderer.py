@@ -2,14 +2,12 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.maps import Tracer
-from fishstream.geometry.space import Plane, Size
-from fishstream.render.patch import Patch
+from fishstream.geometry.space import Array, Size
+from fishstream.render.patch import GridPatch, Patch, RemapPatch
 from fishstream.render.regions import Region, regions_of
-from fishstream.render.samplers import Sampling
+from fishstream.render.samplers import Sampling, takes_fast_sampler
 from fishstream.settings import Pane, Settings
 from fishstream.system.threads import in_strips
 
@@ -25,27 +23,24 @@ class Renderer:
         self.format = output_format(pixels)
         panes = settings.panes(frame_size)
         self._has_gaps = len(panes) < settings.grid[0] * settings.grid[1]
-        has_byte_planes = pixels.depth == 8 and (pixels.is_yuv or pixels.channels == 1)
-        engine = settings.sampler if has_byte_planes else "opencv"
+        self.is_fast = takes_fast_sampler(settings, frame_size, pixels)
+        kind = GridPatch if self.is_fast else RemapPatch
+        highest = 2**pixels.depth - 1 if 8 < pixels.depth < 16 else None
 
         def patches(index: int) -> list[Patch]:
             source = pixels.planes(frame_size)[index]
-            sampling = Sampling(source.shape, pixels.black[index], settings.interp, engine)
-            return [
-                patch
-                for pane in panes
-                for patch in _patches(
-                    settings, pane, self.format.planes(pane.size)[index], source, sampling
-                )
-            ]
+            sampling = Sampling(pixels.black[index], highest, settings.interp)
+            made: list[Patch] = []
+            for pane in panes:
+                plane = self.format.planes(pane.size)[index]
+                tracer = Tracer(pane.camera, pane.view.turn(pane.camera), source, settings.seam)
+                regions = _regions(settings, pane, frame_size)
+                made += [kind(pane, region, plane, tracer, sampling) for region in regions]
+            return made
 
-        # Each patch, and the planes that it draws. U and V share their maps.
-        self._patches = [(patch, [0]) for patch in patches(0)]
-        if pixels.is_yuv:
-            self._patches += [(patch, [1, 2]) for patch in patches(1)]
-        # Cubic and Lanczos overshoot, and 10 bits in a 16-bit word do not saturate by themselves.
-        may_overflow = settings.interp in ("cubic", "lanczos") and 8 < pixels.depth < 16
-        self._ceiling = 2**pixels.depth - 1 if may_overflow else None
+        # The planes that each set of patches draws. U and V share their maps.
+        groups = [slice(0, 1), slice(1, 3)] if pixels.is_yuv else [slice(0, 1)]
+        self._patches = [(group, patches(group.start)) for group in groups]
 
     def render(self, frame: Frame, out: Frame | None = None) -> Frame:
         """The frame as the settings show it, drawn into `out` if that is given."""
@@ -53,27 +48,18 @@ class Renderer:
         if self._has_gaps:
             for plane, black in zip(out.planes, self.format.black, strict=True):
                 plane.fill(black)
-
-        def draw(start: int, stop: int) -> None:
-            for patch, indices in self._patches[start:stop]:
-                for index in indices:
-                    patch.draw(frame.planes[index], out.planes[index])
-
-        # Large patches spread over the cores by themselves; a grid's are too small for that.
-        count = len(self._patches)
-        in_strips(count, draw, 1 if count > len(out.planes) else count)
-        if self._ceiling:
-            for plane in out.planes:
-                np.minimum(plane, self._ceiling, out=plane)
+        for group, patches in self._patches:
+            _draw(patches, list(frame.planes[group]), list(out.planes[group]))
         return replace(out, time=frame.time, duration=frame.duration)
 
 
-def _patches(
-    settings: Settings, pane: Pane, plane: Plane, source: Plane, sampling: Sampling
-) -> list[Patch]:
-    tracer = Tracer(pane.camera, pane.view.turn(pane.camera), source, settings.seam)
-    regions: tuple[Region, ...] = (Region(0, 0, *pane.size),)
-    if settings.interp != "nearest":
-        unaimed = replace(pane.view, yaw=0.0, pitch=0.0, roll=0.0)  # aim changes no density
-        regions = regions_of(unaimed, pane.size, pane.camera, source.size)
-    return [Patch(pane, region, plane, tracer, sampling) for region in regions]
+def _draw(patches: list[Patch], sources: list[Array], planes: list[Array]) -> None:
+    # Large patches spread over the cores by themselves; a grid's are too small for that.
+    in_strips(len(patches), lambda index, _: patches[index].draw(sources, planes), 1)
+
+
+def _regions(settings: Settings, pane: Pane, frame_size: Size) -> tuple[Region, ...]:
+    if settings.interp == "nearest":
+        return (Region(0, 0, *pane.size),)
+    unaimed = replace(pane.view, yaw=0.0, pitch=0.0, roll=0.0)  # aim changes no density
+    return regions_of(unaimed, pane.size, pane.camera, frame_size)

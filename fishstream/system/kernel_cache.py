@@ -11,7 +11,8 @@ from numba.core.runtime import rtsys
 
 log = logging.getLogger(__name__)
 
-SHARED_KERNELS = Path(__file__).parents[1] / "geometry" / "trace" / "kernels.py"
+PACKAGE = Path(__file__).parents[1]
+SHARED_CODE = (PACKAGE / "geometry/trace/kernels.py", *PACKAGE.glob("system/vector/*.py"))
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
@@ -48,7 +49,7 @@ def use_kernel_cache(dispatcher: Any) -> None:
 
 @cache
 def _last_change(folder: Path) -> float:
-    return max(path.stat().st_mtime for path in (SHARED_KERNELS, *folder.glob("*.py")))
+    return max(path.stat().st_mtime for path in (*SHARED_CODE, *folder.glob("*.py")))
 
 
 @cache

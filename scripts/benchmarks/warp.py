@@ -1,5 +1,6 @@
 """The warp alone, beside v360, on each instruction path. Set-up is left out of both."""
 
+import os
 import subprocess
 import sys
 import time
@@ -38,7 +39,6 @@ def _time_our_warp(source: Path, sampler: str) -> None:
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
     from fishstream.profiles.options import read_options
-    from fishstream.render.fast import instruction_path
     from fishstream.render.renderer import Renderer
 
     options = {"layout": "dual-fisheye", "lens_fov": LENS_FOV, "size": SIZE, "fit": False}
@@ -51,7 +51,10 @@ def _time_our_warp(source: Path, sampler: str) -> None:
     for frame, out in islice(zip(cycle(frames), cycle(outs)), FRAMES):
         renderer.render(frame, out)
     milliseconds = 1000 * (time.perf_counter() - began) / FRAMES
-    print(instruction_path() if sampler == "numba" else "cv2.remap", milliseconds)
+    print(
+        os.environ.get("NUMBA_CPU_NAME", "native") if sampler == "numba" else "cv2.remap",
+        milliseconds,
+    )
 
 
 def measure(folder: Path, runs: int) -> list[Row]:

@@ -1,51 +1,55 @@
-"""The fast sampler against `cv2.remap`, on every instruction path that this CPU can run.
+"""The fast sampler against `cv2.remap`, and its memory safety, on each instruction path.
 
-numba settles on its target when it is imported, so the tests in `TestOnEveryPath` run here on
-the best path, and again in a child process for each of the others.
+numba settles on its target when it is imported, so `TestOnEveryPath` runs here on this CPU's own
+path, and again in a child process for each older one.
 """
 
 import ctypes
-import itertools
 import mmap
 import os
+import platform
 import subprocess
 import sys
-import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cv2
-import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from llvmlite import binding as llvm
 
-from fishstream.render.fast import FastSampler, beats_opencv, cpu, instruction_path, tables
-from fishstream.render.fast.compiling import compile_for
+from fishstream.render.fast import Grid, sample
+from fishstream.render.fast.cells import CELL, EMPTY, SMOOTH
 
 ROOT = Path(__file__).parents[2]
-TOLERANCE = 2
 UNSEEN = -16384
 CANARY = 0xA5
+FLAGS = {"linear": cv2.INTER_LINEAR, "cubic": cv2.INTER_CUBIC}
 
-# Best first. A CPU that runs one path runs those after it.
-CPU_NAMES = {"avx512-vbmi": "icelake-server", "avx2": "haswell", "portable": "generic"}
-RUNNABLE_PATHS = list(CPU_NAMES)[list(CPU_NAMES).index(instruction_path()) :]
-
-seeded = settings(max_examples=200, derandomize=True, database=None, deadline=None)
+seeded = settings(max_examples=40, derandomize=True, database=None, deadline=None)
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
-fills = st.integers(0, 255)
 paddings = st.integers(0, 70)
-# Sides below, at and just above a window, and ones with room for many.
-source_sides = st.one_of(st.integers(1, 18), st.integers(16, 120))
+source_sides = st.one_of(st.integers(4, 6), st.integers(16, 120))
 source_shapes = st.tuples(source_sides, source_sides)
-out_shapes = st.tuples(st.integers(1, 50), st.integers(1, 200))
+out_shapes = st.tuples(st.integers(1, 40), st.integers(1, 70))
+# Each is compiled apart. Between them they have every width of load, and both counts of planes.
+variants = pytest.mark.parametrize(
+    ("dtype", "interp", "planes"),
+    [
+        (np.uint8, "linear", 1),
+        (np.uint16, "linear", 2),
+        (np.uint8, "cubic", 2),
+        (np.uint16, "cubic", 1),
+    ],
+)
 
 
-def random_plane(rng, shape):
+def random_plane(rng, shape, dtype):
     """Noise, half of it pure black or white, where an error in position shows most."""
-    return rng.integers(-128, 384, shape).clip(0, 255).astype(np.uint8)
+    white = np.iinfo(dtype).max
+    return (rng.uniform(-0.5, 1.5, shape).clip(0, 1) * white).astype(dtype)
 
 
 def smooth_maps(rng, out_shape, source_shape):
@@ -92,24 +96,72 @@ def hostile_maps(rng, out_shape, source_shape):
 map_makers = st.sampled_from([smooth_maps, random_maps, corner_maps, hostile_maps])
 
 
-def assert_matches_opencv(out, source, maps, fill):
-    # What OpenCV makes of a position that no integer can hold depends on the platform.
-    map_x, map_y = (np.where(abs(values) < 2**15, values, np.float32(UNSEEN)) for values in maps)
-    expected = cv2.remap(
-        np.ascontiguousarray(source),
-        map_x,
-        map_y,
-        cv2.INTER_LINEAR,
-        borderMode=cv2.BORDER_CONSTANT,
-        borderValue=fill,
-    )
-    assert abs(out.astype(int) - expected).max() <= TOLERANCE
+def cells_in(shape):
+    return tuple(-(-side // CELL) for side in shape)
 
 
-def warp(source, maps, fill=0):
-    out = np.full(maps[0].shape, CANARY, np.uint8)
-    FastSampler(*maps, source.shape, fill)(source, out)
-    return out
+def exact_grid(*maps):
+    """Every cell rough, so that the sampler is given just these positions."""
+    rows, columns = cells_in(maps[0].shape)
+    spare = (0, 0), (0, -maps[0].shape[0] % CELL), (0, -maps[0].shape[1] % CELL)
+    cells = np.pad(np.float32(maps), spare).reshape(len(maps), rows, CELL, columns, CELL)
+    kinds = np.arange(rows * columns, dtype=np.int32).reshape(rows, columns)
+    nodes = np.zeros((len(maps), 2 * rows + 1, 2 * columns + 1), np.float32)
+    return Grid(kinds, nodes, cells.swapaxes(2, 3).reshape(len(maps), -1, CELL))
+
+
+def wild_grid(rng, make_maps, out_shape, source_shape):
+    """Cells of every kind, with any count of fields, and nodes that obey no rule."""
+    rows, columns = cells_in(out_shape)
+    kinds = rng.choice([0, SMOOTH, EMPTY], (rows, columns)).astype(np.int32)
+    kinds[kinds == 0] = np.arange(tiles := np.count_nonzero(kinds == 0))
+    count = rng.choice([2, 5])
+
+    def fields(shape):
+        maps = [each for _ in range(4) for each in make_maps(rng, shape, source_shape)]
+        return np.float32(maps[:count])
+
+    return Grid(kinds, fields((2 * rows + 1, 2 * columns + 1)), fields((tiles * CELL, CELL)))
+
+
+def draw(grid, sources, outs, interp, black=0):
+    sample(grid, sources, outs, interp=interp, black=black, highest=np.iinfo(outs[0].dtype).max)
+    return outs
+
+
+def warp(grid, sources, shape, interp, black=0):
+    outs = [np.full(shape, CANARY, source.dtype) for source in sources]
+    return draw(grid, sources, outs, interp, black)
+
+
+def remapped(source, maps, interp):
+    """By OpenCV, unrounded. Like ours, its cubic is made linear in the outermost samples."""
+    last = source.shape[1] - 1, source.shape[0] - 1
+    x, y = (np.nan_to_num(each).clip(0, end) for each, end in zip(maps, last, strict=True))
+    levels = cv2.remap(np.float32(source), x, y, FLAGS[interp], None, cv2.BORDER_REPLICATE)
+    is_inner = (x >= 1) & (x <= last[0] - 1) & (y >= 1) & (y <= last[1] - 1)
+    return levels, is_inner | (interp == "linear")
+
+
+def assert_close(out, expected, where=True):
+    """Half a level is rounding, and the rest comes of weights with 14 bits."""
+    white = np.iinfo(out.dtype).max
+    assert abs(out - expected.clip(0, white)).max(where=where, initial=0) <= 0.5 + white / 4000
+
+
+def fenced(array, flush_right):
+    """A copy whose every row lies against a page that kills the process if it is touched."""
+    rows = array.reshape(-1, array.shape[-1])
+    pages = np.frombuffer(mmap.mmap(-1, (2 * len(rows) + 1) * mmap.PAGESIZE), array.dtype)
+    pages = pages.reshape(2 * len(rows) + 1, -1)
+    mprotect = ctypes.CDLL(None).mprotect
+    mprotect.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
+    no_access = 0
+    for fence in pages[::2]:
+        assert mprotect(fence.ctypes.data, mmap.PAGESIZE, no_access) == 0
+    copy = pages[1::2, -rows.shape[1] :] if flush_right else pages[1::2, : rows.shape[1]]
+    copy[:] = rows
+    return copy.reshape(array.shape)
 
 
 def identity_maps(shape):
@@ -117,233 +169,145 @@ def identity_maps(shape):
     return map_x, map_y
 
 
-def fenced_plane(shape, flush_right):
-    """A plane whose every row lies against a page that kills the process if it is touched."""
-    height, width = shape
-    pages = np.frombuffer(mmap.mmap(-1, (2 * height + 1) * mmap.PAGESIZE), np.uint8)
-    pages = pages.reshape(-1, mmap.PAGESIZE)
-    mprotect = ctypes.CDLL(None).mprotect
-    mprotect.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
-    no_access = 0
-    for fence in pages[::2]:
-        assert mprotect(fence.ctypes.data, mmap.PAGESIZE, no_access) == 0
-    return pages[1::2, -width:] if flush_right else pages[1::2, :width]
-
-
-def run_python(*arguments, **variables):
-    inherited = {name: value for name, value in os.environ.items() if "NUMBA_CPU" not in name}
-    command = [sys.executable, *arguments]
-    result = subprocess.run(
-        command, env=inherited | variables, cwd=ROOT, capture_output=True, text=True, check=False
-    )
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout.strip()
-
-
-def path_chosen_with(**variables):
-    script = "from fishstream.render.fast import instruction_path; print(instruction_path())"
-    return run_python("-c", script, **variables)
-
-
+@variants
 class TestOnEveryPath:
     @seeded
-    @given(generators, map_makers, source_shapes, out_shapes, fills)
-    def test_matches_opencv(self, rng, make_maps, source_shape, out_shape, fill):
-        source = random_plane(rng, source_shape)
+    @given(generators, map_makers, source_shapes, out_shapes)
+    def test_matches_opencv(self, dtype, interp, planes, rng, make_maps, source_shape, out_shape):
+        sources = [random_plane(rng, source_shape, dtype) for _ in range(planes)]
         maps = make_maps(rng, out_shape, source_shape)
-        assert_matches_opencv(warp(source, maps, fill), source, maps, fill)
+        outs = warp(exact_grid(*maps), sources, out_shape, interp, black=16)
+        is_finite = (abs(maps[0]) < 3e38) & (abs(maps[1]) < 3e38)
+        for source, out in zip(sources, outs, strict=True):
+            expected, is_alike = remapped(source, maps, interp)
+            assert_close(out, np.where(maps[0] > UNSEEN, expected, 16), is_alike & is_finite)
+
+    def test_smooth_cells_follow_their_nodes_and_mix(self, dtype, interp, planes):
+        def fields(y, x):
+            places = (
+                5 + x * 0.9 + y * y / 90,
+                9 + y + x * y / 200,
+                70 - x,
+                50 - y * 0.7 + x * x / 300,
+            )
+            return np.float32([*places, x * y / 4000 + 0.1])
+
+        rng, shape = np.random.default_rng(0), (40, 60)
+        sources = [
+            random_plane(rng, (9, 9), dtype).repeat(10, 0).repeat(10, 1) for _ in range(planes)
+        ]
+        nodes = fields(*np.indices((7, 9)) * 8 - 0.5)
+        grid = Grid(np.full((3, 4), SMOOTH, np.int32), nodes, np.zeros((5, 0, CELL), np.float32))
+        maps = fields(*np.indices(shape))
+        for source, out in zip(sources, warp(grid, sources, shape, interp), strict=True):
+            own, other = (remapped(source, pair, interp)[0] for pair in (maps[:2], maps[2:4]))
+            assert_close(out, own + maps[4] * (other - own))
+
+    @pytest.mark.skipif(os.name != "posix", reason="fences are made with mprotect")
+    @seeded
+    @given(generators, map_makers, source_shapes, out_shapes)
+    def test_no_read_or_write_strays(
+        self, dtype, interp, planes, rng, make_maps, source_shape, out_shape
+    ):
+        grid = wild_grid(rng, make_maps, out_shape, source_shape)
+        sources = [random_plane(rng, source_shape, dtype) for _ in range(planes)]
+        expected = warp(grid, sources, out_shape, interp)
+        for flush_right in (False, True):
+            outs = [fenced(np.zeros_like(out), flush_right) for out in expected]
+            fenced_grid = Grid(*(fenced(part, flush_right) for part in grid))
+            draw(fenced_grid, [fenced(each, flush_right) for each in sources], outs, interp)
+            assert np.array_equal(outs, expected)
 
     @seeded
-    @given(generators, map_makers, source_shapes, out_shapes, paddings, paddings)
+    @given(generators, source_shapes, out_shapes, paddings, paddings)
     def test_strides_change_nothing(
-        self, rng, make_maps, source_shape, out_shape, source_padding, out_padding
+        self, dtype, interp, planes, rng, source_shape, out_shape, source_padding, out_padding
     ):
         height, width = source_shape
-        sampler = FastSampler(*make_maps(rng, out_shape, source_shape), source_shape, 16)
-        padded = random_plane(rng, (height, width + source_padding))[:, :width]
+        grid = wild_grid(rng, smooth_maps, out_shape, source_shape)
+        padded = random_plane(rng, (planes, height, width + source_padding), dtype)[..., :width]
         padded.flags.writeable = False
-        for source in (padded, padded[::-1]):
-            compact_out = np.empty(out_shape, np.uint8)
-            sampler(source.copy(), compact_out)
-            canvas = np.pad(np.zeros(out_shape, np.uint8), out_padding, constant_values=CANARY)
-            rectangle = canvas[out_padding:, out_padding:][: out_shape[0], : out_shape[1]]
-            sampler(source, rectangle)
-            assert np.array_equal(canvas, np.pad(compact_out, out_padding, constant_values=CANARY))
+        border = (0, 0), (out_padding, out_padding), (out_padding, out_padding)
+        for sources in (padded, padded[:, ::-1], padded[..., ::-1]):
+            expected = warp(grid, list(sources.copy()), out_shape, interp)
+            canvas = np.pad(np.zeros_like(expected), border, constant_values=CANARY)
+            outs = canvas[:, out_padding:, out_padding:][:, : out_shape[0], : out_shape[1]]
+            draw(grid, list(sources), list(outs), interp)
+            assert np.array_equal(canvas, np.pad(expected, border, constant_values=CANARY))
 
-    if os.name == "posix":
+    def test_a_flat_picture_stays_exactly_flat(self, dtype, interp, planes):
+        grid = exact_grid(*smooth_maps(np.random.default_rng(1), (64, 64), (40, 40)))
+        for level in (0, 1, 16, 128, np.iinfo(dtype).max):
+            sources = [np.full((40, 40), level, dtype)] * planes
+            assert (np.array(warp(grid, sources, (64, 64), interp)) == level).all()
 
-        @seeded
-        @given(generators, map_makers, source_shapes, out_shapes)
-        def test_no_read_or_write_strays(self, rng, make_maps, source_shape, out_shape):
-            maps = make_maps(rng, out_shape, source_shape)
-            sampler = FastSampler(*maps, source_shape, 128)
-            for flush_right in (False, True):
-                source = fenced_plane(source_shape, flush_right)
-                source[:] = random_plane(rng, source_shape)
-                out = fenced_plane(out_shape, flush_right)
-                sampler(source, out)
-                assert_matches_opencv(out, source, maps, 128)
-
-    @pytest.mark.parametrize("shape", [(1, 1), (1, 40), (40, 1), (16, 16), (17, 17), (67, 131)])
-    def test_identity_is_exact(self, shape):
-        source = random_plane(np.random.default_rng(0), shape)
-        assert np.array_equal(warp(source, identity_maps(shape)), source)
-
-    @pytest.mark.parametrize("nudge", [-1e-4, 1e-4])
-    def test_worst_rounding_of_positions(self, nudge):
-        # Every pattern of black and white taps, at every position half way between table steps.
-        steps = (np.arange(tables.FRACTION_ONE) + 0.5) / tables.FRACTION_ONE + nudge
-        maps = np.meshgrid(steps.astype(np.float32), steps.astype(np.float32))
-        for taps in itertools.product([0, 255], repeat=4):
-            source = np.zeros((16, 16), np.uint8)
-            source[:2, :2] = np.reshape(taps, (2, 2))
-            assert_matches_opencv(warp(source, maps), source, maps, 0)
-
-    @pytest.mark.parametrize("level", [0, 1, 16, 128, 254, 255])
-    def test_flat_picture_stays_flat(self, level):
-        maps = smooth_maps(np.random.default_rng(level), (64, 64), (90, 90))
-        assert (warp(np.full((90, 90), level, np.uint8), maps, fill=level) == level).all()
-
-    @pytest.mark.parametrize("position", [np.nan, np.inf, -np.inf, UNSEEN, 1e30])
-    def test_unseen_pixels_get_the_fill(self, position):
-        map_x, map_y = identity_maps((32, 32))
-        map_x[:, :11] = position
-        map_y[:11] = position
-        expected = np.full((32, 32), 16)
-        expected[11:, 11:] = 200
-        assert np.array_equal(warp(np.full((32, 32), 200, np.uint8), (map_x, map_y), 16), expected)
-
-    def test_widest_source(self):
-        source = random_plane(np.random.default_rng(0), (20, tables.MAX_SOURCE_SIDE))
-        map_x, map_y = identity_maps((20, 64))
-        map_x += tables.MAX_SOURCE_SIDE - 64
-        assert np.array_equal(warp(source, (map_x, map_y)), source[:, -64:])
-
-    def test_many_strips_from_many_threads(self):
-        rng = np.random.default_rng(0)
-        map_x, map_y = identity_maps((1003, 1501))
-        maps = (map_x * 0.4 + np.sin(map_y / 9), map_y * 0.6 - map_x * 0.05)
-        sampler = FastSampler(*maps, (600, 600), 16)
-        sources = [random_plane(rng, (600, 600)) for _ in range(6)]
-        outs = [np.empty(map_x.shape, np.uint8) for _ in sources]
-        with ThreadPoolExecutor(len(sources)) as pool:
-            list(pool.map(sampler, sources, outs))
-        for source, out in zip(sources, outs, strict=True):
-            assert_matches_opencv(out, source, maps, 16)
+    @pytest.mark.parametrize("shape", [(4, 4), (17, 33), (4, 32766)])
+    def test_identity(self, dtype, interp, planes, shape):
+        source = random_plane(np.random.default_rng(0), shape, dtype)
+        out = warp(exact_grid(*identity_maps(shape)), [source] * planes, shape, interp)[-1]
+        assert np.array_equal(out[:-1, :-1], source[:-1, :-1])
+        # The last row and column are read a step of the weights, or of float32, short.
+        assert cv2.absdiff(out, source).max() <= 1 + np.iinfo(dtype).max * (
+            2**-13 + max(shape) / 2**22
+        )
 
 
-@pytest.mark.parametrize("path", RUNNABLE_PATHS[1:])
-def test_other_paths(path):
+def older_paths():
+    if platform.machine().lower() not in ("x86_64", "amd64"):
+        return []
+    features = llvm.get_host_cpu_features()
+    return ["haswell"] * features["avx512f"] + ["generic"] * features["avx2"]
+
+
+@pytest.mark.parametrize("cpu", older_paths())
+def test_other_paths(cpu):
     # With no features given, numba uses only those of the named CPU, as it would on a real one.
-    target = {"NUMBA_CPU_NAME": CPU_NAMES[path], "NUMBA_CPU_FEATURES": ""}
-    assert path_chosen_with(**target) == path
-    run_python("-m", "pytest", "-q", f"{__file__}::{TestOnEveryPath.__name__}", **target)
+    target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
+    command = [sys.executable, "-m", "pytest", "-q", f"{__file__}::{TestOnEveryPath.__name__}"]
+    result = subprocess.run(
+        command, env=os.environ | target, cwd=ROOT, capture_output=True, text=True, check=False
+    )
+    assert result.returncode == 0, result.stdout + result.stderr
 
 
-@pytest.mark.parametrize("path", RUNNABLE_PATHS)
-def test_cpu_name_alone_selects_the_path(path):
-    assert path_chosen_with(NUMBA_CPU_NAME=CPU_NAMES[path]) == path
+def test_ten_bits_do_not_overshoot():
+    source = np.uint16([[0, 0, 1023, 1023, 1023, 0]] * 6)
+    grid, out = exact_grid(*np.full((2, 1, 1), 2.3)), np.empty((1, 1), np.uint16)
+    sample(grid, [source], [out], interp="cubic", black=0, highest=1023)
+    assert out == 1023
 
 
-@pytest.mark.parametrize(
-    "variables",
-    [
-        {"NUMBA_CPU_NAME": "no-such-cpu"},
-        {"NUMBA_CPU_FEATURES": "-avx2"},
-    ],
-)
-def test_portable_when_in_doubt(variables):
-    assert path_chosen_with(**variables) == "portable"
+def test_many_strips_from_many_threads():
+    rng, shape = np.random.default_rng(0), (703, 1101)
+    map_x, map_y = identity_maps(shape)
+    maps = map_x * 0.4 + np.sin(map_y / 9), map_y * 0.6 + map_x * 0.05
+    grid = exact_grid(*maps)
+    sources = [random_plane(rng, (500, 500), np.uint8) for _ in range(4)]
+    with ThreadPoolExecutor(len(sources)) as pool:
+        outs = pool.map(lambda source: warp(grid, [source], shape, "linear")[0], sources)
+        for source, out in zip(sources, outs, strict=True):
+            assert_close(out, remapped(source, maps, "linear")[0])
 
 
-def test_compiles_where_nothing_can_be_cached():
-    # numba refuses to cache a function with no file just as it does one with no writable folder.
-    namespace = {}
-    exec("def double(number): return 2 * number", namespace)
-    assert compile_for((numba.intp,), namespace["double"])(21) == 42
-
-
-def test_no_claim_to_speed_on_unmeasured_architectures(monkeypatch):
-    monkeypatch.setattr(cpu.platform, "machine", lambda: "riscv64")
-    assert not beats_opencv()
-
-
-@pytest.mark.parametrize(
-    ("scale", "shift", "kind"),
-    [
-        (0.1, 0, tables.WINDOWED),
-        (2, 0, tables.WINDOWED),
-        (3, 0, tables.SCATTERED),
-        (1, -0.5, tables.EDGE),
-        (1, UNSEEN, tables.UNSEEN),
-    ],
-)
-def test_blocks_take_the_cheapest_kind(scale, shift, kind):
-    map_x, map_y = (values * scale + shift for values in identity_maps((8, 8)))
-    assert tables.build_table(map_x, map_y, (40, 40)).headers[0, 0, tables.KIND] == kind
-
-
-def test_generated_maps_reach_every_kind_of_block():
-    rng = np.random.default_rng(0)
-    kinds = set()
-    for _ in range(30):
-        table = tables.build_table(*smooth_maps(rng, (40, 100), (80, 80)), (80, 80))
-        kinds.update(table.headers[..., tables.KIND].flat)
-    assert kinds == {tables.UNSEEN, tables.WINDOWED, tables.SCATTERED, tables.EDGE}
-
-
-def test_keeps_no_reference_to_the_maps():
-    map_x = np.zeros((16, 16), np.float32)
-    reference = weakref.ref(map_x)
-    sampler = FastSampler(map_x, map_x, (4, 4), 0)
-    del map_x
-    sampler(np.zeros((4, 4), np.uint8), np.empty((16, 16), np.uint8))
-    assert reference() is None
-
-
-def test_maps_may_be_read_only_views():
-    source = random_plane(np.random.default_rng(0), (24, 40))
-    map_x, map_y = (values.T for values in identity_maps(source.shape))
-    map_x.flags.writeable = False
-    assert np.array_equal(warp(source, (map_x, map_y)), source.T)
-
-
-GOOD_MAP = np.zeros((4, 6), np.float32)
-GOOD_SOURCE = np.zeros((8, 10), np.uint8)
-GOOD_OUT = np.zeros((4, 6), np.uint8)
+GRID = exact_grid(*np.zeros((2, 4, 6)))
+SOURCE = np.zeros((8, 10), np.uint8)
+OUT = np.zeros((4, 6), np.uint8)
 
 
 @pytest.mark.parametrize(
-    ("map_x", "map_y", "source_shape", "fill", "message"),
+    ("grid", "sources", "out", "message"),
     [
-        (GOOD_MAP.astype(np.float64), GOOD_MAP, (8, 10), 0, "float32"),
-        (GOOD_MAP, GOOD_MAP.T, (8, 10), 0, "alike"),
-        (GOOD_MAP[0], GOOD_MAP[0], (8, 10), 0, "2-D"),
-        (GOOD_MAP[:0], GOOD_MAP[:0], (8, 10), 0, "empty"),
-        (GOOD_MAP, GOOD_MAP, (0, 10), 0, "source sides"),
-        (GOOD_MAP, GOOD_MAP, (8, 2**15), 0, "source sides"),
-        (GOOD_MAP, GOOD_MAP, (8, 10), 256, "fill"),
+        (GRID, [SOURCE[:1]], OUT, "cannot have the shape"),
+        (GRID, [SOURCE.astype(np.uint16)], OUT, "all must be uint8"),
+        (GRID, [SOURCE, SOURCE], OUT, "each source needs an output"),
+        (GRID, [SOURCE], np.zeros((4, 17), np.uint8), "the grid's shape"),
+        (GRID, [SOURCE], np.broadcast_to(OUT, OUT.shape), "writable"),
+        (GRID, [SOURCE], np.asfortranarray(OUT), "no gaps"),
+        (GRID._replace(kinds=GRID.kinds + 1), [SOURCE], OUT, "belong together"),
+        (GRID._replace(nodes=GRID.nodes[:, 1:]), [SOURCE], OUT, "belong together"),
+        (GRID._replace(tiles=GRID.tiles[:1]), [SOURCE], OUT, "belong together"),
     ],
 )
-def test_refuses_bad_settings(map_x, map_y, source_shape, fill, message):
+def test_refuses_what_would_be_unsafe(grid, sources, out, message):
     with pytest.raises(ValueError, match=message):
-        FastSampler(map_x, map_y, source_shape, fill)
-
-
-@pytest.mark.parametrize(
-    ("source", "out", "message"),
-    [
-        (GOOD_SOURCE[1:], GOOD_OUT, "source must have shape"),
-        (GOOD_SOURCE[..., None], GOOD_OUT, "source must have shape"),
-        (GOOD_SOURCE.astype(np.uint16), GOOD_OUT, "source must be uint8"),
-        (GOOD_SOURCE[:, ::-1], GOOD_OUT, "source must have a column stride"),
-        (GOOD_SOURCE, GOOD_OUT[:, 1:], "out must have shape"),
-        (GOOD_SOURCE, GOOD_OUT.astype(np.int8), "out must be uint8"),
-        (GOOD_SOURCE, np.asfortranarray(GOOD_OUT), "out must have a column stride"),
-        (GOOD_SOURCE, np.broadcast_to(GOOD_OUT, GOOD_OUT.shape), "read-only"),
-    ],
-)
-def test_refuses_bad_planes(source, out, message):
-    sampler = FastSampler(GOOD_MAP, GOOD_MAP, GOOD_SOURCE.shape, 0)
-    with pytest.raises(ValueError, match=message):
-        sampler(source, out)
+        draw(grid, sources, [out], "linear")

@@ -1,12 +1,16 @@
 """Which sampler is used, and that the choice does not show."""
 
-import threading
-
+import cv2
 import numpy as np
 import pytest
-from support import ffmpeg, make_clip, wait_for
+from support import ffmpeg, make_clip
 
+from fishstream.frames import Frame, PixelFormat
+from fishstream.geometry.camera import Camera, default_lenses
+from fishstream.geometry.view import View
 from fishstream.render import samplers
+from fishstream.render.renderer import Renderer
+from fishstream.settings import Settings
 
 
 @pytest.mark.parametrize("view", [["--yaw", 33], ["--to", "quad", "--size", "98x54"]])
@@ -22,28 +26,67 @@ def test_both_samplers_give_the_same_video(cli, tmp_path, view):
     assert 0 < np.abs(planes[0].astype(int) - planes[1]).max() <= 2
 
 
-def test_auto_takes_numba_only_where_it_wins(monkeypatch):
-    monkeypatch.setattr(samplers, "beats_opencv", lambda: True)
-    assert [samplers.sampler_for("auto", n) for n in (1, 100, None)] == ["opencv", "numba", "numba"]
-    monkeypatch.setattr(samplers, "beats_opencv", lambda: False)
-    assert [samplers.sampler_for(name, 100) for name in ("auto", "numba")] == ["opencv", "numba"]
+@pytest.mark.parametrize(
+    ("machine", "asked", "is_fast"),
+    [
+        ("x86_64", "auto", True),
+        ("AMD64", "auto", True),
+        ("aarch64", "auto", True),
+        ("arm64", "auto", True),
+        ("riscv64", "auto", False),
+        ("riscv64", "numba", True),
+        ("x86_64", "opencv", False),
+    ],
+)
+def test_auto_takes_the_fast_sampler_where_it_is_tested(monkeypatch, machine, asked, is_fast):
+    monkeypatch.setattr(samplers.platform, "machine", lambda: machine)
+    settings = Settings(Camera(), (View(),), sampler=asked)
+    assert samplers.takes_fast_sampler(settings, (64, 64), yuv(10)) == is_fast
 
 
-def test_frames_never_wait_for_a_better_sampler(monkeypatch):
-    monkeypatch.setattr(samplers, "SETTLED_SECONDS", 0)
-    is_built = threading.Event()
+def yuv(depth):
+    return PixelFormat(is_yuv=True, channels=1, depth=depth, full_range=False, chroma_step=(2, 2))
 
-    def build_slowly():
-        is_built.wait()
-        return lambda source, out: out.fill(2)
 
-    sample = samplers.Upgrading(lambda source, out: out.fill(1), build_slowly)
+def textured(size, pixels):
+    rng = np.random.default_rng(0)
+    frame = Frame.empty(size, pixels)
+    for plane in frame.planes:
+        coarse = cv2.resize(rng.random((size[1] // 12 + 1, size[0] // 12 + 1)), plane.shape[::-1])
+        plane[:] = coarse * (2**pixels.depth - 1)
+    return frame
 
-    def level():
-        out = np.zeros(1)
-        sample(None, out)
-        return out[0]
 
-    assert {level() for _ in range(50)} == {1}
-    is_built.set()
-    assert wait_for(lambda: level() == 2)
+@pytest.mark.parametrize(("depth", "interp"), [(8, "linear"), (10, "cubic")])
+@pytest.mark.parametrize("layout", ["fisheye", "dual-fisheye", "equirect", "eac"])
+@pytest.mark.parametrize("size", [(642, 321), (150, 74)])  # the second is supersampled
+def test_the_fast_sampler_draws_what_the_reference_does(layout, size, depth, interp):
+    frame = textured((600, 400) if layout == "eac" else (640, 320), yuv(depth))
+    camera = Camera(layout, default_lenses(layout, frame.size))
+    view = View("equirect", 360, 40, 25, 10)
+    fast, reference = (
+        Renderer(
+            Settings(camera, (view,), size, interp=interp, sampler=name), frame.size, yuv(depth)
+        )
+        for name in ("numba", "opencv")
+    )
+    assert fast.is_fast
+    for own, expected in zip(
+        *(each.render(frame).planes for each in (fast, reference)), strict=True
+    ):
+        error = cv2.absdiff(own, expected) / 2 ** (depth - 8)
+        assert error.mean() < 0.1
+        # In a plane's outermost sample the fast cubic is linear.
+        assert np.quantile(error, 1 if interp == "linear" else 0.999) <= 2
+
+
+@pytest.mark.parametrize("size", [(1, 1), (2, 2), (3, 40), (6, 6)])
+@pytest.mark.parametrize("interp", ["linear", "cubic"])
+def test_a_source_smaller_than_a_window_is_still_drawn(size, interp):
+    frame = Frame.empty(size, yuv(8))
+    for plane in frame.planes:
+        plane.fill(99)
+    settings = Settings(Camera("equirect", ()), (View(),), (8, 8), interp=interp, sampler="numba")
+    assert all(
+        (plane == 99).all() for plane in Renderer(settings, size, yuv(8)).render(frame).planes
+    )

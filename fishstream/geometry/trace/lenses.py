@@ -11,23 +11,24 @@ import numpy as np
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import TABLE_STEPS
 from fishstream.geometry.space import Array, Plane
-from fishstream.geometry.trace.kernels import (
-    HALF,
-    ONE,
-    PI,
-    TINY,
-    TWO,
-    UNSEEN,
-    ZERO,
-    Maps,
-    arctan2,
+from fishstream.geometry.trace.kernels import UNSEEN
+from fishstream.geometry.trace.rays import LANES, TINY, Ray, arctan2, each_run, polynomial, turned
+from fishstream.system.vector import (
+    Value,
+    View,
     clamp,
-    kernel,
-    part,
-    turn_row,
+    either,
+    loop,
+    maximum,
+    minimum,
+    routine,
+    scratch,
+    sqrt,
+    when,
+    where,
 )
 
-RIM_TOLERANCE = np.float32(1e-5)  # radians; closes the crack between two 180 degree lenses
+RIM_TOLERANCE = 1e-5  # radians; closes the crack between two 180 degree lenses
 # Where two lenses only touch, nothing is read within this many samples of a rim, as the black
 # beyond it would be mixed in and draw a line down the seam.
 RIM_SAMPLES = 1.5
@@ -51,7 +52,7 @@ LENS = np.dtype(
         ("radians_per_sample", "f4", 2),
         ("region", "f4", (2, 2)),
         ("samples", "f4", (2, 2)),
-        ("has_series", "?"),
+        ("has_series", "i4"),
         ("series", "f4", SERIES_TERMS),  # from -1 on the axis to 1 at the rim; highest power first
         ("radius_table", "f4", TABLE_STEPS + 2),
         ("tangential_table", "f4", TABLE_STEPS + 2),
@@ -89,112 +90,76 @@ def _outermost(camera: Camera, radius: float) -> float:
     return 1 - inset if camera.layout == "dual-fisheye" and spare < inset else UNLIMITED
 
 
-@part
-def to_polar(x: Array, y: Array, z: Array) -> None:
-    """In place: the cosine and sine around the axis, and the angle off it."""
-    for i in range(len(x)):
-        off_axis = np.sqrt(x[i] * x[i] + y[i] * y[i])
-        inverse = ONE / max(off_axis, TINY)
-        angle = arctan2(off_axis, z[i])
-        x[i] = x[i] * inverse if off_axis > 0 else ONE
-        y[i] *= inverse
-        z[i] = angle if off_axis + abs(z[i]) > 0 else TWO * PI
+def _look_up(table: View, fraction: Value) -> Value:
+    position = clamp(fraction, 0, 1) * TABLE_STEPS  # which keeps the reads in the table
+    step = position.astype(np.int32)
+    before, after = table.look_up(step), table.look_up(step + 1)
+    return before + (position - step.astype(np.float32)) * (after - before)
 
 
-@part
-def look_up(table: Array, per_radian: np.float32, angle: Array, out: Array) -> None:
-    for i in range(len(out)):
-        position = min(angle[i] * per_radian, np.float32(TABLE_STEPS))
-        step = np.uint32(position)
-        out[i] = table[step] + (position - np.float32(step)) * (table[step + 1] - table[step])
+def _on_circle(lens: View, cos: Value, sin: Value, fraction: Value) -> tuple[Value, Value]:
+    """Where a ray at a fraction of the lens's reach lands, in a circle of radius 1."""
+    place = scratch(2, LANES)
+    for has_series in either(lens["has_series"] > 0):
+        if has_series:
+            radius = polynomial(lens["series"].numbers(SERIES_TERMS), minimum(2 * fraction - 1, 1))
+        else:
+            radius = _look_up(lens["radius_table"], fraction)
+        radius = minimum(radius, lens["outermost"])
+        place[0], place[1] = radius * cos, radius * sin
+
+    p1, p2 = lens["tangential"].numbers(2)
+    with when(abs(p1) + abs(p2) > 0):
+        strength = _look_up(lens["tangential_table"], fraction)
+        shared = 2 * (p1 * sin + p2 * cos)
+        place[0] = place.load(LANES, 0) + strength * (shared * cos + p2)
+        place[1] = place.load(LANES, 1) + strength * (shared * sin + p1)
+    return place.load(LANES, 0), place.load(LANES, 1)
 
 
-@part
-def sum_series(series: Array, reach: np.float32, angle: Array, out: Array) -> None:
-    scale = TWO / reach
-    for i in range(len(out)):
-        x = min(angle[i] * scale - ONE, ONE)
-        total = ZERO
-        for term in range(SERIES_TERMS):
-            total = total * x + series[term]
-        out[i] = total
+def _through_lens(lens: View, ray: Ray) -> tuple[Value, Value, Value]:
+    """Where a lens sees a ray, and how many radians inside its edge."""
+    x, y, z = turned(ray, lens["turn"])
+    off_axis = sqrt(x * x + y * y)
+    inverse = 1 / maximum(off_axis, TINY)
+    cos, sin = where(off_axis > 0, x * inverse, 1), y * inverse
+    angle = where(off_axis + abs(z) > 0, arctan2(off_axis, z), 2 * np.pi)
+    u, v = _on_circle(lens, cos, sin, angle * (1 / lens["reach"]))
+
+    margin, place = lens["reach"] - angle, []
+    for axis in range(2):
+        from_u, from_v = lens["to_samples"][axis].numbers(2)
+        at = lens["center"][axis] + from_u * u + from_v * v
+        inside = minimum(at - lens["region"][0, axis], lens["region"][1, axis] - at)
+        margin = minimum(margin, inside * lens["radians_per_sample"][axis])
+        place.append(clamp(at, lens["samples"][0, axis], lens["samples"][1, axis]))
+    margin += RIM_TOLERANCE
+    return where(margin >= 0, place[0], UNSEEN), where(margin >= 0, place[1], UNSEEN), margin
 
 
-@part
-def lens_row(lens: np.void, rays: Array, u: Array, v: Array, margin: Array) -> None:
-    """Where one lens sees a row of rays, and how many radians inside its edge. Spoils `rays`."""
-    cos, sin, angle = rays[0], rays[1], rays[2]
-    to_polar(cos, sin, angle)
-    reach = lens["reach"]
-    per_radian = np.float32(TABLE_STEPS) / reach
-    if lens["has_series"]:
-        sum_series(lens["series"], reach, angle, margin)
-    else:
-        look_up(lens["radius_table"], per_radian, angle, margin)
-    outermost = lens["outermost"]
-    for i in range(len(u)):
-        radius = min(margin[i], outermost)
-        u[i] = radius * cos[i]
-        v[i] = radius * sin[i]
-
-    p1, p2 = lens["tangential"][0], lens["tangential"][1]
-    if p1 != 0 or p2 != 0:
-        look_up(lens["tangential_table"], per_radian, angle, margin)
-        for i in range(len(u)):
-            shared = TWO * (p1 * sin[i] + p2 * cos[i])
-            u[i] += margin[i] * (shared * cos[i] + p2)
-            v[i] += margin[i] * (shared * sin[i] + p1)
-
-    scale, region, samples = lens["to_samples"], lens["region"], lens["samples"]
-    xx, xy, yx, yy = scale[0, 0], scale[0, 1], scale[1, 0], scale[1, 1]
-    left, top, right, bottom = region[0, 0], region[0, 1], region[1, 0], region[1, 1]
-    first_x, first_y, last_x, last_y = samples[0, 0], samples[0, 1], samples[1, 0], samples[1, 1]
-    center_x, center_y = lens["center"][0], lens["center"][1]
-    radians_x, radians_y = lens["radians_per_sample"][0], lens["radians_per_sample"][1]
-    for i in range(len(u)):
-        x = center_x + xx * u[i] + xy * v[i]
-        y = center_y + yx * u[i] + yy * v[i]
-        inside_x = min(x - left, right - x) * radians_x
-        inside_y = min(y - top, bottom - y) * radians_y
-        margin[i] = min(reach - angle[i], inside_x, inside_y) + RIM_TOLERANCE
-        u[i] = clamp(x, first_x, last_x) if margin[i] >= 0 else UNSEEN
-        v[i] = clamp(y, first_y, last_y) if margin[i] >= 0 else UNSEEN
+def _lesser_weight(front: Value, back: Value, blend: Value) -> Value:
+    """From both lenses' margins, the weight of the one that sees the ray nearer its edge."""
+    width = clamp(front + back, TINY, maximum(blend, TINY))
+    share = maximum(0.5 - 0.5 * abs(front - back) / width, 0)
+    eased = share * share * (3 - 2 * share)
+    return where(minimum(front, back, blend) > 0, eased, 0)
 
 
-@part
-def keep_deeper(own: Array, other: Array, lead: Array) -> None:
-    """Swap the two lenses' coordinates where the other one sees the ray further from its edge."""
-    for i in range(len(own)):
-        first, second = own[i], other[i]
-        own[i] = first if lead[i] >= 0 else second
-        other[i] = second if lead[i] >= 0 else first
-
-
-@part
-def weigh_seam(front: Array, back: Array, blend: np.float32, weight: Array) -> None:
-    """From both lenses' margins, the weight of the lesser one. Leaves the front's lead in it."""
-    for i in range(len(weight)):
-        lead = front[i] - back[i]
-        width = max(min(front[i] + back[i], blend), TINY)
-        share = max(HALF - HALF * abs(lead) / width, ZERO)
-        eased = share * share * (np.float32(3) - TWO * share)
-        weight[i] = eased if min(front[i], back[i], blend) > 0 else ZERO
-        front[i] = lead
-
-
-@kernel
-def trace_lenses(across: Array, down: Array, lenses: Array, blend: np.float32, maps: Maps) -> None:
+@routine
+def trace_lenses(across: View, down: View, lenses: View, blend: Value, maps: View) -> None:
     """Fill the maps for one lens, or for two that are blended over `blend` radians."""
-    rays = np.empty((3, maps.x.shape[1]), np.float32)
-    margins = np.empty((2, maps.x.shape[1]), np.float32)
-    for row in range(maps.x.shape[0]):
-        for index in range(len(lenses)):
-            for axis in range(3):
-                turn_row(across, down, row, lenses[index]["turn"], rays[axis], axis)
-            u = maps.x[row] if index == 0 else maps.other_x[row]
-            v = maps.y[row] if index == 0 else maps.other_y[row]
-            lens_row(lenses[index], rays, u, v, margins[index])
-        if len(lenses) == 2:
-            weigh_seam(margins[0], margins[1], blend, maps.other_weight[row])
-            keep_deeper(maps.x[row], maps.other_x[row], margins[0])
-            keep_deeper(maps.y[row], maps.other_y[row], margins[0])
+    sights = scratch(2, 3, LANES)
+    for row, column, ray in each_run(across, down):
+        for index in loop(lenses.shape[0]):
+            for field, values in enumerate(_through_lens(lenses[index], ray)):
+                sights[index, field] = values
+        front, back = ([sights[index].load(LANES, field) for field in range(3)] for index in (0, 1))
+        for is_pair in either(lenses.shape[0] > 1):
+            found = front[:2]
+            if is_pair:
+                front_leads = front[2] >= back[2]
+                own = [where(front_leads, front[axis], back[axis]) for axis in range(2)]
+                other = [where(front_leads, back[axis], front[axis]) for axis in range(2)]
+                found = [*own, *other, _lesser_weight(front[2], back[2], blend)]
+            for field, values in enumerate(found):
+                maps[field, row, column] = values

@@ -1,20 +1,17 @@
-"""A faster `cv2.remap` for 8-bit planes, bilinear sampling and a constant border.
+"""A faster way to warp planes of 8 to 16 bits, with bilinear or cubic sampling.
 
-A warp is smooth, so the pixels of an 8x8 output block nearly always come from one 16x16 window
-of the source. Loading that window whole and picking from it in registers is much cheaper than
-fetching four taps from memory for every pixel.
+Maps are smooth nearly everywhere, so they are traced on a coarse lattice and filled in while the
+picture is sampled. No full maps are built or read, and a view may turn on every frame.
 
-    sampler.py     the public class: checks its arguments and shares out the work
-    tables.py      maps -> a table of blocks
-    kernel.py      table + source -> output, and why its unchecked memory accesses are safe
-    blocks.py      the vector code for one block
-    taps.py        picking taps from a window, once for each instruction path
-    vectors.py     a little notation for writing vector code
-    compiling.py   the options given to numba
-    cpu.py         which instruction path to use
+    cells.py      the cells of 16x16 samples, and which of them are smooth
+    grid.py       tracing the lattice, and every sample of the other cells
+    sampler.py    checks the arguments and shares out the work
+    kernel.py     grid + source -> output
+    taps.py       the reads of the source, and why they are safe
 """
 
-from fishstream.render.fast.cpu import beats_opencv, instruction_path
-from fishstream.render.fast.sampler import FastSampler
+from fishstream.render.fast.grid import Grid, trace_grid
+from fishstream.render.fast.sampler import sample
+from fishstream.render.fast.taps import TAPS
 
-__all__ = ["FastSampler", "beats_opencv", "instruction_path"]
+__all__ = ["TAPS", "Grid", "sample", "trace_grid"]

@@ -1,84 +1,69 @@
-"""The public face of the fast sampler: checks its arguments and shares out the work."""
+"""The face of the fast sampler: checks its arguments and shares out the work."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fishstream.render.fast.kernel import compiled_kernel, sample_strip
-from fishstream.render.fast.tables import (
-    BLOCK,
-    MAX_SOURCE_SIDE,
-    Table,
-    build_table,
-    compiled_builder,
-)
+from fishstream.geometry.space import Array
+from fishstream.render.fast.cells import CELL, NODE_STEPS
+from fishstream.render.fast.grid import Grid
+from fishstream.render.fast.kernel import LEVELS, sample_cells
+from fishstream.render.fast.taps import TAPS
 from fishstream.system.threads import in_strips
 
-# Enough work to dwarf the cost of handing it to a thread, yet two strips in a quarter of 1080p.
-_STRIP_PIXELS = 1 << 18
+STRIP_CELLS = 2048  # enough work to dwarf the cost of handing it to a thread
+MOST_BYTES = 2**31  # of a source plane, as offsets into it have 32 bits
 
 
-class FastSampler:
-    """Applies one pair of maps to any number of 8-bit planes, from any number of threads.
+def sample(
+    grid: Grid,
+    sources: list[Array],
+    outs: list[Array],
+    *,
+    interp: str,
+    black: int,
+    highest: int,
+    linear_where_mixed: bool = False,
+) -> None:
+    """Draw one plane, or two that share their maps. The planes may have any row stride."""
+    taps = TAPS[interp]
+    sources = _readable(sources)
+    _check(grid, sources, outs, taps)
+    pairs = [(sources, outs)]
+    if outs[0].strides != outs[-1].strides:
+        pairs = [([source], [out]) for source, out in zip(sources, outs, strict=True)]
+    levels = np.array([(black, highest, 0 if linear_where_mixed else np.inf)], LEVELS)
 
-    The result is within two levels of `cv2.remap` with `INTER_LINEAR`, `BORDER_CONSTANT` and
-    `fill` as the border value. A pixel whose position is NaN or infinite gets `fill`.
-    """
+    def draw(first_row: int, end_row: int) -> None:
+        for pair in pairs:
+            sample_cells(*pair, *grid, levels, first_row, end_row, taps=taps, planes=len(pair[0]))
 
-    def __init__(
-        self,
-        map_x: NDArray[np.float32],
-        map_y: NDArray[np.float32],
-        source_shape: tuple[int, int],
-        fill: int,
-    ) -> None:
-        _check_maps(map_x, map_y)
-        height, width = source_shape
-        if not (0 < height <= MAX_SOURCE_SIDE and 0 < width <= MAX_SOURCE_SIDE):
-            raise ValueError(f"source sides must be 1 to {MAX_SOURCE_SIDE}, not {source_shape}")
-        if not 0 <= fill <= np.iinfo(np.uint8).max:
-            raise ValueError(f"fill must be 0 to 255, not {fill}")
-        self._source_shape = (int(height), int(width))
-        self._out_shape = map_x.shape
-        self._fill = int(fill)
-        out_height, out_width = map_x.shape
-        self._strip_rows = BLOCK * max(1, _STRIP_PIXELS // (BLOCK * out_width))
-
-        # Compile here, or each of the pool's threads would do it.
-        compiled_builder()
-        compiled_kernel()
-
-        def build(start: int, stop: int) -> Table:
-            return build_table(map_x[start:stop], map_y[start:stop], self._source_shape)
-
-        self._tables = in_strips(out_height, build, self._strip_rows)
-
-    def __call__(self, source: NDArray[np.uint8], out: NDArray[np.uint8]) -> None:
-        """Warps `source` into `out`. Either may have any row stride; they should not overlap."""
-        _check_plane("source", source, self._source_shape)
-        _check_plane("out", out, self._out_shape)
-        if not out.flags.writeable:
-            raise ValueError("out is read-only")
-
-        def sample(start: int, stop: int) -> None:
-            table = self._tables[start // self._strip_rows]
-            sample_strip(source, out[start:stop], self._fill, table)
-
-        in_strips(len(out), sample, self._strip_rows)
+    rows, columns = grid.kinds.shape
+    in_strips(rows, draw, max(STRIP_CELLS // (columns * len(sources)), 1))
 
 
-def _check_maps(map_x: NDArray[np.float32], map_y: NDArray[np.float32]) -> None:
-    if map_x.dtype != np.float32 or map_y.dtype != np.float32:
-        raise ValueError(f"maps must be float32, not {map_x.dtype} and {map_y.dtype}")
-    if map_x.ndim != 2 or map_x.size == 0 or map_x.shape != map_y.shape:
-        raise ValueError(
-            f"maps must be 2-D, alike and not empty, but are {map_x.shape} and {map_y.shape}"
-        )
+def _readable(planes: list[Array]) -> list[Array]:
+    """Laid out alike, with no gaps in a row, and within reach. A decoder's planes already are."""
+    pitch, step = planes[0].strides
+    is_near = abs(pitch) * len(planes[0]) < MOST_BYTES
+    if is_near and step == planes[0].itemsize and planes[-1].strides == (pitch, step):
+        return planes
+    return [np.ascontiguousarray(plane) for plane in planes]
 
 
-def _check_plane(name: str, plane: NDArray[np.uint8], shape: tuple[int, ...]) -> None:
-    if plane.dtype != np.uint8:
-        raise ValueError(f"{name} must be uint8, not {plane.dtype}")
-    if plane.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, not {plane.shape}")
-    if plane.shape[1] > 1 and plane.strides[1] != 1:
-        raise ValueError(f"{name} must have a column stride of 1, not {plane.strides[1]}")
+def _check(grid: Grid, sources: list[Array], outs: list[Array], taps: int) -> None:
+    """The kernel's memory safety rests on this."""
+    kinds, nodes, tiles = grid
+    types = {plane.dtype for plane in sources + outs}
+    if types not in ({np.dtype(np.uint8)}, {np.dtype(np.uint16)}) or len(sources) != len(outs):
+        raise ValueError("each source needs an output, and all must be uint8 or all uint16")
+    if min(sources[0].shape) < taps or sources[0].nbytes >= MOST_BYTES:
+        raise ValueError(f"a source cannot have the shape {sources[0].shape}")
+    for out in outs:
+        if tuple(-(-side // CELL) for side in out.shape) != kinds.shape or not out.flags.writeable:
+            raise ValueError("an output must be writable, and have the grid's shape")
+    fields = len(nodes)
+    if (
+        fields not in (2, 5)
+        or nodes.shape != (fields, *(count * NODE_STEPS + 1 for count in kinds.shape))
+        or tiles.shape != (fields, max(kinds.max() + 1, 0) * CELL, CELL)
+    ):
+        raise ValueError("the parts of the grid do not belong together")

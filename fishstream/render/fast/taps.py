@@ -1,133 +1,111 @@
-"""Fetches a block's taps: the only code that differs between instruction paths.
+"""Reading a plane between its samples. These are the only unchecked reads of the source.
 
-Each function yields the taps of a few whole rows of the block at a time, from the top: as many
-as the registers hold, so that they are blended before the next are fetched.
+`_window` puts every window inside the plane, whatever the maps hold, even NaN. `Reader.read`
+loads the samples of those windows and no others.
 """
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import reduce
+from operator import add
 
-from llvmlite import ir
-from numba.core import cgutils
+import numpy as np
 
-from fishstream.render.fast.cpu import AVX2, AVX512_VBMI, PORTABLE
-from fishstream.render.fast.tables import BLOCK, BLOCK_PIXELS, WINDOW
-from fishstream.render.fast.vectors import (
-    BYTE,
-    BYTE_BITS,
-    WORD,
-    WORD_BYTES,
-    Address,
-    Variable,
-    Vector,
-    gather_words,
-    join,
-)
+from fishstream.render.fast.cells import CELL
+from fishstream.system.vector import Value, View, clamp, dot_pairs, maximum, scratch, where
 
-_AVX512_BYTES = 64
-_AVX2_BYTES = 32
-_WINDOW_BITS = WINDOW.bit_length() - 1
-
-# Added with saturation, this sets the top bit of every place that is not in the first row.
-_FIRST_ROW_ONLY = 0x80 - WINDOW
+TAPS = {"linear": 2, "cubic": 4}  # along each side of a window
+SHARPNESS = -0.75  # of the cubic, as in OpenCV
+ONE = 1 << 14  # weights along a row are signed words, so levels are read this many times too large
+MIDDLE = 1 << 15  # of 16-bit levels, which are moved down by this to fit signed words
+JUST_OVER_ZERO = 1e-9  # LLVM takes two instructions to compare with 0 itself
+JUST_UNDER_ONE = 1 - 2**-23
+RUN = 8  # samples whose addresses fit in registers
 
 
-class Taps(NamedTuple):
-    """A word for each pixel, with the left tap in its low byte and the right in its high byte."""
+class Reader:
+    """Reads a cell: `aim` finds the windows of each row, and `read` then fetches from them."""
 
-    upper: Vector
-    lower: Vector
+    def __init__(self, sources: list[View], taps: int) -> None:
+        self._sources, self._taps = sources, taps
+        self.planes = len(sources)
+        self._offsets = scratch(CELL, CELL, dtype=np.int32)
+        self._across = scratch(taps // 2, CELL, CELL, dtype=np.int32)  # pairs of weights
+        self._down = scratch(taps, CELL, CELL)
 
+    def aim(self, row: Value, column: Value, x: Value, y: Value, stays_linear: Value) -> None:
+        """At RUN positions. Every run of a row must be aimed before the row is read."""
+        height, width = self._sources[0].shape
+        pitch, size = (stride.astype(np.int32) for stride in self._sources[0].strides)
+        left, past_x = _window(x, width, self._taps)
+        top, past_y = _window(y, height, self._taps)
+        self._offsets[row, column] = top * pitch + left * size
+        if self._taps == 2:
+            right = (past_x * ONE).astype(np.int32)
+            self._across[0, row, column] = (right << 16) + (ONE - right)
+            self._down[0, row, column] = past_y
+            return
+        first, _, third, fourth = (
+            (weight * ONE).astype(np.int32) for weight in _cubic(past_x, stays_linear)
+        )
+        second = ONE - first - third - fourth  # so that a flat picture stays exactly flat
+        self._across[0, row, column] = (first & 0xFFFF) | (second << 16)
+        self._across[1, row, column] = (third & 0xFFFF) | (fourth << 16)
+        for tap, weight in enumerate(_cubic(past_y, stays_linear)):
+            self._down[tap, row, column] = weight
 
-class Window(NamedTuple):
-    """WINDOW x WINDOW pixels of the source."""
+    def read(self, row: Value) -> list[Value]:
+        """A row of levels from each plane."""
+        left, right = (self._read_run(row, column) for column in (0, RUN))
+        return [a.pick(range(CELL), then=b) for a, b in zip(left, right, strict=True)]
 
-    start: Address
-    stride: ir.Value
-
-    def load_rows(self) -> list[Vector]:
-        return [row.load(WINDOW) for row in self.start.rows(WINDOW, self.stride)]
-
-
-def _pick_with_permutes(window: Window, places: Address) -> Iterator[Taps]:
-    """Holds the window in four registers. One byte permute reaches half of it."""
-    quarters = join(window.load_rows()).split(_AVX512_BYTES)
-
-    def look_up(wanted: Vector) -> Vector:
-        permute = "llvm.x86.avx512.vpermi2var.qi.512"
-        from_first_half = quarters[0].call(permute, wanted, quarters[1])
-        from_second_half = quarters[2].call(permute, wanted, quarters[3])
-        return wanted.where_top_bit(from_second_half, from_first_half).view(WORD)
-
-    pieces = _with_right_neighbours(places.load(BLOCK_PIXELS)).split(_AVX512_BYTES)
-    upper = join([look_up(piece) for piece in pieces])
-    lower = join([look_up(piece + WINDOW) for piece in pieces])
-    yield Taps(upper, lower)
-
-
-def _pick_with_shuffles(window: Window, places: Address) -> Iterator[Taps]:
-    """One byte shuffle reaches one row, so walks down the window collecting the taps in each."""
-    builder = places.builder
-    for first in range(0, BLOCK_PIXELS, _AVX2_BYTES):
-        half = (places + first).load(_AVX2_BYTES)
-        # Half a block has corners in about five rows, so visit only those.
-        top = (half >> _WINDOW_BITS).reduce("umin")
-        bottom = (half >> _WINDOW_BITS).reduce("umax")
-        skipped = Vector.repeat(builder, top, len(half)).narrow(BYTE) * WINDOW
-        wanted = Variable(_with_right_neighbours(half - skipped))
-        upper = Variable(wanted.get().filled(0))
-        lower = Variable(wanted.get().filled(0))
-        with cgutils.for_range(builder, builder.add(bottom, bottom.type(1)), start=top) as loop:
-            row = window.start + builder.mul(loop.index, window.stride)
-            upper.set(upper.get() | _shuffle_row(row, wanted.get()))
-            lower.set(lower.get() | _shuffle_row(row + window.stride, wanted.get()))
-            wanted.set(wanted.get() - WINDOW)
-        yield Taps(upper.get().view(WORD), lower.get().view(WORD))
-
-
-def _shuffle_row(row: Address, wanted: Vector) -> Vector:
-    """The row's pixel for each place below WINDOW, and zero for the other places."""
-    in_both_lanes = join([row.load(WINDOW)] * 2)
-    found = []
-    for piece in wanted.split(_AVX2_BYTES):
-        # The shuffle gives zero where the top bit is set, and else uses the low four bits.
-        columns = piece.call("llvm.uadd.sat.v32i8", piece.filled(_FIRST_ROW_ONLY))
-        found.append(in_both_lanes.call("llvm.x86.avx2.pshuf.b", columns))
-    return join(found)
+    def _read_run(self, row: Value, column: int) -> list[Value]:
+        offsets = [self._offsets[row, column + lane].astype(np.int64) for lane in range(RUN)]
+        pairs, taps = range(self._taps // 2), range(self._taps)
+        across = [self._across.load(RUN, (pair, row, column)).view(np.int16) for pair in pairs]
+        down = [self._down.load(RUN, (tap, row, column)) for tap in taps]
+        levels = []
+        for source in self._sources:
+            lines = [_along_line(source[line], offsets, across) for line in taps]
+            if self._taps == 2:
+                level = lines[0] + down[0] * (lines[1] - lines[0])
+            else:
+                level = reduce(add, (lines[tap] * down[tap] for tap in taps))
+            levels.append(level * (1 / ONE) + (MIDDLE if source.dtype == np.uint16 else -0.0))
+        return levels
 
 
-def _with_right_neighbours(places: Vector) -> Vector:
-    """Each place, followed by the one to its right."""
-    left = places.widen(WORD)
-    right = left + 1
-    return (left | (right << BYTE_BITS)).view(BYTE)
+def _along_line(line: View, offsets: list[Value], weights: list[Value]) -> Value:
+    """The weighted sum of one line of each window. A single load brings all of its taps."""
+    taps = 2 * len(weights)
+    loads = [line.moved(offset, f"u{taps * line.dtype.itemsize}").load() for offset in offsets]
+    samples = Value.gather(loads).view(line.dtype)
+    sums = []
+    for index, pair in enumerate(weights):
+        words = samples.pick(lane for lane in range(RUN * taps) if lane % taps // 2 == index)
+        words = words ^ -MIDDLE if line.dtype == np.uint16 else words.astype(np.int16)
+        sums.append(dot_pairs(words, pair))
+    return reduce(add, sums).astype(np.float32)
 
 
-def _pick_with_loads(window: Window, places: Address) -> Iterator[Taps]:
-    """Copies the window to the stack, where a place is an offset, and loads pair by pair."""
-    copy = Address.on_stack(places.builder, WINDOW * WINDOW)
-    for index, row in enumerate(window.load_rows()):
-        (copy + index * WINDOW).store(row)
-    for first in range(0, BLOCK_PIXELS, BLOCK):
-        offsets = (places + first).load_offsets(BLOCK, BYTE)
-        yield _load_taps([copy + offset for offset in offsets], WINDOW)
+def _window(position: Value, length: Value, taps: int) -> tuple[Value, Value]:
+    """On one axis: the first tap, and how far the position lies past the tap before the middle.
+
+    That is from 0 to 1, except where a cubic's window has been pushed back from an edge.
+    """
+    position = clamp(position, JUST_OVER_ZERO, (length - 1).astype(np.float32) * JUST_UNDER_ONE)
+    first = position.astype(np.int32)
+    if taps == 2:
+        return first, position - first.astype(np.float32)
+    first = clamp(first - 1, 0, (length - taps).astype(np.int32))
+    return first, position - (first + 1).astype(np.float32)
 
 
-def gather_scattered(source: Address, stride: ir.Value, corners: Address) -> Iterator[Taps]:
-    """Loads each pair of taps straight from the source, on every instruction path."""
-    for first in range(0, BLOCK_PIXELS, BLOCK):
-        xs = (corners + first * WORD_BYTES).load_offsets(BLOCK, WORD)
-        ys = (corners + (BLOCK_PIXELS + first) * WORD_BYTES).load_offsets(BLOCK, WORD)
-        rows = [source + source.builder.mul(y, stride) for y in ys]
-        yield _load_taps([row + x for row, x in zip(rows, xs, strict=True)], stride)
-
-
-def _load_taps(corners: list[Address], stride: ir.Value | int) -> Taps:
-    return Taps(gather_words(corners), gather_words([corner + stride for corner in corners]))
-
-
-WINDOW_PICKERS: dict[str, Callable[[Window, Address], Iterator[Taps]]] = {
-    AVX512_VBMI: _pick_with_permutes,
-    AVX2: _pick_with_shuffles,
-    PORTABLE: _pick_with_loads,
-}
+def _cubic(past: Value, stays_linear: Value) -> list[Value]:
+    """Four taps' weights. They turn linear next to a plane's edge, and where that is asked."""
+    share = clamp(past, 0, 1)
+    bump = where(stays_linear, 0, share - share * share)
+    fourth = SHARPNESS * bump * share
+    first = SHARPNESS * bump - fourth
+    third = share + bump * (2 * share - 1) - first
+    second = 1 - first - third - fourth
+    before, beyond = maximum(-past, 0), maximum(past - 1, 0)
+    return [first + before, second - before, third - beyond, fourth + beyond]
