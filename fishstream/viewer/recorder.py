@@ -11,6 +11,7 @@ from pathlib import Path
 from fishstream import pipeline
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
+from fishstream.jobs.sizes import video_size
 from fishstream.media.opening import open_sink
 from fishstream.media.read.source import CLOCK, Frames, SourceInfo
 from fishstream.media.read.streams.live import CaptureClock
@@ -30,7 +31,7 @@ class Recorder:
         self.error: FishstreamError | None = None
         self.dropped = 0  # frames that the encoder had no time for
         self._clock = CaptureClock()
-        self._size = settings.output_size(source.size)
+        self._size = video_size(settings, source.size)
         as_live = replace(source, kind="live", time_base=CLOCK)
         # The view may be steered or changed while recording, which keeps the first size and tag.
         job = Job(as_live, replace(settings, size=self._size), Encoding(roll_over=roll_over))

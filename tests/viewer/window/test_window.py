@@ -78,8 +78,9 @@ def test_clicks_pick_a_view_and_aim_it(display, tmp_path):
         screen.press("o")
         wait_for(lambda: screen.picture(1280, 720)[100:, :280].max() == 0)
         screen.click(460, 360)  # half way from the centre to the rim, on the left
-        screen.press("h")
         saved = saved_profile(screen, tmp_path / "saved.toml")
+        screen.press("f")
+        screen.quit()  # during the fit
     assert [view["fov"] for view in saved["view"]] == [80, 80, 75, 80]
     assert saved["size"] == [3200, 1800]
     assert [view["roll"] for view in saved["view"]] == [0, 2, 0, 0]
@@ -163,7 +164,7 @@ def test_a_360_video_is_a_player_that_converts_a_span(cli, display, tmp_path):
 def test_a_stream_that_stalls_is_dimmed_and_its_password_is_never_shown(display, tmp_path):
     with (
         MjpegCamera() as camera,
-        window(display, tmp_path, "preview", camera.url, "--no-fit") as screen,
+        window(display, tmp_path, "preview", camera.url, "--no-fit", "--level") as screen,
     ):
 
         def shows_message():
@@ -174,5 +175,7 @@ def test_a_stream_that_stalls_is_dimmed_and_its_password_is_never_shown(display,
         wait_for(shows_message)
         camera.size, camera.is_stalled = (320, 240), False
         wait_for(lambda: not shows_message())
+        screen.press("semicolon")
         command = screen.quit()
+    assert {"--stabilize", "--level"} <= set(command.split())
     assert f"admin:***@{camera.address}" in command

@@ -3,7 +3,7 @@
 import { byId, showKeys, showRefusal, showState } from "./display.js";
 import { followGestures } from "./gestures.js";
 import { sendSize, showPicture, shownJpeg, toggleFullScreen, wakeBars } from "./picture.js";
-import { download, followRecording, saveSnapshot } from "./saving.js";
+import { download, followRecording, isRecording, saveSnapshot } from "./saving.js";
 import { connect, send } from "./server.js";
 
 const REPEAT_AFTER_MS = 350;
@@ -46,6 +46,10 @@ function onMessage(message) {
   if (message.refusal) showRefusal(message.refusal);
   if (message.download) download(message.download);
   if (message.state === undefined) return;
+  const isBack = message.state && !state;
+  if (isBack && isRecording() && !message.state.recording) {
+    showRefusal("the recording ended when the connection was lost");
+  }
   state = message.state;
   showState(state);
   if (state) followRecording(state.recording);

@@ -26,6 +26,8 @@ export function saveSnapshot(jpeg) {
   setTimeout(() => URL.revokeObjectURL(href), KEEP_BLOB_MS);
 }
 
+export const isRecording = () => recording !== null;
+
 // A file is fetched once the server no longer records into it, even after a lost connection.
 export function followRecording(name) {
   if (name === (recording?.name ?? null)) return;

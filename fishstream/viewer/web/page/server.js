@@ -1,7 +1,8 @@
 // Talking to the server, over one WebSocket that is opened again for as long as the page is.
 
-const RETRY_MS = 1000;
-const SILENCE_MS = 5000; // the server sends the state every second
+const TICK_MS = 1000; // the server sends the state this often
+const STALE_TICKS = 4;
+const LOST_TICKS = 20;
 const UNAUTHORIZED = 401;
 
 const token = new URLSearchParams(location.search).get("token");
@@ -20,23 +21,29 @@ export function connect(listeners) {
   const url = new URL(address("socket"), location.href);
   url.protocol = url.protocol.replace("http", "ws");
   const own = (socket = new WebSocket(url));
-  let watchdog = setTimeout(giveUp, SILENCE_MS);
   let shown = Promise.resolve();
+  let silentTicks = 0;
 
-  // A network that has gone sends no close event.
+  // A network that has gone sends no close event. Ticks are counted, since a browser that was busy
+  // has let time pass without reading what came.
+  const watchdog = setInterval(() => {
+    silentTicks += 1;
+    if (silentTicks === STALE_TICKS) listeners.onMessage({ state: null });
+    if (silentTicks === LOST_TICKS) giveUp();
+  }, TICK_MS);
+
   function giveUp() {
-    clearTimeout(watchdog);
+    clearInterval(watchdog);
     own.onopen = own.onmessage = own.onclose = null;
     own.close();
     listeners.onMessage({ state: null });
-    setTimeout(() => connectAgain(listeners), RETRY_MS);
+    setTimeout(() => connectAgain(listeners), TICK_MS);
   }
 
   own.onopen = listeners.onOpen;
   own.onclose = giveUp;
   own.onmessage = ({ data }) => {
-    clearTimeout(watchdog);
-    watchdog = setTimeout(giveUp, SILENCE_MS);
+    silentTicks = 0;
     if (typeof data === "string") {
       listeners.onMessage(JSON.parse(data));
       return;
@@ -48,7 +55,7 @@ export function connect(listeners) {
 
 // A server that came back with another token answers the page with the form.
 async function connectAgain(listeners) {
-  const signal = AbortSignal.timeout(SILENCE_MS);
+  const signal = AbortSignal.timeout(STALE_TICKS * TICK_MS);
   const response = await fetch(address("state.json"), { signal }).catch(() => null);
   if (response?.status === UNAUTHORIZED) location.reload();
   else connect(listeners);
