@@ -25,6 +25,7 @@ async def next_field(socket, name, is_wanted=bool):
         fields = message.json() if message.type == aiohttp.WSMsgType.TEXT else {}
         if is_wanted(value := fields.get("state", fields).get(name)):
             return value
+    raise ConnectionError("the server closed the socket")
 
 
 def test_a_watch_token_is_refused_every_command_that_others_would_see():
