@@ -60,6 +60,14 @@ def test_a_squeezed_picture():
     assert estimate.fov == pytest.approx(200, abs=1.5)
 
 
+def test_a_lens_that_fills_the_frame():
+    picture = photograph(cut_by_planes(0), 150)[160:640, 80:720]
+    estimate = estimate_fov([picture], round_circle(319.5, 239.5, 400), equidistant)
+    assert estimate.fov == pytest.approx(150, abs=2)
+    assert estimate.overrules(180)
+    assert not estimate.overrules(152)
+
+
 def test_repeating_a_frame_adds_no_confidence():
     picture = photograph(cut_by_planes(0), 180)
     once = estimate_fov([picture], CIRCLE, equidistant)

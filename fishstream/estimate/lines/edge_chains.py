@@ -1,7 +1,5 @@
 """Traces the long, smooth edges inside an image circle to sub-pixel accuracy."""
 
-from collections.abc import Iterator
-
 import cv2
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +19,7 @@ USABLE_REACH = 0.94
 SHORTEST_CHAIN = 24
 SHORTEST_PIECE = 12
 # Pieces are joined across this many pixels if they turn (degrees) and sidestep (pixels) less.
-WIDEST_GAP = 24.0
+WIDEST_GAP = 48.0
 JOIN_TURN = 10.0
 JOIN_OFFSET = 1.2
 # A corner is a turn of this many degrees between the pixels this far before and after it.
@@ -65,15 +63,13 @@ def trace_chains(picture: NDArray[np.uint8], circle: Circle) -> list[Floats]:
     usable[[0, -1]] = False
     usable[:, [0, -1]] = False
 
-    pieces = []
-    for pixels in _walks(usable.astype(np.uint8)):
-        columns, rows = pixels.T
-        slopes = np.stack([across[rows, columns], down[rows, columns]], axis=1)
-        normals = slopes / steepness[rows, columns, None]
-        for run in _runs(_is_smooth(normals)):
-            points = _on_the_crest(pixels[run], normals[run], steepness)
-            if not _is_frame_line(points, size):
-                pieces.append(points)
+    pixels, follows = _walk(usable.astype(np.uint8))
+    columns, rows = pixels.T
+    slopes = np.stack([across[rows, columns], down[rows, columns]], axis=1)
+    normals = slopes / steepness[rows, columns, None]
+    points = _on_the_crest(pixels, normals, steepness)
+    pieces = [points[run] for run in _runs(_is_smooth(normals, follows))]
+    pieces = [piece for piece in pieces if not _is_frame_line(piece, size)]
     chains = [chain for chain in pieces + _joined(pieces) if len(chain) >= SHORTEST_CHAIN]
     return [(chain - center) / radius for chain in chains]
 
@@ -118,32 +114,29 @@ def _continuations(pieces: list[Floats]) -> dict[int, int]:
     return {end: other for end, other in nearest.items() if nearest.get(other) == end}
 
 
-def _walks(edges: NDArray[np.uint8]) -> Iterator[NDArray[np.int32]]:
-    """Unbroken sequences of edge pixels, each pixel once."""
-    # A contour goes along a thin line and comes back, so only first visits are kept.
+def _walk(edges: NDArray[np.uint8]) -> tuple[NDArray[np.int32], NDArray[np.bool_]]:
+    """Edge pixels in order, each once, and whether each is the neighbour of the one before."""
     contours, _ = cv2.findContours(edges, cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)
-    seen = np.zeros(edges.shape, bool)
-    for contour in contours:
-        if len(contour) < SHORTEST_PIECE:
-            continue
-        pixels = np.asarray(contour, np.int32).reshape(-1, 2)
-        columns, rows = pixels.T
-        is_new = np.zeros(len(pixels), bool)
-        is_new[np.unique(rows * edges.shape[1] + columns, return_index=True)[1]] = True
-        is_new &= ~seen[rows, columns]
-        seen[rows, columns] = True
-        for run in _runs(is_new):
-            yield pixels[run]
+    long = [contour for contour in contours if len(contour) >= SHORTEST_PIECE]
+    pixels = np.concatenate([np.empty((0, 1, 2), np.int32), *long]).reshape(-1, 2)
+    # A contour goes along a thin line and comes back, so only first visits are kept.
+    firsts = np.unique(pixels[:, 1] * edges.shape[1] + pixels[:, 0], return_index=True)[1]
+    pixels = pixels[np.sort(firsts)]
+    return pixels, np.abs(np.diff(pixels, axis=0, prepend=pixels[:1])).max(axis=1) == 1
 
 
 def _runs(flags: NDArray[np.bool_]) -> list[slice]:
     changes = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-    return [slice(start, end) for start, end in changes if end - start >= SHORTEST_PIECE]
+    return [slice(*run) for run in changes[np.diff(changes)[:, 0] >= SHORTEST_PIECE]]
 
 
-def _is_smooth(normals: Floats) -> NDArray[np.bool_]:
-    cosines = (normals[: -2 * CORNER_SPAN] * normals[2 * CORNER_SPAN :]).sum(axis=1)
-    return np.pad(cosines > np.cos(np.radians(CORNER_TURN)), CORNER_SPAN)
+def _is_smooth(normals: Floats, follows: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Whether each pixel lies between others of its own edge that face much the same way."""
+    span = 2 * CORNER_SPAN
+    walks = np.cumsum(~follows)
+    cosines = (normals[:-span] * normals[span:]).sum(axis=1)
+    is_smooth = (walks[:-span] == walks[span:]) & (cosines > np.cos(np.radians(CORNER_TURN)))
+    return np.pad(is_smooth, CORNER_SPAN)
 
 
 def _on_the_crest(pixels: NDArray[np.int32], normals: Floats, steepness: Floats) -> Floats:

@@ -20,12 +20,13 @@ from fishstream.geometry.lens_models import MODELS
 OffAxis = Callable[[Floats, float], Floats]
 
 # Degrees.
-COARSE_FOVS = np.arange(60.0, 301.0, 4.0)
+COARSE_FOVS = np.arange(60.0, 301.0, 8.0)
 FOVS = np.arange(60.0, 300.01, 0.25)
 POINTS_PER_CHAIN = 32
+MOST_CHAINS = 400  # of a picture; short ones hardly bend, so they say little
 # Pixels of the traced picture: an edge is straight if it strays less than the first, and is
 # never trusted to better than the second, however smooth it looks.
-MOST_STRAY = 0.45
+MOST_STRAY = 0.8
 LEAST_STRAY = 0.1
 # Degrees. Edges that allow a wider range than this say nothing; none is believed more closely
 # than the other, since real walls and lenses are imperfect.
@@ -42,7 +43,7 @@ MOST_UNCERTAINTY = 30.0
 # What agreement among edges cannot reveal, as a share of the field of view: the lens departs
 # from its model, and the circle is a little off.
 MODEL_ERROR = 0.035
-SURE_UNCERTAINTY = 12.0
+SURE_UNCERTAINTY = 15.0
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,8 @@ def estimate_fov(pictures: Pictures, circle: Circle, off_axis: OffAxis) -> FovEs
     axis in radians, and may give NaN for a field of view that the model cannot have.
     """
     check_pictures(pictures)
-    chains = [chain for picture in pictures for chain in trace_chains(picture, circle)]
+    traced = (sorted(trace_chains(picture, circle), key=len) for picture in pictures)
+    chains = [chain for each in traced for chain in each[-MOST_CHAINS:]]
     if len(chains) < FEWEST_EDGES:
         return None
     points = np.stack([_thin(chain) for chain in chains])
