@@ -17,6 +17,7 @@ nav:
       - guides/convert.md
       - guides/preview.md
       - guides/fitting.md
+      - guides/seams.md
       - guides/time-lapse.md
       - guides/joining.md
       - guides/reframing.md
