@@ -9,6 +9,7 @@ from fishstream.geometry.maps import STRIP_ROWS, Tracer
 from fishstream.geometry.space import Array, Plane, Rays
 from fishstream.geometry.trace.kernels import Maps
 from fishstream.render import fast
+from fishstream.render.fast import Stitching
 from fishstream.render.regions import Region
 from fishstream.render.samplers import WIDE_INTERPOLATIONS, Sampling
 from fishstream.render.seam import Band, Tiles, cut_tiles
@@ -28,19 +29,25 @@ class Patch(ABC):
         self._corner = left, top
         pane_left, pane_top = pane.left // plane.step[0], pane.top // plane.step[1]
         self._area = np.s_[pane_top + top : pane_top + bottom, pane_left + left : pane_left + right]
+        self._luma_area = np.s_[
+            pane.top + region.top : pane.top + region.bottom,
+            pane.left + region.left : pane.left + region.right,
+        ]
         self._shape = (bottom - top) * down, (right - left) * across  # of the canvas
         # A wide kernel would reach into the face packed next door, so edges are read bilinearly.
         self._has_linear_edges = sampling.interp in WIDE_INTERPOLATIONS and not pane.camera.lenses
         self._trace(tracer)
 
-    def draw(self, sources: list[Array], planes: list[Array]) -> None:
-        """Fill the rectangle in each of the planes, which share their maps."""
+    def draw(self, sources: list[Array], planes: list[Array], stitching: Stitching | None) -> None:
+        """Fill the rectangle in planes that share their maps. Only a `GridPatch` can stitch."""
+        if stitching:
+            stitching = stitching._replace(luma=stitching.luma[self._luma_area])
         outs = [plane[self._area] for plane in planes]
         if self._samples == (1, 1):
-            self._paint(sources, outs)
+            self._paint(sources, outs, stitching)
             return
         canvases = [np.empty(self._shape + out.shape[2:], out.dtype) for out in outs]
-        self._paint(sources, canvases)
+        self._paint(sources, canvases, stitching)
         for canvas, out in zip(canvases, outs, strict=True):
             cv2.resize(canvas, (out.shape[1], out.shape[0]), out, interpolation=cv2.INTER_AREA)
 
@@ -57,7 +64,9 @@ class Patch(ABC):
     def _trace(self, tracer: Tracer) -> None: ...
 
     @abstractmethod
-    def _paint(self, sources: list[Array], canvases: list[Array]) -> None: ...
+    def _paint(
+        self, sources: list[Array], canvases: list[Array], stitching: Stitching | None
+    ) -> None: ...
 
 
 class RemapPatch(Patch):
@@ -86,7 +95,9 @@ class RemapPatch(Patch):
             if any(len(tiles.corners) for tiles in layer)
         ]
 
-    def _paint(self, sources: list[Array], canvases: list[Array]) -> None:
+    def _paint(
+        self, sources: list[Array], canvases: list[Array], stitching: Stitching | None
+    ) -> None:
         for source, canvas in zip(sources, canvases, strict=True):
             self._sample(source, canvas)
             for band in self._bands:
@@ -99,7 +110,9 @@ class GridPatch(Patch):
     def _trace(self, tracer: Tracer) -> None:
         self._grid = fast.trace_grid(tracer, self._rays_at, self._shape)
 
-    def _paint(self, sources: list[Array], canvases: list[Array]) -> None:
+    def _paint(
+        self, sources: list[Array], canvases: list[Array], stitching: Stitching | None
+    ) -> None:
         black, highest, interp = self._sampling
         fast.sample(
             self._grid,
@@ -109,6 +122,7 @@ class GridPatch(Patch):
             black=black,
             highest=highest or np.iinfo(sources[0].dtype).max,
             linear_where_mixed=self._has_linear_edges,
+            stitching=stitching,
         )
 
 

@@ -1,13 +1,17 @@
 """Settings applied to frames of one size and format. Building traces maps; rendering samples."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.maps import Tracer
 from fishstream.geometry.space import Array, Size
+from fishstream.render.fast import Stitching, pack_meshes
 from fishstream.render.patch import GridPatch, Patch, RemapPatch
 from fishstream.render.regions import Region, regions_of
 from fishstream.render.samplers import Sampling, takes_fast_sampler
+from fishstream.render.stitch.stage import nominal_white
+from fishstream.render.stitch.stitcher import Stitcher
 from fishstream.settings import Pane, Settings
 from fishstream.system.threads import in_strips
 
@@ -42,20 +46,32 @@ class Renderer:
         groups = [slice(0, 1), slice(1, 3)] if pixels.is_yuv else [slice(0, 1)]
         self._patches = [(group, patches(group.start)) for group in groups]
 
-    def render(self, frame: Frame, out: Frame | None = None) -> Frame:
+    def render(
+        self, frame: Frame, out: Frame | None = None, stitcher: Stitcher | None = None
+    ) -> Frame:
         """The frame as the settings show it, drawn into `out` if that is given."""
         out = out or Frame.empty(self.size, self.format)
         if self._has_gaps:
             for plane, black in zip(out.planes, self.format.black, strict=True):
                 plane.fill(black)
-        for group, patches in self._patches:
-            _draw(patches, list(frame.planes[group]), list(out.planes[group]))
+        stitchings: Sequence[Stitching | None] = [None] * len(self._patches)
+        if stitcher and not self.is_fast:
+            frame = stitcher.stitch(frame)
+        elif stitcher and (corrections := stitcher.corrections(frame)):
+            kinds = frame.format.planes(frame.size)[: len(self._patches)]
+            levels = self.format.black[0], nominal_white(self.format)
+            meshes = pack_meshes(corrections, stitcher.needs.camera, kinds)
+            stitchings = [Stitching(each, *levels, out.planes[0]) for each in meshes]
+        for (group, patches), stitching in zip(self._patches, stitchings, strict=True):
+            _draw(patches, list(frame.planes[group]), list(out.planes[group]), stitching)
         return replace(out, time=frame.time, duration=frame.duration)
 
 
-def _draw(patches: list[Patch], sources: list[Array], planes: list[Array]) -> None:
+def _draw(
+    patches: list[Patch], sources: list[Array], planes: list[Array], stitching: Stitching | None
+) -> None:
     # Large patches spread over the cores by themselves; a grid's are too small for that.
-    in_strips(len(patches), lambda index, _: patches[index].draw(sources, planes), 1)
+    in_strips(len(patches), lambda index, _: patches[index].draw(sources, planes, stitching), 1)
 
 
 def _regions(settings: Settings, pane: Pane, frame_size: Size) -> tuple[Region, ...]:

@@ -44,8 +44,8 @@ class Warper:
 
     def warp(self, frame: Frame, settings: Settings) -> Frame:
         renderer = self.prepare(settings, frame.size, frame.format)
-        stitched = self._stitcher_for(frame, settings).stitch(frame)
-        return renderer.render(stitched, self._blank(renderer.size, renderer.format))
+        out = self._blank(renderer.size, renderer.format)
+        return renderer.render(frame, out, self._stitcher_for(frame, settings))
 
     def _stitcher_for(self, frame: Frame, settings: Settings) -> Stitcher:
         needs = Needs.of(frame, settings)

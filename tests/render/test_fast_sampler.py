@@ -11,6 +11,7 @@ import platform
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -20,8 +21,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from llvmlite import binding as llvm
 
-from fishstream.render.fast import Grid, sample
+from fishstream.geometry.camera import Camera, default_lenses
+from fishstream.geometry.space import Plane
+from fishstream.render.fast import Grid, Stitching, pack_meshes, sample
 from fishstream.render.fast.cells import CELL, EMPTY, SMOOTH
+from fishstream.render.stitch.changes import Correction
 
 ROOT = Path(__file__).parents[2]
 UNSEEN = -16384
@@ -115,13 +119,27 @@ def wild_grid(rng, make_maps, out_shape, source_shape):
     rows, columns = cells_in(out_shape)
     kinds = rng.choice([0, SMOOTH, EMPTY], (rows, columns)).astype(np.int32)
     kinds[kinds == 0] = np.arange(tiles := np.count_nonzero(kinds == 0))
-    count = rng.choice([2, 5])
+    count = rng.choice([2, 5, 8])
 
     def fields(shape):
         maps = [each for _ in range(4) for each in make_maps(rng, shape, source_shape)]
         return np.float32(maps[:count])
 
     return Grid(kinds, fields((2 * rows + 1, 2 * columns + 1)), fields((tiles * CELL, CELL)))
+
+
+def wild_meshes(rng, source_shape):
+    def correction():
+        shape = tuple(rng.integers(2, 8, 2))
+        values = np.float32(rng.normal(0, rng.choice([1, 100]), (*shape, 7)))
+        shifts, weights, gains, whites, tints = map(np.copy, np.split(values, [2, 3, 4, 5], axis=2))
+        return Correction(shifts, weights[..., 0], gains, whites, tints)
+
+    size = source_shape[::-1]
+    camera = Camera(
+        "dual-fisheye", default_lenses("dual-fisheye", size, stacked=rng.random() < 0.5)
+    )
+    return pack_meshes([correction(), correction()], camera, [Plane(size)])[0]
 
 
 def draw(grid, sources, outs, interp, black=0):
@@ -217,6 +235,29 @@ class TestOnEveryPath:
             fenced_grid = Grid(*(fenced(part, flush_right) for part in grid))
             draw(fenced_grid, [fenced(each, flush_right) for each in sources], outs, interp)
             assert np.array_equal(outs, expected)
+
+    @pytest.mark.skipif(os.name != "posix", reason="fences are made with mprotect")
+    @seeded
+    @given(generators, map_makers, source_shapes, out_shapes, out_shapes)
+    def test_no_read_strays_while_stitching(
+        self, dtype, interp, planes, rng, make_maps, source_shape, out_shape, luma_shape
+    ):
+        grid = wild_grid(rng, make_maps, out_shape, source_shape)
+        source, luma = (random_plane(rng, shape, dtype) for shape in (source_shape, luma_shape))
+        meshes = wild_meshes(rng, source_shape)
+
+        def stitched(guard):
+            outs = [guard(np.zeros(out_shape, dtype)) for _ in range(planes)]
+            nodes = guard(meshes.nodes.reshape(1, -1)).reshape(meshes.nodes.shape)
+            stitching = Stitching(meshes._replace(nodes=nodes), 16, 235, guard(luma))
+            options = {"interp": interp, "black": 16, "highest": 255, "stitching": stitching}
+            sample(Grid(*map(guard, grid)), [guard(source)] * planes, outs, **options)
+            return outs
+
+        for flush_right in (False, True):
+            assert np.array_equal(
+                stitched(partial(fenced, flush_right=flush_right)), stitched(np.copy)
+            )
 
     @seeded
     @given(generators, source_shapes, out_shapes, paddings, paddings)

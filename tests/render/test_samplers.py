@@ -1,5 +1,7 @@
 """Which sampler is used, and that the choice does not show."""
 
+from dataclasses import replace
+
 import cv2
 import numpy as np
 import pytest
@@ -10,6 +12,8 @@ from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.view import View
 from fishstream.render import samplers
 from fishstream.render.renderer import Renderer
+from fishstream.render.stitch.changes import Correction
+from fishstream.render.stitch.stitcher import Needs, Stitcher
 from fishstream.settings import Settings
 
 
@@ -90,3 +94,38 @@ def test_a_source_smaller_than_a_window_is_still_drawn(size, interp):
     assert all(
         (plane == 99).all() for plane in Renderer(settings, size, yuv(8)).render(frame).planes
     )
+
+
+class FixedStitcher(Stitcher):
+    """Gives each lens its own smooth shifts, gains and tints, and routes the seam."""
+
+    def corrections(self, frame):
+        made = []
+        for mesh in self._meshes:
+            ring = (mesh.fade(6, 25) * mesh.side)[..., None].astype(np.float32)
+            wave = np.sin(mesh.pixels / 60)
+            route = np.float32(mesh.fade(0, 5) * (mesh.side > 0) * 0.8 * self.needs.joins)
+            gains = 1 + 0.1 * mesh.side + 0.05 * wave[..., :1]
+            made.append(Correction(3 * ring * wave, route, gains, gains, 0.04 * mesh.side * wave))
+        return made
+
+
+@pytest.mark.parametrize("seam", ["blend", "cut", "front"])
+@pytest.mark.parametrize("views", [(View("equirect", 360, 40, 25),), (View(yaw=90), View(yaw=-80))])
+def test_stitching_while_sampling_equals_stitching_first(seam, views):
+    globe = textured((640, 320), yuv(8))
+    filming = Settings(Camera("equirect", ()), (View("dual-fisheye", 200),), (960, 480))
+    frame = Renderer(filming, globe.size, globe.format).render(globe)
+    lenses = tuple(replace(lens, fov=200) for lens in default_lenses("dual-fisheye", frame.size))
+    settings = Settings(Camera("dual-fisheye", lenses), views, (500, 250), seam=seam, parallax=True)
+    stitcher = FixedStitcher(Needs.of(frame, settings))
+    fast, reference = (
+        Renderer(replace(settings, sampler=name), frame.size, frame.format)
+        for name in ("numba", "opencv")
+    )
+    pictures = fast.render(frame, None, stitcher), reference.render(frame, None, stitcher)
+    for own, expected, plain in zip(
+        *(p.planes for p in (*pictures, fast.render(frame))), strict=True
+    ):
+        assert cv2.absdiff(plain, expected).mean() > 3
+        assert cv2.absdiff(own, expected).mean() < 1  # the reference resamples and rounds twice

@@ -118,7 +118,7 @@ def _on_circle(lens: View, cos: Value, sin: Value, fraction: Value) -> tuple[Val
 
 
 def _through_lens(lens: View, ray: Ray) -> tuple[Value, Value, Value]:
-    """Where a lens sees a ray, and how many radians inside its edge."""
+    """Where a lens sees a ray, and how many radians inside its edge. Past that, a place on it."""
     x, y, z = turned(ray, lens["turn"])
     off_axis = sqrt(x * x + y * y)
     inverse = 1 / maximum(off_axis, TINY)
@@ -133,8 +133,7 @@ def _through_lens(lens: View, ray: Ray) -> tuple[Value, Value, Value]:
         inside = minimum(at - lens["region"][0, axis], lens["region"][1, axis] - at)
         margin = minimum(margin, inside * lens["radians_per_sample"][axis])
         place.append(clamp(at, lens["samples"][0, axis], lens["samples"][1, axis]))
-    margin += RIM_TOLERANCE
-    return where(margin >= 0, place[0], UNSEEN), where(margin >= 0, place[1], UNSEEN), margin
+    return place[0], place[1], margin + RIM_TOLERANCE
 
 
 def _lesser_weight(front: Value, back: Value, blend: Value) -> Value:
@@ -155,11 +154,12 @@ def trace_lenses(across: View, down: View, lenses: View, blend: Value, maps: Vie
                 sights[index, field] = values
         front, back = ([sights[index].load(LANES, field) for field in range(3)] for index in (0, 1))
         for is_pair in either(lenses.shape[0] > 1):
-            found = front[:2]
+            own, more = front, []
             if is_pair:
                 front_leads = front[2] >= back[2]
-                own = [where(front_leads, front[axis], back[axis]) for axis in range(2)]
+                own = [where(front_leads, *pair) for pair in zip(front, back, strict=True)]
                 other = [where(front_leads, back[axis], front[axis]) for axis in range(2)]
-                found = [*own, *other, _lesser_weight(front[2], back[2], blend)]
-            for field, values in enumerate(found):
+                more = [*other, _lesser_weight(front[2], back[2], blend)]
+            place = [where(own[2] >= 0, own[axis], UNSEEN) for axis in range(2)]
+            for field, values in enumerate(place + more):
                 maps[field, row, column] = values

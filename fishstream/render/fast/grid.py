@@ -21,12 +21,23 @@ RaysAt = Callable[[Array, Array], Rays]  # at rising columns and rows, counted i
 class Grid(NamedTuple):
     """Both arrays of maps begin with an axis for the fields of `Maps`: two of them, or five.
 
-    `tones.py` adds three more.
+    `corrections.py` adds three more.
     """
 
     kinds: Array  # int32 (rows, columns): one of cells.py's, or the number of a tile
     nodes: Array  # float32 (fields, 2 * rows + 1, 2 * columns + 1)
     tiles: Array  # float32 (fields, tiles * CELL, CELL): the rough cells, one below another
+
+    def rows(self, start: int, stop: int) -> "Grid":
+        """Some rows of cells, with only the tiles that they need."""
+        kinds = self.kinds[start:stop]
+        numbers = kinds[kinds >= ROUGH]
+        first, end = (numbers.min(), numbers.max() + 1) if len(numbers) else (0, 0)
+        return Grid(
+            np.where(kinds >= ROUGH, kinds - first, kinds),
+            self.nodes[:, start * NODE_STEPS : stop * NODE_STEPS + 1],
+            self.tiles[:, first * CELL : end * CELL],
+        )
 
 
 def trace_grid(tracer: Tracer, rays_at: RaysAt, shape: tuple[int, int]) -> Grid:

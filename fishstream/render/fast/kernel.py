@@ -12,6 +12,7 @@ from fishstream.geometry.trace.kernels import OTHER_X, UNSEEN, WEIGHT, X, Y
 from fishstream.render.fast.cells import CELL, EMPTY
 from fishstream.render.fast.fields import Cell, Field, each_row
 from fishstream.render.fast.taps import RUN, Reader
+from fishstream.render.fast.tones import Tones
 from fishstream.system.vector import (
     Value,
     View,
@@ -32,6 +33,11 @@ LEVELS = np.dtype(
         ("black", "f4"),
         ("highest", "i4"),
         ("linear_above", "f4"),  # a cubic turns linear where the weight is over this
+        # For tones.py:
+        ("luma_black", "f4"),
+        ("span", "f4"),  # from the luma's black to its white
+        ("luma_step", "f4", 2),  # luma samples to one of the whole output's, in x and y
+        ("first_row", "f4"),  # of the strip, in the whole output
     ]
 )
 # The CPU cannot foresee a curved walk, so the rows around a later cell's centre are asked for.
@@ -49,24 +55,23 @@ def sample_cells(
     nodes: View,
     tiles: View,
     records: View,
-    first_row: Value,
-    end_row: Value,
+    luma: View,
     *,
     taps: int,
     planes: int,
 ) -> None:
-    """Draw some rows of cells in one plane, or in two that share their maps."""
+    """Draw one plane, or two that share their maps."""
     levels = records[0]
     reader = Reader([sources[plane] for plane in range(planes)], taps)
     black, highest = levels["black"], levels["highest"]
-    for row in loop(end_row, start=first_row):
+    for row in loop(kinds.shape[0]):
         for column in loop(kinds.shape[1]):
             later = minimum(column + CELLS_AHEAD, kinds.shape[1] - 1)
             _prefetch(sources, Cell(kinds, nodes, tiles, row, later), planes)
             cell = Cell(kinds, nodes, tiles, row, column)
             for target in _target(outs, cell, planes):
                 for is_empty in either(cell.kind.equals(EMPTY)):
-                    rows = _blank(black, planes) if is_empty else _drawn(cell, reader, levels)
+                    rows = _blank(black, planes) if is_empty else _drawn(cell, reader, levels, luma)
                     for line, found in rows:
                         for plane, level in enumerate(found):
                             target[plane, line] = _rounded(level, highest, outs.dtype)
@@ -78,7 +83,7 @@ def _blank(black: Value, planes: int) -> Rows:
         yield row, [black.repeat(CELL)] * planes
 
 
-def _drawn(cell: Cell, reader: Reader, levels: View) -> Rows:
+def _drawn(cell: Cell, reader: Reader, levels: View, luma: View) -> Rows:
     planes = range(reader.planes)
     is_mixed = cell.is_mixed()
     weights = Field(cell, WEIGHT, exists=is_mixed)
@@ -96,6 +101,7 @@ def _drawn(cell: Cell, reader: Reader, levels: View) -> Rows:
                 for plane, level in enumerate(reader.read(row)):
                     others[plane, row] = level
 
+    tones = Tones(cell, reader.planes, levels, luma)
     line = scratch(reader.planes, CELL)
     for row, place in each_row():
         for plane, level in enumerate(reader.read(row)):
@@ -104,6 +110,10 @@ def _drawn(cell: Cell, reader: Reader, levels: View) -> Rows:
             for plane in planes:
                 own, other = line.load(CELL, plane), others.load(CELL, (plane, row))
                 line[plane] = own + weights.at(row, place) * (other - own)
+        with when(tones.exist):
+            toned = tones.apply([line.load(CELL, plane) for plane in planes], row, place)
+            for plane in planes:
+                line[plane] = toned[plane]
         with when(cell.is_rough):
             is_seen = cell.tile(X).load(CELL, row) > UNSEEN
             for plane in planes:

@@ -1,16 +1,28 @@
 """The face of the fast sampler: checks its arguments and shares out the work."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fishstream.geometry.space import Array
 from fishstream.render.fast.cells import CELL, NODE_STEPS
+from fishstream.render.fast.corrections import FIELDS, Meshes, corrected
 from fishstream.render.fast.grid import Grid
 from fishstream.render.fast.kernel import LEVELS, sample_cells
 from fishstream.render.fast.taps import TAPS
 from fishstream.system.threads import in_strips
 
-STRIP_CELLS = 2048  # enough work to dwarf the cost of handing it to a thread
+STRIP_CELLS = 4096  # enough work to dwarf the cost of handing it to a thread
 MOST_BYTES = 2**31  # of a source plane, as offsets into it have 32 bits
+
+
+class Stitching(NamedTuple):
+    """What one kind of plane needs to be corrected while it is sampled."""
+
+    meshes: Meshes
+    black: int  # of the luma, like `white`
+    white: float
+    luma: Array  # the output's over the same area, at any size. Chroma reads it, so it comes first.
 
 
 def sample(
@@ -22,19 +34,24 @@ def sample(
     black: int,
     highest: int,
     linear_where_mixed: bool = False,
+    stitching: Stitching | None = None,
 ) -> None:
-    """Draw one plane, or two that share their maps. The planes may have any row stride."""
-    taps = TAPS[interp]
+    """Draw luma, or U and V. The planes may have any row stride, but both outputs the same."""
     sources = _readable(sources)
-    _check(grid, sources, outs, taps)
-    pairs = [(sources, outs)]
-    if outs[0].strides != outs[-1].strides:
-        pairs = [([source], [out]) for source, out in zip(sources, outs, strict=True)]
-    levels = np.array([(black, highest, 0 if linear_where_mixed else np.inf)], LEVELS)
+    luma = stitching.luma if stitching else outs[0]
+    _check(grid, sources, outs, luma, TAPS[interp])
+    luma_levels = (stitching.black, stitching.white - stitching.black) if stitching else (0, 0)
+    luma_step = np.divide(luma.shape, outs[0].shape)[::-1]
+    linear_above = 0 if linear_where_mixed else np.inf
 
-    def draw(first_row: int, end_row: int) -> None:
-        for pair in pairs:
-            sample_cells(*pair, *grid, levels, first_row, end_row, taps=taps, planes=len(pair[0]))
+    def draw(start: int, stop: int) -> None:
+        strip = grid.rows(start, stop)
+        if stitching:
+            strip = corrected(strip, stitching.meshes, is_chroma=len(sources) > 1)
+        targets = [out[start * CELL : stop * CELL] for out in outs]
+        record = black, highest, linear_above, *luma_levels, luma_step, start * CELL
+        levels = np.array([record], LEVELS)
+        sample_cells(sources, targets, *strip, levels, luma, taps=TAPS[interp], planes=len(outs))
 
     rows, columns = grid.kinds.shape
     in_strips(rows, draw, max(STRIP_CELLS // (columns * len(sources)), 1))
@@ -49,20 +66,22 @@ def _readable(planes: list[Array]) -> list[Array]:
     return [np.ascontiguousarray(plane) for plane in planes]
 
 
-def _check(grid: Grid, sources: list[Array], outs: list[Array], taps: int) -> None:
+def _check(grid: Grid, sources: list[Array], outs: list[Array], luma: Array, taps: int) -> None:
     """The kernel's memory safety rests on this."""
     kinds, nodes, tiles = grid
-    types = {plane.dtype for plane in sources + outs}
+    types = {plane.dtype for plane in (*sources, *outs, luma)}
     if types not in ({np.dtype(np.uint8)}, {np.dtype(np.uint16)}) or len(sources) != len(outs):
         raise ValueError("each source needs an output, and all must be uint8 or all uint16")
     if min(sources[0].shape) < taps or sources[0].nbytes >= MOST_BYTES:
         raise ValueError(f"a source cannot have the shape {sources[0].shape}")
+    if luma.size == 0:
+        raise ValueError("the luma is empty")
     for out in outs:
         if tuple(-(-side // CELL) for side in out.shape) != kinds.shape or not out.flags.writeable:
             raise ValueError("an output must be writable, and have the grid's shape")
     fields = len(nodes)
     if (
-        fields not in (2, 5)
+        fields not in (2, 5, FIELDS)
         or nodes.shape != (fields, *(count * NODE_STEPS + 1 for count in kinds.shape))
         or tiles.shape != (fields, max(kinds.max() + 1, 0) * CELL, CELL)
     ):
