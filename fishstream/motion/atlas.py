@@ -24,7 +24,7 @@ RIM = 9  # pixels beside the edge of what is seen, where a lens is dark and soft
 CLEARANCE = 5  # pixels from that edge, for a patch to lie wholly inside
 PROBES = 20000  # rays that find out what a camera sees
 SPARE_DETAIL = 1.3  # a small picture is enlarged by up to this
-BLUR = 0.5  # in the atlas's pixels, against aliasing
+BLUR = 0.3  # in the atlas's pixels, against aliasing
 
 
 class Atlas:

@@ -5,6 +5,7 @@ import logging
 import numpy as np
 
 from fishstream.geometry.maps import Tracer, is_seen
+from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Array, Plane, Rays, Size, rotation
 from fishstream.motion import rotations
 from fishstream.motion.atlas import spiral
@@ -41,7 +42,8 @@ class Bounds:
         for pane in settings.panes(self._size):
             view = pane.view
             aim = rotation(view.yaw, view.pitch, view.roll)
-            for margin in MARGIN, 1:
+            # A panorama of all that the lens sees has no room, and must not be pinned by that.
+            for margin in (MARGIN, 1) if PROJECTIONS[view.projection].aimed else (MARGIN,):
                 grid = view.rays(SIDE * margin, SIDE * margin, pane.size, pane.camera).vectors()
                 if self._sees(grid.reshape(1, -1, 3) @ aim.T)[0]:
                     outlines.append(np.vstack([grid[0], grid[-1], grid[:, 0], grid[:, -1]]) @ aim.T)

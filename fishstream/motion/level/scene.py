@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fishstream.geometry.space import Array
-from fishstream.geometry.trace.kernels import kernel, part
+from fishstream.geometry.trace.kernels import part
+from fishstream.system.compiling import compiled
 from fishstream.motion.atlas import spiral
 from fishstream.motion.level.edges import Edges
 from fishstream.motion.rotations import DOWN, angle_between, shortest_turn, unit
@@ -19,6 +20,7 @@ from fishstream.motion.rotations import DOWN, angle_between, shortest_turn, unit
 # Past 45 degrees a room's walls would do as its floor, so more takes a clear skyline.
 GREATEST_TILT = math.radians(46)
 CLEAR_SKYLINE = 1.5
+TILT_COST = 0.7  # in a corridor many tilts fit nearly alike, and the least is likeliest
 SEARCHED = spiral(2500)[:1250]  # 4 degrees apart, over the lower half of the sphere
 CANDIDATES = 5
 APART = math.radians(12)  # candidates are at least this far from each other
@@ -36,6 +38,7 @@ SKY = 0.006
 SKYLINE_HEIGHT, SKYLINE_SPREAD = np.radians([2, 6], dtype=np.float32)  # hills and trees raise it
 
 LEAST_SCORE = 2.5
+CLOSE_CALL = 0.92
 DOUBT = math.radians(25)  # divided by the score, about how far off the answer may be
 UPRIGHT_TRUST = 3  # ground may slope, so uprights leave less doubt
 
@@ -68,8 +71,15 @@ def find_down(edges: Edges, expected: Array = DOWN) -> Sighting | None:
         found = _climbed(edges, start)
         if angle_between(found.down, expected) < GREATEST_TILT or found.skyline > CLEAR_SKYLINE:
             sightings.append(found)
-    best = max(sightings, key=lambda each: each.score, default=None)
-    return best if best and best.score >= LEAST_SCORE else None
+
+    def merit(sighting: Sighting) -> float:
+        return sighting.score * (1 - TILT_COST * (1 - float(sighting.down @ expected)))
+
+    best = max(sightings, key=merit, default=None)
+    if best is None or best.score < LEAST_SCORE:
+        return None
+    rivals = (each for each in sightings if angle_between(each.down, best.down) > APART)
+    return None if any(merit(each) > CLOSE_CALL * merit(best) for each in rivals) else best
 
 
 def _climbed(edges: Edges, down: Array) -> Sighting:
@@ -98,20 +108,26 @@ def _peak(square: np.float32, spread: np.float32) -> np.float32:
 
 
 @part
-def _dot(down: Array, table: Array, row: int, column: int) -> np.float32:
+def _square(value: np.float32) -> np.float32:
+    return value * value
+
+
+@part
+def _dot(down: tuple[float, float, float], table: Array, row: int, column: int) -> np.float32:
     x, y, z = table[row, column], table[row + 1, column], table[row + 2, column]
     return np.float32(down[0] * x + down[1] * y + down[2] * z)
 
 
-@kernel
-def _score(lines: Array, slopes: Array, downs: Array, spread: np.float32, scores: Array) -> None:
+def _sum_scores(
+    lines: Array, slopes: Array, downs: Array, spread: np.float32, scores: Array
+) -> None:
     for index in range(len(downs)):
-        down = downs[index]
+        down = downs[index, 0], downs[index, 1], downs[index, 2]
         uprights = ground = skyline = np.float32(0)
         for edge in range(lines.shape[1]):
             # Squared sines: of the edge's height over the horizon, and of its lean.
-            height = _dot(down, lines, 0, edge) ** 2
-            lean = min(_dot(down, lines, 3, edge) ** 2 / (NEARLY_ONE - height), ONE)
+            height = _square(_dot(down, lines, 0, edge))
+            lean = min(_square(_dot(down, lines, 3, edge)) / (NEARLY_ONE - height), ONE)
             upright = _peak(lean, spread) + LEANING * _peak(lean, LEANING_SPREAD)
             flat = GROUND * _peak(ONE - lean, GROUND_SPREAD) / (ONE + height / GROUND_HEIGHT)
             horizon = HORIZON * _peak(ONE - lean, spread + spread)
@@ -120,5 +136,8 @@ def _score(lines: Array, slopes: Array, downs: Array, spread: np.float32, scores
             ground += lines[6, edge] * (flat + horizon)
         for place in range(slopes.shape[1]):
             miss = (_dot(down, slopes, 0, place) + SKYLINE_HEIGHT) / SKYLINE_SPREAD
-            skyline -= _dot(down, slopes, 3, place) / (ONE + miss * miss) ** 2
+            skyline -= _dot(down, slopes, 3, place) / _square(ONE + miss * miss)
         scores[index, 0], scores[index, 1], scores[index, 2] = uprights, ground, SKY * skyline
+
+
+_score = compiled(_sum_scores, error_model="numpy", fastmath=True)  # sums may go in any order

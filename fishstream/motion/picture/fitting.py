@@ -25,6 +25,7 @@ STILL_VOTE = 0.35
 DEPTH_SPREAD = 30.0
 NEAREST_TO_HEADING = 0.05  # a sine
 TYPICAL_SHARE = 0.4
+TOLERANCE = 1.5  # times the typical error, at which a pair's weight is halved
 _DRAWS = np.random.default_rng(0).random((2, TRIALS))  # the same every time
 
 
@@ -56,7 +57,7 @@ def apparent_turn(pairs: Pairs, trust: Array, turn: Array, noise: float) -> Arra
     """What leaves the picture stillest, starting from `turn`. Travel biases it."""
     for _ in range(ROUNDS):
         missed = misses(pairs, turn)
-        weights = trust / (1 + (missed / max(_typical(missed, trust), noise / 4)) ** 2)
+        weights = trust / (1 + (missed / _tolerance(missed, trust, noise)) ** 2)
         sums = (pairs.before.T * weights) @ pairs.after @ turn.T
         torque = (sums - sums.T)[[2, 0, 1], [1, 2, 0]]
         stiffness = (sums.trace() + noise**2) * IDENTITY - sums
@@ -76,7 +77,7 @@ def true_turn(pairs: Pairs, trust: Array, turn: Array, noise: float) -> tuple[Ar
     for _ in range(TRAVEL_ROUNDS):
         _linearise(pairs.before, pairs.after @ turn.T - pairs.before, heading, rows)
         errors = np.hypot(*rows[..., -1])
-        scale = max(1.5 * _typical(errors, trust), noise / 4)
+        scale = _tolerance(errors, trust, noise)
         weighted = (rows * (np.sqrt(trust) / (1 + (errors / scale) ** 2))[:, None]).reshape(-1, 7)
         sums = weighted.T @ weighted
         change = -np.linalg.solve(sums[:-1, :-1] + damping, sums[:-1, -1])
@@ -123,8 +124,9 @@ def _heading(rays: Array, shifts: Array, trust: Array, noise: float) -> Array:
     return np.asarray(-heading if shifts.sum(axis=0) @ heading > 0 else heading)
 
 
-def _typical(errors: Array, weights: Array) -> float:
-    """A little under the median, so that it holds while nearly half are wrong."""
+def _tolerance(errors: Array, weights: Array, noise: float) -> float:
+    """From a little under the median error, so that it holds while half the pairs are wrong."""
     order = errors.argsort()
     reached = weights[order].cumsum()
-    return float(errors[order[reached.searchsorted(TYPICAL_SHARE * reached[-1])]])
+    typical = float(errors[order[reached.searchsorted(TYPICAL_SHARE * reached[-1])]])
+    return max(TOLERANCE * typical, noise / 4)

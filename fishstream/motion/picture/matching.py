@@ -18,7 +18,7 @@ NEUTRAL = 128
 DETAIL = 12  # the mean contrast that every frame is brought to, in grey levels
 MOST_GAIN = 5.0
 FAINTEST_CORNER = 2e-4  # in the units of cv2.cornerMinEigenVal
-WORST_LIKENESS = 0.5  # what two patches may differ by, as a share of their contrast
+WORST_LIKENESS = 0.8  # what two patches may differ by, as a share of their contrast
 NO_RAYS = np.empty((0, 3))
 
 
@@ -100,7 +100,8 @@ class Sight:
             maxLevel=LEVELS,
             criteria=STOP,
         )
-        kept = (status.ravel() == 1) & (difference.ravel() < WORST_LIKENESS * self._contrasts)
+        kept = status.ravel() == 1
+        kept[kept] = difference[kept, 0] < WORST_LIKENESS * self._contrasts[kept]
         kept &= self._atlas.chart_of(found) == self._atlas.chart_of(self._corners)
         kept[kept] = clear[_places(found[kept], clear)]
         after = self._atlas.rays(found[kept].astype(float))

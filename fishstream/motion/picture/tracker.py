@@ -33,6 +33,7 @@ KEY_PARALLAX = 3.0  # and while travel has moved the typical one by fewer pixels
 
 LEARNING = 0.15  # how much one frame changes the opinion of a cell
 TELLING_SHIFT = 4  # in `NOISE`: from this turn on, a corner that stays put rides with the camera
+CLEAR_TURN = 8  # in `NOISE`: and from this one on, one frame is enough to tell
 LEAST_TRUST = 0.02
 
 
@@ -108,7 +109,9 @@ class Tracker:
             return pairs, None
         trust = self._trust(pairs)
         turn = fitting.likeliest_turn(pairs, trust, self._noise)
-        trust = trust * np.where(self._stay_put(pairs, turn), LEAST_TRUST, 1)
+        # Amid parallax, some corners stay put by chance. Only a clear turn tells the mount.
+        if angle_of(turn) > CLEAR_TURN * self._noise:
+            trust = trust * (1 - self._stay_put(pairs, turn)) ** 2
         # People look near the horizon, so that is where the picture should be stillest.
         weights = trust * np.maximum(np.hypot(pairs.before[:, 0], pairs.before[:, 2]), POLE_WEIGHT)
         turn = fitting.apparent_turn(pairs, weights, turn, self._noise)
@@ -122,9 +125,9 @@ class Tracker:
         return bool(support >= max(FEWEST_PAIRS, LEAST_SHARE * pairs.sought))
 
     def _stay_put(self, pairs: Pairs, turn: Array) -> Array:
-        """The corners that this turn should clearly have moved, and did not."""
-        missed = fitting.misses(pairs, turn)
-        return np.asarray(missed > 2 * fitting.misses(pairs, IDENTITY) + 2 * self._noise)
+        """For each corner, from 0 to 1: this turn should clearly have moved it, and did not."""
+        moved, missed = (fitting.misses(pairs, each) / self._noise for each in (IDENTITY, turn))
+        return np.asarray(missed**4 / (missed**4 + TELLING_SHIFT**4) / (1 + moved**4))
 
     def _learn(self, pairs: Pairs, turn: Array) -> None:
         """Where the turn should have moved a corner, see whether it moved."""
