@@ -25,8 +25,9 @@ from fishstream.motion.agreement import Agreement, agree, unchecked
 from fishstream.motion.correction import Correction
 from fishstream.motion.level.gravity import gravity_downs, pull_of
 from fishstream.motion.live import LiveSteadier
-from fishstream.motion.rotations import DOWN, angle_between, applied, unit
+from fishstream.motion.rotations import DOWN, IDENTITY, angle_between, applied, unit
 from fishstream.motion.sensors import Series
+from fishstream.motion.shutter import find_scan, sweeps_of
 from fishstream.motion.smoothing import REACH, averaged
 from fishstream.motion.survey import Survey
 from fishstream.motion.track import Track
@@ -96,9 +97,14 @@ def renderer_of(job: Job, warper: Warper) -> Callable[[Frame], Frame]:
 
     def render(frame: Frame) -> Frame:
         settings = job.settings_at(float(frame.time))
-        return warper.warp(frame, live.steady(frame, settings) if live else settings)
+        return warper.warp(unrolled(frame, job), live.steady(frame, settings) if live else settings)
 
     return render
+
+
+def unrolled(frame: Frame, job: Job) -> Frame:
+    """The frame without its rolling shutter, if the job corrects one."""
+    return job.correction.unrolled(frame, job.settings.camera) if job.correction else frame
 
 
 def _refuse_without_data(info: SourceInfo, options: Steadying) -> None:
@@ -136,7 +142,8 @@ def measure(
         return Correction()
     findings = _Findings(info, camera, telemetry, survey, must=options.motion == "camera")
     downs = findings.downs(is_posed) if options.level else None
-    return Correction.of(findings.track, options, downs)
+    correction = Correction.of(findings.track, options, downs)
+    return findings.with_shutter(correction) if options.removes_shake else correction
 
 
 class _Findings:
@@ -145,7 +152,8 @@ class _Findings:
     def __init__(
         self, info: SourceInfo, camera: Camera, telemetry: Telemetry, survey: Survey, must: bool
     ) -> None:
-        self._name, self._pose = info.name, camera.pose
+        self._name, self._size = info.name, info.size
+        self._camera, self._pose = camera, camera.pose
         self._telemetry, self._survey, self._must = telemetry, survey, must
         self.track = picture = survey.track()
         self.agreement = self._agreement(picture) if survey.count > 1 else None
@@ -161,12 +169,27 @@ class _Findings:
             return None
         found = agree(sensors, picture, self._pose)
         if found and found.is_good:
+            message = "%s: steadied by its %s %s, which agrees with the picture"
+            log.info(message, self._name, self._telemetry.format, found.kind)
             return found
         found = (found or unchecked(sensors)) if self._must else None
         outcome = "it is used as asked" if found else "the picture is used"
         message = "the %s data of %s could not be matched to its picture; %s"
         log.warning(message, self._telemetry.format, self._name, outcome)
         return found
+
+    def with_shutter(self, correction: Correction) -> Correction:
+        """A stitched picture has lost its sensor's rows, so it is left as it is."""
+        readout, times = self._telemetry.sensors.readout, self.track.times
+        if not (readout and self.agreement and self._camera.lenses):
+            return correction
+        sweeps = sweeps_of(self.agreement.log(IDENTITY), self.agreement.log_times(times), readout)
+        scan = find_scan(self._survey.jolts, times, sweeps, self._camera, self._size)
+        if scan is None:
+            log.info("%s shows no rolling shutter to correct", self._name)
+            return correction
+        log.info("%s: correcting a rolling shutter of %.1f ms", self._name, 1000 * readout)
+        return replace(correction, sweeps=sweeps, scan=scan)
 
     def downs(self, is_posed: bool) -> Array | None:
         """In the track's world, for each of its times."""

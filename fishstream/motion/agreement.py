@@ -32,6 +32,7 @@ FEWEST_STEPS = 6
 MOST_STEPS = 2000
 LONGEST_GAP = 0.25  # seconds between samples, or between frames that are compared
 WORST_MISFIT = 0.45
+NEARLY_AS_GOOD = 1.1
 STIFFNESS = 0.02  # how much the sensor is assumed to be square with the picture
 
 DRIFT_SIGMA = 2.0
@@ -56,16 +57,20 @@ class Agreement:
     def video_times(self, times: Array) -> Array:
         return np.asarray(times - self.delays.at(times)[..., 0])
 
+    def log(self, pose: Array) -> Track:
+        """At its own times and rate, for rays that `pose` has turned."""
+        steps = np.diff(self.path.values, axis=0) @ (pose @ self.axes).T
+        return Track.from_steps(self.path.times, steps)
+
     def track(self, picture: Track, frames: Array, pose: Array) -> Track:
         """The log at the times of `frames`, in the picture's terms. The picture fills its gaps."""
         is_seen = np.isin(frames, picture.times)
         is_seen = is_seen[1:] & is_seen[:-1]
         picture = Track(frames, picture.at(frames))
-        small = np.diff(self.path.values, axis=0) @ (pose @ self.axes).T
-        whole = Track.from_steps(self.path.times, small)
         times = self.log_times(picture.times)
         is_logged = _is_covered(self.path, times[:-1], times[1:])
-        steps = np.where(is_logged[:, None], whole.steps(times), picture.steps(picture.times))
+        logged = self.log(pose).steps(times)
+        steps = np.where(is_logged[:, None], logged, picture.steps(picture.times))
         if self.kind == "gyro":
             steps += _bias(steps, picture, is_logged & is_seen) * is_logged[:, None]
         track = Track.from_steps(picture.times, steps)
@@ -76,9 +81,11 @@ def agree(sensors: Sensors, picture: Track, pose: Array) -> Agreement | None:
     """The best match, good or not; None if no log spans enough of the picture."""
     if len(picture) <= FEWEST_STEPS:
         return None
-    seen = _quick(_path(Track(picture.times, picture.turns @ pose)))
-    found = [_matched(kind, path, seen) for kind, path in _paths(sensors)]
-    return min((each for each in found if each), key=lambda each: each.misfit, default=None)
+    seen = _path(Track(picture.times, picture.turns @ pose))
+    found = [match for kind, path in _paths(sensors) if (match := _matched(kind, path, seen))]
+    least = min((each.misfit for each in found), default=0)
+    # For small turns, a log read backwards in mirrored axes fits as well as the plain reading.
+    return next((each for each in found if each.misfit <= NEARLY_AS_GOOD * least), None)
 
 
 def unchecked(sensors: Sensors) -> Agreement | None:
@@ -122,8 +129,9 @@ def _is_covered(log: Series, starts: Array, ends: Array) -> Array:
     return np.asarray((starts >= log.times[0]) & (ends <= log.times[-1]) & (first == last))
 
 
-def _matched(kind: str, path: Series, seen: Series) -> Agreement | None:
-    logged = _quick(path)
+def _matched(kind: str, path: Series, picture: Series) -> Agreement | None:
+    length = picture.times[-1] - picture.times[0]
+    logged, seen = _quick(path), _quick(picture)
     usual = np.median(np.diff(seen.times))
     frames = np.flatnonzero(np.diff(seen.times) < max(LONGEST_GAP, 1.5 * usual))
     frames = frames[_is_covered(logged, seen.times[frames], seen.times[frames + 1])]
@@ -131,7 +139,6 @@ def _matched(kind: str, path: Series, seen: Series) -> Agreement | None:
         return None
     spread = frames[:: len(frames) // MOST_STEPS + 1]
     delay, axes, _ = _best(logged, seen, spread, DELAYS, AXES)
-    length = seen.times[-1] - seen.times[0]
     knots, misfits = [], []
     for part in np.array_split(frames, min(math.ceil(length / STRETCH), len(frames))):
         near = delay + DELAYS[np.abs(DELAYS) <= CLOCK_DRIFT * length + 1e-6]
@@ -142,7 +149,9 @@ def _matched(kind: str, path: Series, seen: Series) -> Agreement | None:
     # Where the camera stood still, any delay fits as badly as another.
     times, delays = np.array(knots)[np.array(misfits) <= max(min(misfits), WORST_MISFIT)].T
     found = Agreement(kind, path, axes, Series(times, delays[:, None]), 1)
-    first, second = _steps(logged, seen, spread, found.delays.at(seen.times[spread])[:, 0])
+    # Taken at the same moments, both lose their slow part alike, up to their ends.
+    logged = _quick(Series(seen.times, path.at(found.log_times(seen.times))))
+    first, second = _steps(logged, seen, spread, np.zeros(1))
     products = second.T @ first
     sign = np.linalg.det(axes)
     stiff = products + STIFFNESS * np.linalg.norm(products) * axes + 1e-12 * axes

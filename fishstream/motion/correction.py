@@ -8,8 +8,10 @@ from zipfile import BadZipFile
 import cv2
 import numpy as np
 
+from fishstream.frames import Frame
+from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size, angles_of, rotation
-from fishstream.motion import inside, rotations, smoothing
+from fishstream.motion import inside, rotations, shutter, smoothing
 from fishstream.motion.track import Track
 from fishstream.settings import Settings, Steadying
 
@@ -20,6 +22,9 @@ class Correction:
 
     times: Array = field(default_factory=lambda: np.zeros(1))  # rising, in seconds
     vectors: Array = field(default_factory=lambda: np.zeros((1, 3)))  # axes, as long as the angles
+    # Of a rolling shutter, where there is one to correct: see `shutter.py`.
+    sweeps: Array = field(default_factory=lambda: np.empty(0))
+    scan: Array = field(default_factory=lambda: np.zeros(2))
 
     @classmethod
     def of(cls, track: Track, options: Steadying, downs: Array | None = None) -> Self:
@@ -46,6 +51,13 @@ class Correction:
         return replace(
             self, vectors=inside.held_back(self.times, self.vectors, settings, frame_size)
         )
+
+    def unrolled(self, frame: Frame, camera: Camera) -> Frame:
+        """The frame without its rolling shutter."""
+        if not len(self.sweeps):
+            return frame
+        index = min(int(np.searchsorted(self.times, float(frame.time))), len(self.times) - 1)
+        return shutter.unrolled(frame, camera, self.sweeps[index], self.scan)
 
     def save(self, path: Path) -> None:
         with path.open("wb") as file:

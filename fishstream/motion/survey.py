@@ -1,5 +1,6 @@
 """All that one pass over a clip's pictures tells, in a few numbers a frame."""
 
+import heapq
 from array import array
 from itertools import pairwise
 
@@ -13,11 +14,13 @@ from fishstream.motion.level.scene import Sighting, find_down
 from fishstream.motion.level.votes import Vote, downs_at
 from fishstream.motion.picture.tracker import Reading, Tracker
 from fishstream.motion.rotations import applied
+from fishstream.motion.shutter import Jolt
 from fishstream.motion.smoothing import anchored
 from fishstream.motion.track import Track
 
 LOOK_SECONDS = 2.0  # between looks for the vertical
 ANCHOR_SIGMA = 0.3  # seconds
+MOST_JOLTS = 16
 
 
 class Survey:
@@ -34,6 +37,7 @@ class Survey:
         self._latest: tuple[float, Reading] | None = None
         self._next_look = -np.inf
         self._times = array("d")  # of every frame
+        self._jolts: list[tuple[float, float, Jolt]] = []  # a heap, by jerk and then time
         self.lost = 0
 
     @property
@@ -43,6 +47,10 @@ class Survey:
     @property
     def times(self) -> Array:
         return np.array(self._times)
+
+    @property
+    def jolts(self) -> list[Jolt]:
+        return [jolt for *_, jolt in self._jolts]
 
     def add(self, frame: Frame) -> None:
         time = float(frame.time)
@@ -57,6 +65,10 @@ class Survey:
             self._shots.append(self._latest[0])
         elif reading.starts_shot:
             self._shots.append(time)
+        if self._latest and self._tracker.pairs and self._tracker.jerk:
+            jolt = Jolt((self._latest[0], time), self._tracker.pairs)
+            keep = heapq.heappush if len(self._jolts) < MOST_JOLTS else heapq.heappushpop
+            keep(self._jolts, (self._tracker.jerk, time, jolt))
         self._latest = time, reading
         if not reading.is_lost:
             self._keep(time, reading)

@@ -69,8 +69,8 @@ def _flat(width, height):
 
 
 @cache
-def rays_of(layout):
-    width, height = SIZES[layout]
+def rays_of(layout, size=None):
+    width, height = size or SIZES[layout]
     if layout == "equirect":
         x, y = _grid(width, height)
         x, y = x * np.pi, y * np.pi / 2

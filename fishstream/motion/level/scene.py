@@ -12,10 +12,10 @@ import numpy as np
 
 from fishstream.geometry.space import Array
 from fishstream.geometry.trace.kernels import part
-from fishstream.system.compiling import compiled
 from fishstream.motion.atlas import spiral
 from fishstream.motion.level.edges import Edges
 from fishstream.motion.rotations import DOWN, angle_between, shortest_turn, unit
+from fishstream.system.compiling import compiled
 
 # Past 45 degrees a room's walls would do as its floor, so more takes a clear skyline.
 GREATEST_TILT = math.radians(46)

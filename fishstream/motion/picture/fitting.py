@@ -73,9 +73,12 @@ def true_turn(pairs: Pairs, trust: Array, turn: Array, noise: float) -> tuple[Ar
     """
     heading = _heading(pairs.before, pairs.after @ turn.T - pairs.before, trust, noise)
     damping = np.diag([1e-9] * 3 + [noise**2] * 3)
+    # Seen on one side only, travel sideways looks like a turn, and so does a lens that is off.
+    one_sidedness = np.linalg.norm(trust @ pairs.before) / trust.sum()
+    spread = float(1 / (1 / DEPTH_SPREAD + one_sidedness**4))
     rows = np.zeros((2, len(trust), 7))
     for _ in range(TRAVEL_ROUNDS):
-        _linearise(pairs.before, pairs.after @ turn.T - pairs.before, heading, rows)
+        _linearise(pairs.before, pairs.after @ turn.T - pairs.before, heading, spread, rows)
         errors = np.hypot(*rows[..., -1])
         scale = _tolerance(errors, trust, noise)
         weighted = (rows * (np.sqrt(trust) / (1 + (errors / scale) ** 2))[:, None]).reshape(-1, 7)
@@ -98,8 +101,8 @@ def _dot(a: Vector, b: Vector) -> float:
 
 
 @kernel
-def _linearise(rays: Array, shifts: Array, heading: Array, rows: Array) -> None:
-    """Each pair's errors across and along travel: their slopes by turn and heading, then they."""
+def _linearise(rays: Array, shifts: Array, heading: Array, spread: float, rows: Array) -> None:
+    """Each pair's errors across and along travel: their six slopes, then the error itself."""
     ahead = heading[0], heading[1], heading[2]
     for pair in range(len(rays)):
         ray = rays[pair, 0], rays[pair, 1], rays[pair, 2]
@@ -108,7 +111,7 @@ def _linearise(rays: Array, shifts: Array, heading: Array, rows: Array) -> None:
         across = _cross(ahead, ray, 1 / sine)
         along = _cross(across, ray, 1.0)
         outwards = _dot(shift, along)
-        slack = DEPTH_SPREAD if outwards > 0 else 1.0
+        slack = spread if outwards > 0 else 1.0
         for axis in range(3):
             rows[0, pair, axis] = -along[axis]
             rows[0, pair, 3 + axis] = across[axis] * outwards / sine

@@ -54,6 +54,8 @@ class Tracker:
         self._chained = IDENTITY
         self._drift = IDENTITY  # from the chain to the latest tie
         self._age = 0
+        self.jerk = 0.0  # radians by which the latest step differs from the one before
+        self.pairs: Pairs | None = None  # that the latest step rests on
 
     def _start(self, frame: Frame) -> Reading:
         self._size = frame.size
@@ -65,6 +67,7 @@ class Tracker:
         self._key.choose_corners(NO_RAYS)
         self._key_turn: Array = self._drift @ self._chained
         self._step = IDENTITY
+        self.jerk = 0.0
         self._untied = 0  # frames
         self._is_adrift = False
         return Reading(self._chained, self._key_turn, self._age, starts_shot=True)
@@ -75,6 +78,7 @@ class Tracker:
         sight = Sight(self._atlas, frame)
         step = self._step_between(self._previous, sight)
         self._previous = sight
+        self.jerk = 0.0 if step is None else float(angle_of(self._step.T @ step))
         self._step = IDENTITY if step is None else step
         self._chained = self._chained @ self._step
         self._is_adrift |= step is None
@@ -93,6 +97,7 @@ class Tracker:
             ):
                 pairs, turn = self._apparent(previous, sight, turn)
             if turn is not None:
+                self.pairs = pairs
                 self._learn(pairs, turn)
                 is_plenty = len(pairs.cells) > max(PLENTY_SHARE * pairs.sought, PLENTY_PAIRS)
                 is_due = self._untied + 1 >= TIE_FRAMES or self._is_adrift or not is_plenty

@@ -1,0 +1,113 @@
+"""A camera's own data, in axes and on a clock that nothing tells the program."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+from support import psnr
+from support.shaking import Filmed, degrees, lean, photograph, shake, street, turned
+
+from fishstream.jobs import motion
+from fishstream.jobs.plan import make_plan
+from fishstream.media.opening import open_source
+from fishstream.media.telemetry.reading import telemetry_of
+from fishstream.media.telemetry.samples import Telemetry
+from fishstream.motion.agreement import agree
+from fishstream.motion.sensors import Sensors, Series
+from fishstream.motion.survey import Survey
+from fishstream.profiles.options import Request
+from fishstream.settings import Steadying
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+LOCKED = Steadying(lock_direction=True)
+TO_SENSOR = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0]])
+MIRRORED = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 1]])
+READOUT = 0.03
+
+
+def path(time):
+    return turned(20 * time, 25, -55) @ shake(time, 2)
+
+
+def sensors_of(path, axes=TO_SENSOR, delay=0.07):
+    times = np.arange(-0.2, 1.2, 0.005)
+    turns = Rotation.from_matrix([path(time) for time in times])
+    rates = (turns[:-1].inv() * turns[1:]).as_rotvec() / 0.005 + 0.005  # with a bias
+    up = turns.inv().apply([0, -1, 0])
+    gyro = Series(times[1:] - 0.0025 + delay, rates @ axes.T)
+    return Sensors(gyro, Series(times + delay, up @ axes.T))
+
+
+@pytest.fixture
+def measure(monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "fishstream")
+
+    def call(filmed, sensors, options):
+        monkeypatch.setattr(motion, "telemetry_of", lambda _: Telemetry("test", sensors))
+        return motion.measure(filmed, filmed.camera, options)
+
+    return call
+
+
+@pytest.fixture(scope="module")
+def dark_at_the_end():
+    return Filmed(path, 26, retouch=lambda picture, index: picture * (index < 20))
+
+
+@pytest.mark.parametrize("axes", [TO_SENSOR, MIRRORED])
+def test_a_gyro_sees_through_darkness_and_gravity_past_45_degrees(measure, dark_at_the_end, axes):
+    options = replace(LOCKED, level=True)
+    seen = dark_at_the_end.seen(measure(dark_at_the_end, sensors_of(path, axes), options))
+    assert degrees(seen[0].T @ seen).max() < 0.3
+    assert lean(seen).max() < 1
+
+
+def test_data_from_another_clip_is_not_used(measure, caplog):
+    filmed = Filmed(path, 20)
+    seen = filmed.seen(measure(filmed, sensors_of(lambda time: shake(2.3 * time, 2)), LOCKED))
+    assert degrees(seen[0].T @ seen).max() < 0.1
+    assert "could not be matched to its picture; the picture is used" in caplog.text
+
+
+@pytest.mark.parametrize("scan", [1, -1, 0])
+def test_a_rolling_shutter_is_corrected_whichever_way_it_runs(measure, scan):
+    def jolting(time):
+        return shake(time, 4)
+
+    def rolling(_, index):
+        moments = index / 30 + scan * READOUT * (np.arange(32) - 15.5) / 32
+        turns = np.repeat([jolting(moment) for moment in moments], 8, axis=0)
+        return photograph(street(), plain.rays @ turns.swapaxes(1, 2))
+
+    plain = Filmed(jolting, 12, "dual-fisheye")
+    filmed = Filmed(jolting, 12, "dual-fisheye", rolling)
+    correction = measure(filmed, replace(sensors_of(jolting), readout=READOUT), LOCKED)
+    is_inside = np.abs(plain.rays[..., 2]) > 0.1
+    for frame, wanted in zip(filmed.frames(), plain.pictures, strict=True):
+        unrolled = correction.unrolled(frame, filmed.camera)
+        assert psnr(unrolled.planes[0], wanted, mask=is_inside) > 36
+        assert (unrolled is frame) == (scan == 0)
+    assert not scan or psnr(filmed.pictures[0], plain.pictures[0], mask=is_inside) < 30
+
+
+def test_real_camm_data_is_matched_in_any_axes_and_at_any_delay(footage):
+    with open_source(footage / "motion" / "vr180_camm_v1_cropped_5s.mp4") as source:
+        camera = make_plan(source, Request()).settings.camera
+        survey = Survey(camera, seeks_level=False)
+        for frame in source.frames(end=2):
+            survey.add(frame)
+        logged = telemetry_of(source.info).sensors.orientation
+    picture = survey.track()
+    permuted = np.column_stack([logged.values[:, :3] @ TO_SENSOR.T, logged.values[:, 3]])
+    cases = [(logged, np.eye(3), 0), (Series(logged.times + 0.1, permuted), TO_SENSOR.T, 0.1)]
+    for series, axes, delay in cases:
+        found = agree(Sensors(orientation=series), picture, camera.pose)
+        assert found.is_good
+        assert np.array_equal(np.rint(found.axes), axes)
+        assert found.delays.values == pytest.approx(delay, abs=0.012)
+        track = found.track(picture, picture.times, camera.pose)
+        left = track.steps(picture.times) - picture.steps(picture.times)
+        assert np.degrees(np.sqrt(np.mean(np.sum(left**2, axis=1)))) < 0.04
