@@ -34,6 +34,7 @@ class ConvertOptions(PictureOptions, total=False):
     join: bool
     codec: str
     crf: float
+    bitrate: int | str
     preset: str
     pixel_format: str
     start: float | str
@@ -54,12 +55,13 @@ class ConvertOptions(PictureOptions, total=False):
 
 def convert(
     source: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
-    output: str | os.PathLike[str],
+    output: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     **options: Unpack[ConvertOptions],
 ) -> None:
     """Convert one video or still, as `fishstream convert` does with the same options.
 
-    A list of sources is one: stills, six faces, or with `join` the files of a take.
+    A list of sources is one: stills, six faces, or with `join` the files of a take. A list of
+    outputs is written from one decode.
 
     Raises `FishstreamError` if it cannot, and then leaves no output.
     """

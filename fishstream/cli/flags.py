@@ -104,6 +104,7 @@ ENCODING = Group(
     [
         Flag("codec", "NAME", "h264, hevc, vp9, av1, prores, ffv1, or any encoder of PyAV."),
         Flag("crf", "N", "Quality: lower is better and larger."),
+        Flag("bitrate", "RATE", "Of the video, such as 4M or 800k. With --crf it is a limit."),
         Flag("preset", "SPEED", "From ultrafast to veryslow; the default is veryfast."),
         Flag("pixel_format", "NAME", "Such as yuv420p. The default keeps 10 bits."),
         Flag("roll_over", "MINUTES", "Recording a live source: start a new file this often."),

@@ -1,8 +1,9 @@
-"""One source converted to one output."""
+"""One source converted to its outputs."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
@@ -14,10 +15,12 @@ from fishstream.jobs.motion import measured, renderer_of
 from fishstream.jobs.plan import make_plan
 from fishstream.jobs.rig import rig_settings
 from fishstream.jobs.sampling import as_sampled, check_sampling, keeping_times, sampled
-from fishstream.media.opening import Name, check_target, claim_target, open_sink
+from fishstream.media.opening import Name, check_target, check_together, claim_target, open_sinks
 from fishstream.media.read.source import Frames, Source, SourceInfo
 from fishstream.media.write.colmap import rig_file
 from fishstream.media.write.encoders import check_encoding
+from fishstream.media.write.files import is_one_picture
+from fishstream.media.write.live.no_signal import showing_lost_signal
 from fishstream.media.write.sink import Encoding, Job, Sink
 from fishstream.profiles import values
 from fishstream.profiles.options import Request, flag, read_options
@@ -33,6 +36,7 @@ Progress = Callable[[int, int | None], None]
 OUTPUT_OPTIONS = {
     "codec": values.text,
     "crf": values.between(0, 63),
+    "bitrate": values.bitrate,
     "preset": str,
     "pixel_format": values.text,
     "roll_over": values.between(0.001, 10**5),
@@ -124,21 +128,26 @@ def lead_in(settings: Settings) -> Fraction:
 
 def convert_source(
     source: Source,
-    output: Name,
+    output: Name | Sequence[Name],
     order: Order,
     progress: Progress | None = None,
     measuring: Progress | None = None,
 ) -> int:
     """Returns the number of frames written. `measuring` follows the pass that finds the motion."""
-    check_sampling(order.encoding, Path(output))
-    with claim_target(output, order.encoding.colmap):
-        if order.encoding.colmap:
-            check_output(rig_file(output), order.overwrite, source.info.files)
-        else:
-            check_target(output, source, order.overwrite)
-        check_encoding(order.encoding, Path(output).suffix)
-        job = measured(source, plan_job(source, order), output, measuring)
-        return Converter().run(source, job, open_sink(output, job), progress)
+    names = [output] if isinstance(output, str | os.PathLike) else list(output)
+    check_together(names, source.info)
+    with ExitStack() as claims:
+        for name in names:
+            check_sampling(order.encoding, Path(name))
+            claims.enter_context(claim_target(name, order.encoding.colmap))
+            if order.encoding.colmap:
+                check_output(rig_file(name), order.overwrite, source.info.files)
+            else:
+                check_target(name, source, order.overwrite)
+            check_encoding(order.encoding, Path(name).suffix)
+        longest = min(names, key=lambda name: is_one_picture(Path(name)))
+        job = measured(source, plan_job(source, order), longest, measuring)
+        return Converter().run(source, job, open_sinks(names, job), progress)
 
 
 class Converter:
@@ -161,6 +170,9 @@ class Converter:
                 progress(done, expected)
 
         render = keeping_times(renderer_of(job, self._warper))
+        if sink.is_video and job.source.kind == "live":
+            source.fill_gaps()
+            render = showing_lost_signal(render, source, job.settings.output_size(job.source.size))
         frames = sampled(self._frames(source, job), source.info, job, sink)
         return pipeline.run(frames, render, sink, report)
 

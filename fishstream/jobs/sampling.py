@@ -18,7 +18,7 @@ from fishstream.media.read.source import Frames, SourceInfo
 from fishstream.media.telemetry.reading import telemetry_of
 from fishstream.media.telemetry.route import Route
 from fishstream.media.write.files import is_numbered, is_one_picture
-from fishstream.media.write.sink import Encoding, Job, Sink, VideoSink
+from fishstream.media.write.sink import Encoding, Job, Sink
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ def sampled(frames: Frames, source: SourceInfo, job: Job, sink: Sink) -> Frames:
         return _sharpest(frames, _along_route(source, job, metres), 1 / source.rate)
     if fps is None or source.kind == "still":
         return frames
-    if isinstance(sink, VideoSink):
+    if sink.is_video:
         return _at_rate(frames, source, job, getattr(sink, "origin", None))
     if fps > source.rate and source.kind == "video":
         log.info("%s has only %.4g frames a second; each is written once", source.name, source.rate)

@@ -1,5 +1,6 @@
 """All that differs between PyAV 18 and 19. The rest of the package uses what both have."""
 
+import gc
 import warnings
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
@@ -62,6 +63,11 @@ def text_tags(tags: dict[str, str]) -> dict[str, str]:
 
 def as_text(raw: str) -> str:
     return raw.encode(errors="surrogateescape").decode(errors="replace")
+
+
+def free_old_resamplers() -> None:
+    """Each has threads, and a cycle of references that a quiet process would never collect."""
+    gc.collect()
 
 
 def codec_delay(stream: av.AudioStream) -> Fraction:

@@ -24,6 +24,8 @@ LONGEST_QUOTE = 60
 LONGEST_TEXT = 1000
 LONGEST_TIME = 10**7  # seconds
 HUGE = 1e9
+BIT_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
+LOWEST_BITRATE, HIGHEST_BITRATE = 10**4, 10**9
 FRAME_RATES = (1e-5, 1000)
 DECIMAL_COMMAS = "seems to have decimal commas; write each number with a point, as in [0.12, 1.0]"
 WITH_COMMA = r"[-+]?[\d.]{1,30}, ?[-+]?[\d.]{1,30}(?:[eE][-+]?\d{1,3})?"
@@ -151,6 +153,19 @@ def size(value: object) -> Size:
     if not is_within_limits((width, height)):
         raise ValueError(f"is {too_large((width, height))}")
     return width, height
+
+
+def bitrate(value: object) -> int:
+    """Bits a second, such as 800k, 2.5M or 4 Mbit/s."""
+    found = re.fullmatch(r"(.*?)\s*([kmg]?)(b|bps|b/s|bits?/s|bits?)?", str(value).strip(), re.I)
+    if not found or not found[1][:1].isdecimal():
+        raise ValueError(f"must be a rate such as 4M or 800k, not {quoted(value)}")
+    bits = round(number(found[1]) * BIT_UNITS[found[2].lower()])
+    if bits < LOWEST_BITRATE and not found[2]:
+        raise ValueError(f"is in bits a second; did you mean {bits}{'M' if bits < 100 else 'k'}?")
+    if not LOWEST_BITRATE <= bits <= HIGHEST_BITRATE:
+        raise ValueError(f"must be from 10k to 1000M, not {quoted(value)}")
+    return bits
 
 
 def seconds(value: object) -> float:

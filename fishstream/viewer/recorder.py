@@ -32,7 +32,8 @@ class Recorder:
         self.dropped = 0  # frames that the encoder had no time for
         self._clock = CaptureClock()
         self._size = video_size(settings, source.size)
-        as_live = replace(source, kind="live", time_base=CLOCK)
+        sound = source.sound and source.sound.on_capture_clock()
+        as_live = replace(source, kind="live", time_base=CLOCK, sound=sound)
         # The view may be steered or changed while recording, which keeps the first size and tag.
         job = Job(as_live, replace(settings, size=self._size), Encoding(roll_over=roll_over))
         self._sink = open_sink(path, job)

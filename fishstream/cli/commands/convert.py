@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from fishstream.jobs.convert import Order
 
 NAMES_SHOWN = 3
+OUTPUT_HELP = "The file, folder or stream to write. Repeat it for several from one decode."
 FORMAT_HELP = "Of the files in an output folder, such as mkv or png; give one of each for both."
 SEGMENT_HELP = "Convert a video in pieces of about this length, so that it can be resumed."
 
@@ -33,9 +34,7 @@ def command(
             metavar="INPUT...", help="Videos, stills, folders, %04d.jpg or a live source."
         ),
     ],
-    output: Annotated[
-        str, typer.Option("--output", "-o", help="The file, folder or stream to write.")
-    ],
+    outputs: Annotated[list[str], typer.Option("--output", "-o", help=OUTPUT_HELP)],
     recursive: Annotated[bool, _option("--recursive", "-r", help="Look in subfolders.")] = False,
     formats: Annotated[list[str] | None, _option("--format", value="EXT", help=FORMAT_HELP)] = None,
     jobs: Annotated[
@@ -57,9 +56,13 @@ def command(
     show_messages(quiet)
     order = Order.read({**options, "overwrite": overwrite})
     wants_batch = dry_run or as_json or (jobs, segment, scheduler) != (None, None, None)
+    output = outputs[0]
     is_one = not recursive and _are_one_source(inputs, output, order)
     if is_one:
         order, inputs = order.with_access(following=tuple(map(Path, inputs[1:]))), inputs[:1]
+    has_folder = any(_is_to_folder(inputs, each, is_one) for each in outputs)
+    if len(outputs) > 1 and (has_folder or wants_batch or order.encoding.colmap):
+        raise UsageError("folders, several inputs, --colmap and the flags for batches take one -o")
     streams = [name for name in inputs if not is_file_name(name)]
     streams += [] if is_file_output(output) else [output]
     if streams and (wants_batch or formats or len(inputs) > 1):
@@ -73,7 +76,7 @@ def command(
     if formats and not is_to_folder:
         raise UsageError(f"--format is for an output folder; the name {output} says its own")
     if not is_to_folder and not wants_batch:
-        _convert_one(inputs[0], output, order)
+        _convert_one(inputs[0], outputs, order)
         return
 
     from fishstream.jobs.batch.inputs import Naming
@@ -126,15 +129,15 @@ def _is_folder(output: str) -> bool:
     return output.endswith(("/", os.sep)) or os.path.isdir(output)  # noqa: PTH112
 
 
-def _convert_one(source: str, output: str, order: "Order") -> None:
+def _convert_one(source: str, outputs: list[str], order: "Order") -> None:
     from fishstream.jobs.convert import convert_source
     from fishstream.media.opening import display_name, open_source
 
     with (
         open_source(source, order.request.access) as opened,
-        progress_bar(Path(display_name(output)).name) as progress,
+        progress_bar(", ".join(Path(display_name(each)).name for each in outputs)) as progress,
     ):
-        convert_source(opened, output, order, progress, progress.measuring)
+        convert_source(opened, outputs, order, progress, progress.measuring)
 
 
 def _report(batch: "Batch", dry_run: bool, as_json: bool, is_to_folder: bool) -> None:

@@ -34,6 +34,9 @@ class Mirrored(Source):
     def keep_every_frame(self) -> None:
         self._source.keep_every_frame()
 
+    def fill_gaps(self) -> None:
+        self._source.fill_gaps()
+
     def close(self) -> None:
         self._source.close()
 

@@ -13,6 +13,7 @@ from fishstream.profiles.schema import Profile
 
 if TYPE_CHECKING:
     from fishstream.media.read.inputs import Input
+    from fishstream.media.read.streams.live_sound import LiveSound
 
 Frames = Generator[Frame, None, None]
 
@@ -34,6 +35,7 @@ class SourceInfo:
     still_metadata: dict[int, bytes] = field(default_factory=dict)  # by cv2.IMAGE_METADATA_*
     declared: Profile = field(default_factory=Profile)  # what the file says of its own geometry
     input: "Input | None" = field(default=None, compare=False)  # of the video, and of its sound
+    sound: "LiveSound | None" = field(default=None, compare=False)  # of a live source
     tracks: tuple[int, ...] = ()  # the indexes of the input's video tracks that are read
     side_data: dict[str, bytes] = field(default_factory=dict)  # the first frame's, by its type
     has_alpha: bool = False  # as stored; a video's frames come without it
@@ -78,6 +80,9 @@ class Source(ABC):
 
     def keep_every_frame(self) -> None:  # noqa: B027 (only a pipe has the choice)
         """Make whatever sends the frames wait for their taker, if it can be made to."""
+
+    def fill_gaps(self) -> None:  # noqa: B027 (only a live source has any)
+        """Make `frames` repeat the last one, at the usual rate, for as long as `is_lost`."""
 
     def close(self) -> None:
         """Release a device or a connection."""

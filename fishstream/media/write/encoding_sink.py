@@ -1,8 +1,11 @@
 """What all encoded outputs share: a video file, a piece of one, a recording and a stream."""
 
+import logging
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 
 import av
@@ -12,10 +15,14 @@ from fishstream.frames import Frame
 from fishstream.media.pyav import Packet
 from fishstream.media.write.carry.account import open_side_writer
 from fishstream.media.write.carry.side_writer import SideWriter
+from fishstream.media.write.carry.sound import format_for
 from fishstream.media.write.encoders import Encoder
+from fishstream.media.write.live.sound import LiveSoundTrack
 from fishstream.media.write.sink import Job, VideoSink
 from fishstream.media.write.tracks import VideoTrack
 from fishstream.system.outputs import cannot_write
+
+log = logging.getLogger(__name__)
 
 SALVAGE_SECONDS = 0.5  # for frames still inside the encoder
 
@@ -25,6 +32,7 @@ class EncodingSink(VideoSink):
 
     origin: Fraction | None = None  # the source's time at the output's 0; else the first frame's
     is_file = False  # so it can be tagged once it is closed
+    is_sequel = False  # of an earlier file or connection, which has given all the warnings
 
     def __init__(
         self, name: Path | str, container: OutputContainer, encoder: Encoder, job: Job
@@ -35,6 +43,7 @@ class EncodingSink(VideoSink):
         self._job = job
         self._video: VideoTrack | None = None
         self._side: SideWriter | None = None
+        self._live_sound: LiveSoundTrack | None = None
 
     @property
     def has_frames(self) -> bool:
@@ -48,14 +57,30 @@ class EncodingSink(VideoSink):
             self._video.write(frame, frame.time - self.origin)
             if self._side and self.has_frames:
                 self._side.advance(frame.time - self.origin)
+            if self._live_sound and self.has_frames:
+                self._live_sound.advance(frame.time - self.origin)
 
     def _begin(self, first: Frame, origin: Fraction) -> VideoTrack:
         """Add the tracks to the container."""
-        video = VideoTrack(self._container, self._mux, self._encoder, self._job, first)
-        self._encoder.advise(first.format, first.size)
+        # Without a cycle, an encoder's threads end with its file or connection, and not whenever
+        # garbage is next collected.
+        mux = partial(type(self)._mux, weakref.proxy(self))
+        video = VideoTrack(self._container, mux, self._encoder, self._job, first)
         self._side = open_side_writer(
-            self._container, self._mux, self._job, self._encoder, origin, self.is_file
+            self._container, mux, self._job, self._encoder, origin, self.is_file
         )
+        sound = self._job.source.sound
+        form = sound and format_for(self._container.format.name, sound.layout)
+        if sound and form:
+            self._live_sound = LiveSoundTrack(sound, self._container, form, mux, origin)
+        if not self.is_sequel:
+            self._encoder.advise(first.format, first.size)
+            if self._side:
+                self._side.warn()
+            if sound and not form:
+                log.warning(
+                    "%s cannot hold %s sound, so it has none", self._name, sound.layout.name
+                )
         return video
 
     def _mux(self, packet: Packet) -> None:
@@ -74,6 +99,8 @@ class EncodingSink(VideoSink):
             if not hurry:
                 self._side.advance(None)
             self._side.flush()
+        if self._live_sound and self._video:
+            self._live_sound.flush(self._video.end)
 
     def _complete(self) -> None:
         """The last step of `finish`, once every packet is written."""

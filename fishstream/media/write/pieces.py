@@ -102,6 +102,7 @@ def _copy(
     encoder.advise(job.source.format, job.settings.output_size(job.source.size))
     writer = open_side_writer(container, container.mux, job, encoder, origin, is_file=True)
     assert writer is not None  # only files are cut into pieces
+    writer.warn()
     with closing(writer):
         for path, timing in pieces:
             for packet in _packets(path, timing, header):

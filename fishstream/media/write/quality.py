@@ -1,4 +1,4 @@
-"""`--crf` and `--preset` in each encoder's own terms."""
+"""`--crf`, `--bitrate` and `--preset` in each encoder's own terms."""
 
 import av
 
@@ -20,6 +20,8 @@ NUMBERED_SPEEDS = {
 HIGHEST_QUANTISER = 51  # of H.264 and HEVC; each 6 more double the step
 # These count the step itself, from 1 to 31.
 LINEAR_ENCODERS = ("mpeg4", "mpeg2video", "mpeg1video", "mjpeg", "prores_ks")
+WITHOUT_BITRATE = ("ffv1", "prores_ks", "rawvideo")
+BUFFER_SECONDS = 1  # over which the rate may be exceeded
 LARGEST_STEP = 31
 CRF_OF_STEP_ONE = 14
 LAMBDAS_PER_STEP = 118  # FFmpeg's unit for `global_quality`
@@ -28,11 +30,13 @@ LAMBDAS_PER_STEP = 118  # FFmpeg's unit for `global_quality`
 def quality_options(name: str, encoding: Encoding) -> dict[str, str]:
     crf, preset = encoding.crf, encoding.preset
     if name in CRFS:
-        crf = CRFS[name][0] if crf is None else crf
+        crf = CRFS[name][0] if crf is None and not encoding.bitrate else crf
         preset = (preset or DEFAULT_PRESET).strip().lower()
         if preset not in PRESETS and not (name in NUMBERED_SPEEDS and preset.isdecimal()):
             raise UsageError(f"--preset cannot be {preset!r}; choose from {', '.join(PRESETS)}")
     options = {} if crf is None else _constant_quality(name, crf)
+    if encoding.bitrate:
+        options |= _bitrate(name, encoding.bitrate, is_only_a_limit=crf is not None)
     if preset and name in NUMBERED_SPEEDS:
         key, speeds = NUMBERED_SPEEDS[name]
         options[key] = str(speeds[PRESETS.index(preset)]) if preset in PRESETS else preset
@@ -59,6 +63,15 @@ def _constant_quality(name: str, crf: float) -> dict[str, str]:
     if name in ("h264_amf", "hevc_amf"):
         return {"rc": "cqp", "qp_i": level, "qp_p": level}
     raise UsageError(f"{name} has no quality that --crf can set; leave it out")
+
+
+def _bitrate(name: str, bits: int, is_only_a_limit: bool) -> dict[str, str]:
+    if name in WITHOUT_BITRATE:
+        raise UsageError(f"{name} has no rate that --bitrate can set; leave it out")
+    limit = {"maxrate": str(bits), "bufsize": str(BUFFER_SECONDS * bits)}
+    if is_only_a_limit and name != "libvpx-vp9":  # whose limit is the plain rate
+        return limit
+    return {"b": str(bits)} | ({} if name == "libsvtav1" else limit)  # it takes one or the other
 
 
 def own_options(name: str) -> set[str]:

@@ -27,6 +27,7 @@ class Encoding:
     fps: Fraction | None = None
     every: float | None = None  # metres from one still to the next
     colmap: bool = False
+    bitrate: int | None = None  # of the video, in bits a second
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Sink(ABC):
     """After the last `write`, exactly one of `finish`, `salvage` and `discard` is called."""
 
     takes_one_frame = False
+    is_video = False  # so it goes on while a live source has no signal
     is_live = False  # its source is live, so frames must not queue on their way here
     is_real_time = False  # someone is watching: a fresh frame matters more than every frame
 
@@ -82,6 +84,8 @@ class Sink(ABC):
 
 class VideoSink(Sink):
     """Its frames go on to FFmpeg, so they are drawn in FFmpeg's memory."""
+
+    is_video = True
 
     def blank(self, size: Size, pixels: PixelFormat) -> Frame:
         return blank(size, pixels)

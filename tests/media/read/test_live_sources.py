@@ -132,7 +132,7 @@ def test_a_udp_stream_joined_midway_starts_with_a_whole_picture(tmp_path, codec)
 
 
 def test_retries_back_off_to_a_limit():
-    assert list(islice(retry_delays(), 7)) == [0.25, 0.5, 1, 2, 4, 4, 4]
+    assert list(islice(retry_delays(), 7)) == [0.25, 0.5, 1, 1, 1, 1, 1]
 
 
 def test_capture_times_ignore_jitter_and_survive_jumps():

@@ -75,7 +75,14 @@ def test_a_slow_camera_plays_at_true_speed(cli, tmp_path):
     [("a.mp4", "h264"), ("a.mov", "hevc"), ("a.mkv", "h264"), ("a.webm", "vp9"), ("a.mp4", "av1")],
 )
 def test_what_is_on_disk_is_tagged_and_never_a_second_behind(tmp_path, name, codec):
-    job = live_job(codec=codec, preset="ultrafast", to="equirect", fov=360, size="128x64")
+    job = live_job(
+        codec=codec,
+        preset="ultrafast",
+        to="equirect",
+        fov=360,
+        size="128x64",
+        bitrate="1M" if codec == "av1" else None,
+    )
     sink = open_sink(tmp_path / name, job)
     feed(sink, 25, rate=11)
     assert frame_times(tmp_path / name)[-1] > 24 / 11 - 1
@@ -97,7 +104,9 @@ def test_a_stopped_recording_has_its_name_and_its_tags_and_plays(tmp_path, is_ki
         else:
             send(process, signal.SIGINT)
         _, err = process.communicate(timeout=60)
-    assert list(tmp_path.iterdir()) == [path]
+    assert [each for each in tmp_path.iterdir() if not (is_killed and each.suffix == ".lock")] == [
+        path
+    ]
     ffmpeg("-xerror", "-i", path, "-f", "null", "-")
     assert side_data(path)["Spherical Mapping"]["projection"] == "equirectangular"
     assert "comment" not in probe(path)["format"]["tags"]

@@ -2,7 +2,7 @@
 
 import av
 import pytest
-from support import make_clip
+from support import make_clip, probe
 
 from fishstream.errors import UsageError
 from fishstream.media.write.quality import quality_options
@@ -14,6 +14,13 @@ SAME = "--from", "equirect", "--to", "equirect"
 @pytest.fixture(scope="module")
 def clip(tmp_path_factory):
     return make_clip(tmp_path_factory.mktemp("clip") / "clip.mp4", seconds=0.2, sound=False)
+
+
+@pytest.fixture(scope="module")
+def noise(tmp_path_factory):
+    path = tmp_path_factory.mktemp("noise") / "noise.mp4"
+    options = "-vf", "noise=alls=40:allf=t", "-preset", "ultrafast"
+    return make_clip(path, *options, size="128x64", seconds=3, sound=False)
 
 
 @pytest.mark.parametrize("codec", ["mpeg4", "mjpeg", "prores"])
@@ -41,8 +48,17 @@ def test_hardware_encoders_get_options_that_they_have(name):
     ("options", "cause"),
     [
         (["--codec", "ffv1", "--crf", 20], "--crf"),
+        (["--codec", "ffv1", "--bitrate", "4M"], "--bitrate"),
+        (["--bitrate", 4000], "4000k"),
         (["--codec", "hevc", "--preset", "ultrafast", "--size", "40x22"], "larger --size"),
     ],
 )
 def test_what_an_encoder_cannot_do_is_refused(refused, clip, options, cause):
     assert cause in refused("convert", clip, "-o", "out.mkv", *SAME, *options, status=2)
+
+
+@pytest.mark.parametrize("codec", ["h264", "hevc", "vp9"])
+def test_the_bitrate_is_met(cli, noise, codec):
+    options = "--codec", codec, "--preset", "ultrafast", "--bitrate", "200k"
+    cli("convert", noise, "-o", "out.mp4", *SAME, *options)
+    assert int(probe("out.mp4")["streams"][0]["bit_rate"]) == pytest.approx(200_000, rel=0.35)

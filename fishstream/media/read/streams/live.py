@@ -16,7 +16,7 @@ from fishstream.media.read.source import CLOCK, Frames, Source, SourceInfo
 log = logging.getLogger(__name__)
 
 FIRST_RETRY_SECONDS = 0.25
-LONGEST_RETRY_SECONDS = 4.0
+LONGEST_RETRY_SECONDS = 1.0
 STALL_SECONDS = 2.0  # without a frame, after which the signal counts as lost
 STALL_FRAMES = 3  # the same, for a camera so slow that this is longer
 LONGEST_DELAY_SECONDS = 1.0  # a timestamp that implies more is not believed
@@ -61,7 +61,7 @@ class LiveSource(Source):
         self._newest = first
         self._captured = self.began = time.monotonic()
         self._arrivals = 1
-        self._has_ended = False
+        self._has_ended = self._fills_gaps = False
         self._error: Exception | None = None
         self._closed = threading.Event()
         self._reader = threading.Thread(target=self._run, args=(signal, reconnect), daemon=True)
@@ -70,14 +70,17 @@ class LiveSource(Source):
         self._reader.start()
         return self
 
+    def fill_gaps(self) -> None:
+        self._fills_gaps = True
+
     def frames(self, start: Fraction = Fraction(0), end: Fraction | None = None) -> Frames:
-        self.began = max(self._captured, time.monotonic() - LONGEST_DELAY_SECONDS)
+        self._begin_at(max(self._captured, time.monotonic() - LONGEST_DELAY_SECONDS))
         self.dropped = 0
         seen = self._arrivals - 1
         previous = -CLOCK
         while newest := self._after(seen, math.inf if end is None else self.began + end):
             frame, captured, number = newest
-            self.dropped += number - seen - 1
+            self.dropped += max(number - seen - 1, 0)
             seen = number
             is_first = previous < 0
             at = Fraction(0) if is_first else round((captured - self.began) / CLOCK) * CLOCK
@@ -88,8 +91,13 @@ class LiveSource(Source):
                 yield replace(frame, time=at, duration=Fraction(0))
             if is_first:
                 # The first frame is when maps are built. That is no part of a recording.
-                self.began = max(self.began, self._captured - 1 / self.info.rate)
+                self._begin_at(max(self.began, self._captured - 1 / self.info.rate))
                 seen = max(seen, self._arrivals - 1)
+
+    def _begin_at(self, captured: float) -> None:
+        self.began = captured
+        if self.info.sound:
+            self.info.sound.began = captured
 
     def samples(self, count: int) -> list[Frame]:
         """The next few frames, or fewer if they are slow to come."""
@@ -121,7 +129,10 @@ class LiveSource(Source):
                 left = deadline - time.monotonic()
                 if self._has_ended or left <= 0:
                     break
-                if not self._changed.wait(min(patience, left)) and patience < left:
+                if self.is_lost and self._fills_gaps:
+                    if not self._changed.wait(min(float(1 / self.info.rate), left)):
+                        return self._newest, time.monotonic(), self._arrivals
+                elif not self._changed.wait(min(patience, left)) and patience < left:
                     self._lose(f"{self.info.name} has stalled")
         return None
 
@@ -151,12 +162,17 @@ class LiveSource(Source):
             signal = reconnect()
 
     def _read(self, signal: Frames) -> None:
-        clock = CaptureClock()
+        clock, sound = CaptureClock(), self.info.sound
+        if sound:
+            sound.offset = None
         with closing(signal):
             for frame in signal:
                 if self._closed.is_set():
                     return
-                self._offer(frame, clock.captured(float(frame.time), time.monotonic()))
+                captured = clock.captured(float(frame.time), time.monotonic())
+                if sound:
+                    sound.offset = captured - frame.time
+                self._offer(frame, captured)
 
     def _offer(self, frame: Frame, captured: float) -> None:
         with self._changed:
@@ -170,7 +186,9 @@ class LiveSource(Source):
 
     def _lose(self, cause: str) -> None:
         if not self.is_lost and not self._closed.is_set():
-            self.is_lost = True
+            with self._changed:
+                self.is_lost = True
+                self._changed.notify_all()
             log.warning("signal lost: %s; waiting for it to return", cause)
 
     def _end(self) -> None:

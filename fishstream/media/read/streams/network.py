@@ -1,13 +1,19 @@
 """Network cameras: RTSP, HTTP MJPEG and their kin."""
 
+import logging
+from dataclasses import replace
+
 from fishstream.media.read.source import Frames, Source
 from fishstream.media.read.streams.live import LiveSource
+from fishstream.media.read.streams.live_sound import LiveSound
 from fishstream.media.read.streams.stream import Stream
 from fishstream.media.tls import tls_options
 from fishstream.media.urls import check_scheme, ffmpeg_url, scheme_of
 from fishstream.profiles.access import Access
 from fishstream.system.background import in_background
 from fishstream.system.passwords import without_password
+
+log = logging.getLogger(__name__)
 
 SCHEMES = ("rtsp", "rtsps", "http", "https", "rtmp", "rtmps", "udp")
 # What those are built on. Nothing that a server sends can lead to a local file.
@@ -33,10 +39,18 @@ def _open(url: str, access: Access) -> Source:
         return stream.play(is_live=False)
 
     def reconnect() -> Frames:
-        yield from _signal(connect().play(is_live=True))
+        again = connect()
+        source = again.play(is_live=True)
+        if sound:
+            sound.listen_to(again)
+        elif again.container.streams.audio:
+            log.warning("%s began without sound, so its sound is left out", again.name)
+        yield from _signal(source)
 
     source = stream.play(is_live=True)
-    return LiveSource(source.info, source.samples(1)[0], _signal(source), reconnect).start()
+    sound = LiveSound.of(stream)
+    info = replace(source.info, sound=sound)
+    return LiveSource(info, source.samples(1)[0], _signal(source), reconnect).start()
 
 
 def _signal(source: Source) -> Frames:
@@ -54,7 +68,7 @@ def _options(url: str, access: Access) -> dict[str, str]:
     if scheme_of(url) in ("rtsp", "rtsps"):
         options |= {
             "rtsp_transport": access.transport,
-            "allowed_media_types": "video",
+            "allowed_media_types": "video+audio",
             "buffer_size": str(UDP_BUFFER_BYTES),
             "max_delay": str(REORDER_MICROSECONDS),
         }

@@ -3,6 +3,7 @@
 import os
 import stat
 import sys
+from dataclasses import replace
 from fractions import Fraction
 
 import av
@@ -12,6 +13,7 @@ from fishstream.frames import Frame
 from fishstream.media.read.container import rate_of, video_track
 from fishstream.media.read.source import Frames, Source
 from fishstream.media.read.streams.live import LiveSource
+from fishstream.media.read.streams.live_sound import LiveSound
 from fishstream.media.read.streams.read_ahead import ReadAhead
 from fishstream.media.read.streams.stream import Stream, silence
 from fishstream.media.read.video import HIGHEST_LIVE_RATE
@@ -36,16 +38,20 @@ def open_standard_input(timeout: float) -> Source:
     video = video_track(stream.container, NAME)
     ahead = stream.read_ahead(timeout)
     source = stream.play(is_live=ahead.is_real_time(video.index, rate_of(video, HIGHEST_LIVE_RATE)))
-    return LivePipe(source, ahead) if stream.is_live else source
+    if not stream.is_live:
+        return source
+    # Frames keep their own times for as long as every one is taken.
+    return LivePipe(source, ahead, LiveSound.of(stream, offset=0))
 
 
 class LivePipe(LiveSource):
     """The newest frame only, unless every one is asked for."""
 
-    def __init__(self, whole: Source, ahead: ReadAhead) -> None:
+    def __init__(self, whole: Source, ahead: ReadAhead, sound: LiveSound | None) -> None:
         self._whole, self._ahead = whole, ahead
         self._keeps_all = False
-        super().__init__(whole.info, whole.samples(1)[0], whole.frames(), reconnect=None)
+        info = replace(whole.info, sound=sound)
+        super().__init__(info, whole.samples(1)[0], whole.frames(), reconnect=None)
 
     def keep_every_frame(self) -> None:
         self._keeps_all = True

@@ -1,11 +1,10 @@
 """A stream that FFmpeg reads once, from a URL or a pipe."""
 
 import errno
-import logging
 import sys
 import time
 from collections import deque
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, nullcontext
 from fractions import Fraction
 
@@ -22,8 +21,6 @@ from fishstream.media.read.source import CLOCK, Source
 from fishstream.media.read.streams.read_ahead import Arrival, ReadAhead
 from fishstream.media.read.timeline import on_timeline
 from fishstream.system.passwords import hide_passwords
-
-log = logging.getLogger(__name__)
 
 MOST_UNCLAIMED = 10_000  # packets of sound and data, kept until an output asks for them
 STILL_FORMATS = {
@@ -56,6 +53,7 @@ class Stream(Input):
         self._unread: Iterator[Packet] = iter(())
         self._passed: deque[Packet] = deque()  # beside the video, which has been read beyond them
         self._is_claimed = self._reads_on = False
+        self._listener: Callable[[Packet], None] | None = None
 
     def read_ahead(self, timeout: float) -> ReadAhead:
         self._arrivals = ReadAhead(self._arrivals, timeout)
@@ -71,8 +69,6 @@ class Stream(Input):
         except FishstreamError:
             self.close()
             raise
-        if self.container.streams.audio and is_live and isinstance(self._arrivals, ReadAhead):
-            log.warning("the sound of %s is left out", self.name)
         return source
 
     def _refuse_stills(self) -> None:
@@ -90,7 +86,9 @@ class Stream(Input):
         self._unread = on_timeline(container, self._in_time(losses), losses, self.is_live)
         videos = {stream.index for stream in container.streams.video}
         for packet in self._unread:
-            if packet.stream_index not in videos and not self.is_live:
+            if packet.stream_index not in videos and self._listener:
+                self._listener(packet)
+            elif packet.stream_index not in videos:
                 self._passed.append(packet)
                 if len(self._passed) > MOST_UNCLAIMED and not self._is_claimed:
                     self._passed.popleft()
@@ -103,6 +101,12 @@ class Stream(Input):
         while self._passed or not self._reads_on:
             yield self._passed.popleft() if self._passed else None
         yield from self._unread
+
+    def pass_side_packets_to(self, listener: Callable[[Packet], None]) -> None:
+        """In place of `side_packets`: each as it comes, on the thread that reads the video."""
+        self._listener = listener
+        while self._passed:
+            listener(self._passed.popleft())
 
     def read_on(self) -> None:
         self._reads_on = True
@@ -134,6 +138,8 @@ class Stream(Input):
             self._arrivals.stop(StopIteration())  # it may be in a read, so the container stays
         else:
             self.container.close()
+            # These refer back to the stream, which would keep its decoder's threads alive.
+            self._arrivals, self._unread, self._listener = iter(()), iter(()), None
 
     @contextmanager
     def _reporting(self, verb: str) -> Iterator[None]:

@@ -4,8 +4,6 @@ One list of entries both does the work and makes the report. To carry something 
 function to LISTERS that yields an `Entry` for it.
 """
 
-import logging
-from collections import defaultdict
 from contextlib import closing
 from fractions import Fraction
 
@@ -15,7 +13,6 @@ from fishstream.media.read.side_tracks import SideTracks
 from fishstream.media.tags import matroska
 from fishstream.media.write.carry import metadata, picture, sensors, sound, subtitles
 from fishstream.media.write.carry.entry import (
-    LEFT_OUT,
     MATROSKA_MUXERS,
     Conversion,
     Entry,
@@ -23,8 +20,6 @@ from fishstream.media.write.carry.entry import (
 from fishstream.media.write.carry.side_writer import Mux, SideWriter
 from fishstream.media.write.encoders import Encoder
 from fishstream.media.write.sink import Job
-
-log = logging.getLogger(__name__)
 
 # In the order of the output's tracks.
 LISTERS = (
@@ -52,7 +47,7 @@ def account_of(job: Job) -> list[Entry]:
 def open_side_writer(
     output: OutputContainer, mux: Mux, job: Job, encoder: Encoder, origin: Fraction, is_file: bool
 ) -> SideWriter | None:
-    """Add all that comes through to an output that has its video track, and warn of the rest."""
+    """Add all that comes through to an output that has its video track."""
     if job.source.input is None or job.source.kind != "video":
         return None
     side = SideTracks(job.source.input, origin, job.end)
@@ -62,6 +57,8 @@ def open_side_writer(
         for entry in entries:
             if entry.carry:
                 entry.carry(writer)
+            elif entry.needs_warning:
+                writer.left_out[entry.note].append(entry.item)
         writer.start()
         if (
             is_file
@@ -72,19 +69,8 @@ def open_side_writer(
     except BaseException:
         side.close()
         raise
-    _warn(job.source.name, entries)
     return writer
 
 
 def _entries(conversion: Conversion) -> list[Entry]:
     return [entry for lister in LISTERS for entry in lister(conversion)]
-
-
-def _warn(source: str, entries: list[Entry]) -> None:
-    by_reason: dict[str, list[str]] = defaultdict(list)
-    for entry in entries:
-        if entry.fate == LEFT_OUT and entry.needs_warning:
-            by_reason[entry.note].append(entry.item)
-    parts = [", ".join(items) + (why and f" [{why}]") for why, items in by_reason.items()]
-    if parts:
-        log.warning("left out of %s: %s", source, "; ".join(parts))

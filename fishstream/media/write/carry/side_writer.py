@@ -1,6 +1,7 @@
 """Writes the tracks beside the video into one output, in step with the picture."""
 
 import io
+import logging
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable
@@ -16,6 +17,8 @@ from fishstream.media.pyav import Packet, fraction
 from fishstream.media.read.side_tracks import SideTracks
 from fishstream.media.tags.extras import Extras
 from fishstream.media.write.sink import Job
+
+log = logging.getLogger(__name__)
 
 Mux = Callable[[Packet], None]
 
@@ -42,6 +45,7 @@ class SideWriter:
         self.job = job
         self.origin = origin
         self.extras = Extras()
+        self.left_out: dict[str, list[str]] = defaultdict(list)  # by the reason
         self._side = side
         self._mux = mux
         self._tracks: dict[int, list[Track]] = defaultdict(list)
@@ -52,6 +56,11 @@ class SideWriter:
 
     def start(self) -> None:
         self._side.select(list(self._tracks))
+
+    def warn(self) -> None:
+        parts = [", ".join(items) + (why and f" [{why}]") for why, items in self.left_out.items()]
+        if parts:
+            log.warning("left out of %s: %s", self.job.source.name, "; ".join(parts))
 
     def advance(self, time: Fraction | None) -> None:
         """Mux all up to a time in the output, or all that is left."""

@@ -25,7 +25,7 @@ from fishstream.media.write.carry.sound_tracks import (
     Mixing,
     SoundFormat,
 )
-from fishstream.settings import Settings
+from fishstream.media.write.sink import Job
 
 # Sound that players of these can be trusted with. Matroska and MOV take whatever they can hold.
 COPIED_INTO: dict[str, set[str]] = {
@@ -41,6 +41,7 @@ AAC_LAYOUTS = (*OPUS_LAYOUTS, "4.0")
 FULL_RANGE_LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0"}
 OPUS_MUXERS = ("mp4", "mpegts", "nut", *MATROSKA_MUXERS)
 AMBISONIC_FAMILY, UNLABELLED_FAMILY = 2, 255
+MIRROR = np.diag([-1, 1, 1])
 ENCODER_NAMES = {"aac": "AAC", "libopus": "Opus", "pcm_s24le": "24-bit PCM"}
 
 
@@ -84,10 +85,11 @@ class Sound:
 
     def entries(self, is_spare: bool) -> Iterator[Entry]:
         """A spare track is not the one that players start with."""
-        is_turned = self._mark is not None and _is_turned(self._conversion.job.settings)
+        is_turned = self._mark is not None and _is_turned(self._conversion.job)
+        is_pcm = self._codec.name.startswith("pcm_")
         if not is_turned and self._can_be_copied():
             yield Entry(self._name, partial(self._carry, None, is_spare))
-        elif form := self._format():
+        elif form := format_for(self._conversion.muxer, self._layout, self._mark, is_pcm):
             how = "turned with the picture, as" if is_turned else "encoded again as"
             note = f"{how} {ENCODER_NAMES[form.encoder]}"
             yield Entry(self._name, partial(self._carry, form, is_spare), note)
@@ -120,25 +122,6 @@ class Sound:
             return False  # Matroska has no mark of its own
         return can_copy(self._source, muxer)
 
-    def _format(self) -> SoundFormat | None:
-        muxer, channels = self._conversion.muxer, self._layout.nb_channels
-        layout = self._layout.name.removesuffix("(side)")
-        if self._mark or layout.endswith("channels") or channels <= 2:
-            layout = FULL_RANGE_LAYOUTS.get(channels, "")
-        needs_opus = muxer == "webm" or (self._mark and muxer == "matroska")
-        is_pcm = self._codec.name.startswith("pcm_")
-        if muxer == "mov" and (is_pcm or layout not in AAC_LAYOUTS):
-            return SoundFormat("pcm_s24le", f"{channels} channels")
-        if layout in AAC_LAYOUTS and not needs_opus:
-            return SoundFormat("aac", layout)
-        if muxer not in OPUS_MUXERS:
-            return None
-        if self._mark and self._conversion.is_file_format:
-            return SoundFormat("libopus", self._mark.layout, AMBISONIC_FAMILY)
-        if layout in OPUS_LAYOUTS:
-            return SoundFormat("libopus", layout)
-        return SoundFormat("libopus", f"{channels} channels", UNLABELLED_FAMILY)
-
     def _carry(self, form: SoundFormat | None, is_spare: bool, writer: SideWriter) -> None:
         track: CopiedSound | EncodedSound
         if form:
@@ -159,11 +142,34 @@ class Sound:
         def at(seconds: float) -> Array:
             assert self._mark is not None
             settings = writer.job.settings_at(float(writer.origin) + seconds)
-            return matrix(self._mark, settings.view.turn(settings.camera))
+            turn = settings.view.turn(settings.camera)
+            return matrix(self._mark, MIRROR @ turn if writer.job.access.mirror else turn)
 
         return at
 
 
-def _is_turned(settings: Settings) -> bool:
+def format_for(
+    muxer: str, source: av.AudioLayout, mark: Ambisonics | None = None, is_pcm: bool = False
+) -> SoundFormat | None:
+    """A way to encode these channels that keeps them apart and in order."""
+    channels, layout = source.nb_channels, source.name.removesuffix("(side)")
+    if mark or layout.endswith("channels") or channels <= 2:
+        layout = FULL_RANGE_LAYOUTS.get(channels, "")
+    needs_opus = muxer == "webm" or (mark and muxer == "matroska")
+    if muxer == "mov" and (is_pcm or layout not in AAC_LAYOUTS):
+        return SoundFormat("pcm_s24le", f"{channels} channels")
+    if layout in AAC_LAYOUTS and not needs_opus:
+        return SoundFormat("aac", layout)
+    if muxer not in OPUS_MUXERS:
+        return None
+    if mark and muxer in ("mp4", *MATROSKA_MUXERS):
+        return SoundFormat("libopus", mark.layout, AMBISONIC_FAMILY)
+    if layout in OPUS_LAYOUTS:
+        return SoundFormat("libopus", layout)
+    return SoundFormat("libopus", f"{channels} channels", UNLABELLED_FAMILY)
+
+
+def _is_turned(job: Job) -> bool:
+    settings = job.settings
     is_straight = np.allclose(settings.view.turn(settings.camera), np.eye(3))
-    return bool(settings.keyframes or settings.steadying or not is_straight)
+    return bool(settings.keyframes or settings.steadying or job.access.mirror or not is_straight)

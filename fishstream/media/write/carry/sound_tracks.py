@@ -105,15 +105,12 @@ class Decoder:
         return Block(first, samples)
 
 
-class EncodedSound(Track):
-    def __init__(
-        self, decoder: Decoder, output: OutputContainer, form: SoundFormat, mixing: Mixing | None
-    ) -> None:
-        self._decoder = decoder
-        self._layout = form.layout
-        self._mixing = mixing
-        rates = av.Codec(form.encoder, "w").audio_rates or (decoder.rate,)
-        rate = decoder.rate if decoder.rate in rates and form.encoder != "libopus" else OPUS_RATE
+class SoundEncoder:
+    def __init__(self, output: OutputContainer, form: SoundFormat, rate: int) -> None:
+        """`rate` is that of the blocks."""
+        self._layout, self._rate = form.layout, rate
+        rates = av.Codec(form.encoder, "w").audio_rates or (rate,)
+        rate = rate if rate in rates and form.encoder != "libopus" else OPUS_RATE
         stream = output.add_stream(form.encoder, rate=rate, time_base=Fraction(1, rate))
         assert isinstance(stream, av.AudioStream)
         self.stream = stream
@@ -125,23 +122,36 @@ class EncodedSound(Track):
         elif form.encoder == "aac" and codec.layout.nb_channels > 2:
             codec.options = dict(AAC_CHANNELS_APART)
 
-    def convert(self, packet: Packet) -> list[Packet]:
-        frames = [self._frame(block) for block in self._decoder.blocks(packet)]
-        return [encoded for frame in frames for encoded in self.stream.encode(frame)]
+    def encode(self, block: Block) -> list[Packet]:
+        packed = np.ascontiguousarray(block.samples, np.float32).reshape(1, -1)
+        frame = av.AudioFrame.from_ndarray(packed, format="flt", layout=self._layout)
+        frame.sample_rate = self._rate
+        frame.time_base = Fraction(1, self._rate)
+        frame.pts = block.first
+        return self.stream.encode(frame)
 
     def flush(self) -> list[Packet]:
         return self.stream.encode(None)
 
-    def _frame(self, block: Block) -> av.AudioFrame:
-        samples, rate = block.samples, self._decoder.rate
-        if self._mixing:  # it glides from one matrix to the next, since a step would click
-            times = block.first / rate, (block.first + len(samples)) / rate
-            before, after = (samples @ self._mixing(time).T for time in times)
-            share = np.linspace(0, 1, len(samples), endpoint=False)[:, None]
-            samples = before + share * (after - before)
-        packed = np.ascontiguousarray(samples, np.float32).reshape(1, -1)
-        frame = av.AudioFrame.from_ndarray(packed, format="flt", layout=self._layout)
-        frame.sample_rate = rate
-        frame.time_base = Fraction(1, rate)
-        frame.pts = block.first
-        return frame
+
+class EncodedSound(SoundEncoder, Track):
+    def __init__(
+        self, decoder: Decoder, output: OutputContainer, form: SoundFormat, mixing: Mixing | None
+    ) -> None:
+        super().__init__(output, form, decoder.rate)
+        self._decoder = decoder
+        self._mixing = mixing
+
+    def convert(self, packet: Packet) -> list[Packet]:
+        blocks = map(self._mixed, self._decoder.blocks(packet))
+        return [encoded for block in blocks for encoded in self.encode(block)]
+
+    def _mixed(self, block: Block) -> Block:
+        """It glides from one matrix to the next, since a step would click."""
+        if self._mixing is None:
+            return block
+        first, samples = block
+        times = first / self._rate, (first + len(samples)) / self._rate
+        before, after = (samples @ self._mixing(time).T for time in times)
+        share = np.linspace(0, 1, len(samples), endpoint=False)[:, None]
+        return Block(first, before + share * (after - before))

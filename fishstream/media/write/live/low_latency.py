@@ -1,4 +1,4 @@
-"""Encoder settings under which a frame comes out as soon as it goes in."""
+"""Settings under which a frame comes out as soon as it goes in."""
 
 from dataclasses import replace
 
@@ -12,7 +12,20 @@ LOW_LATENCY = {
     "libvpx-vp9": {"lag-in-frames": "0", "deadline": "realtime"},
 }
 SVT_LOW_DELAY = {"pred-struct": "1"}
+SVT_CONSTANT_RATE = {"rc": "2"}  # the only bit rate that it has with low delay
 KEYFRAME_SECONDS = 1
+STREAM_CODECS = ("h264", "hevc")  # what MPEG-TS, RTSP and RTMP can all carry
+PROMPT_MUXING = {
+    "flush_packets": "1",
+    "omit_video_pes_length": "0",  # so that a reader of MPEG-TS knows where a frame ends
+    "cluster_time_limit": "0",
+    "flvflags": "no_duration_filesize",
+}
+
+
+def prompt_muxing(job: Job) -> dict[str, str]:
+    microseconds = 1000 if job.source.kind == "live" else 100_000  # that a picture waits for sound
+    return PROMPT_MUXING | {"max_interleave_delta": str(microseconds)}
 
 
 def prompt_encoder(job: Job, muxer: str) -> Encoder:
@@ -25,4 +38,6 @@ def prompt_encoder(job: Job, muxer: str) -> Encoder:
         "thread_type": "slice",  # each frame thread would hold a frame back
     }
     encoder = replace(encoder, options=options)
-    return encoder.with_parameters(SVT_LOW_DELAY if encoder.name == "libsvtav1" else {})
+    if encoder.name != "libsvtav1":
+        return encoder
+    return encoder.with_parameters(SVT_LOW_DELAY | (SVT_CONSTANT_RATE if "b" in options else {}))

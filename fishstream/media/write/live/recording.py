@@ -115,7 +115,9 @@ class RecordingSink(VideoSink):
         if self._has_a_whole_file:
             self._path = next(self._later_names)
             log.info("recording goes on in %s", self._path)
-        return GrowingFile(self._path, self._job, self._encoder)
+        file = GrowingFile(self._path, self._job, self._encoder)
+        file.is_sequel = self._has_a_whole_file
+        return file
 
     def finish(self) -> None:
         file, self._file = self._file, None  # so that Ctrl-C cannot have it finished twice

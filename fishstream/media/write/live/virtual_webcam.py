@@ -11,7 +11,7 @@ from fishstream.frames import Frame
 from fishstream.geometry.space import Size
 from fishstream.media.pixels import reformat, to_av, tone_mapped
 from fishstream.media.read.webcam import devices, v4l2
-from fishstream.media.write.live.streaming import Pace
+from fishstream.media.write.live.pace import Pace
 from fishstream.media.write.sink import Job, VideoSink
 from fishstream.system.outputs import cannot_write
 

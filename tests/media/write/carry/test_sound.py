@@ -109,6 +109,12 @@ def test_ambisonic_sound_stays_marked_and_turns(cli, tmp_path, name, yaw, gains)
     assert gains_of(heard("back.mp4")) == pytest.approx(AHEAD, abs=0.03)
 
 
+def test_sound_is_mirrored_with_the_picture(cli, tmp_path):
+    source = ambisonic(tmp_path / "in.mov", (1, 0.6, 0, 0.8))
+    cli("convert", source, "-o", "out.mov", *SPHERE, "--mirror")
+    assert gains_of(heard("out.mov")) == pytest.approx((1, -0.6, 0, 0.8), abs=0.01)
+
+
 def test_a_sound_stays_with_what_makes_it(cli, tmp_path):
     source = ambisonic(tmp_path / "in.mov", (1, 1, 0, 0), channel_map=(1, 2, 3, 0))
     cli("convert", source, "-o", "out.mov", *SPHERE, "--yaw", 40, "--pitch", 25, "--roll", -70)
