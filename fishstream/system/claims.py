@@ -28,23 +28,28 @@ class Claim:
         self._file: BinaryIO | None = None
         with suppress(OSError):
             self._file = file = self._take(output)
-            if killed := RUN_NAME.match(file.read()):
+            killed = RUN_NAME.match(file.read())
+            if killed and killed[0].decode() != run_name():
                 for temporary in temporaries_of(killed[0].decode(), real.parent):
                     temporary.unlink()
-            file.truncate(0)
+            file.seek(0)
+            file.truncate()
             file.write(run_name().encode())
 
     def _take(self, output: Path) -> BinaryIO:
-        while True:
-            file = self._path.open("a+b", buffering=0)
-            file.seek(0)
-            if not _try_lock(file):
-                file.close()
-                raise FishstreamError(f"another fishstream is making {output} just now")
-            with suppress(FileNotFoundError):  # its last holder may have removed it meanwhile
-                if os.path.samestat(os.fstat(file.fileno()), self._path.stat()):
-                    return file
+        file = self._lock(output)
+        if os.fstat(file.fileno()).st_nlink:
+            return file
+        file.close()  # its last holder has removed it meanwhile
+        return self._lock(output)
+
+    def _lock(self, output: Path) -> BinaryIO:
+        file = self._path.open("a+b", buffering=0)
+        file.seek(0)
+        if not _try_lock(file):
             file.close()
+            raise FishstreamError(f"another fishstream is making {output} just now")
+        return file
 
     def release(self) -> None:
         file, self._file = self._file, None

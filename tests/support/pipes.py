@@ -1,5 +1,6 @@
 """Standard input for a command that runs in this process."""
 
+import ctypes
 import io
 import os
 import threading
@@ -7,13 +8,29 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest.mock import patch
 
+from fishstream.media.read.streams.stream import Stream
+from support import IS_WINDOWS
+
 
 @contextmanager
 def redirected(file):
     own = os.dup(0)
     os.dup2(file.fileno(), 0)
+    theirs = {}
+    if IS_WINDOWS:  # FFmpeg has another C library, whose descriptor 0 was settled at the start
+        import msvcrt
+
+        handle = ctypes.c_void_p(msvcrt.get_osfhandle(os.dup(0)))
+        theirs["fd"] = str(ctypes.cdll.msvcrt._open_osfhandle(handle, os.O_RDONLY))
+
+    def incoming(url, name, options, timeout):
+        return Stream(url, name, options | theirs, timeout)
+
     try:
-        with patch("sys.stdin", io.StringIO()):
+        with (
+            patch("sys.stdin", io.StringIO()),
+            patch("fishstream.media.read.streams.pipe.Stream", incoming),
+        ):
             yield
     finally:
         os.dup2(own, 0)

@@ -34,7 +34,7 @@ class VideoFileSink(EncodingSink):
         super().__init__(path, container, encoder, job)
         self._reserve: Reserve | None = None
         self._frames = 0
-        if job.source.kind == "still":
+        if job.source.kind == "still" or job.source.still_metadata:
             losses.report(path, job.source, losses.lost_in_video(job.source))
         if not job.start and job.source.kind != "live":
             self.origin = Fraction(0)  # the picture may begin after the sound

@@ -120,8 +120,8 @@ def _view_options(settings: Settings) -> Options:
 
 def _rendering_options(settings: Settings) -> Options:
     plain = Settings(settings.camera, settings.views)
-    names = [n for n in ("interp", "seam", "parallax") if getattr(settings, n) != getattr(plain, n)]
-    options = {name: getattr(settings, name) for name in names}
+    given = {name: getattr(settings, name) for name in ("interp", "seam", "parallax", "mirror")}
+    options = {name: value for name, value in given.items() if value != getattr(plain, name)}
     if len(settings.camera.lenses) == 2 and not settings.match_exposure:
         options["match_exposure"] = False
     return options

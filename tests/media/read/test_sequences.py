@@ -4,8 +4,10 @@ import json
 import os
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
+from PIL import Image
 from support import ffmpeg, first_frame, frame_times, lettered_globe, make_clip, psnr, read, write
 from support.camera_files import LENS_0, LENS_1, append, film, insta360_picture, metadata, trailer
 
@@ -60,6 +62,27 @@ def test_what_cannot_be_used_is_named_once_and_leaves_no_gap(cli, night):
     assert [said.count(f"sky{number}.") for number in (1, 2, 50, 60)] == [1, 1, 1, 1]
     assert levels("out.mp4") == [*night, 20]
     assert frame_times("out.mp4") == pytest.approx(np.arange(7) / 10)
+
+
+def test_jpegs_of_every_kind_give_the_picture_that_each_would_alone(cli):
+    true = cv2.GaussianBlur(lettered_globe(256), (0, 0), 3)
+    upright = Image.fromarray(true[..., ::-1])
+    on_its_side = Image.Exif()
+    on_its_side[0x0112] = 6
+    Path("in").mkdir()
+    upright.save("in/1.jpg", quality=95)
+    upright.rotate(90, expand=True).save("in/2.jpg", quality=95, exif=on_its_side)
+    upright.save("in/3.jpg", quality=95, subsampling=0, progressive=True)
+    upright.convert("CMYK").save("in/4.jpg", quality=95)
+    upright.save("in/5.png")
+    content = Path("in/1.jpg").read_bytes()
+    Path("in/6.jpg").write_bytes(content[:2000] + content[-2:])
+    Path("in/7.jpg").write_bytes(content[:2000] + bytes(len(content) - 3000) + content[-1000:])
+    said = cli("convert", "in", *SAME, "--crf", 5, "-o", "out.mp4").err
+    assert said.count("is skipped") == 2
+    assert len(frame_times("out.mp4")) == 5
+    for number in range(5):
+        assert psnr(first_frame("out.mp4", f"select=eq(n\\,{number})"), true) > 31
 
 
 @pytest.mark.parametrize(

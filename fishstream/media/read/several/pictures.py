@@ -16,6 +16,7 @@ from fishstream.frames import Frame
 from fishstream.geometry.space import Size
 from fishstream.media.pixels import converted
 from fishstream.media.read.cameras.recording import open_file
+from fishstream.media.read.several.jpeg import jpeg_planes
 from fishstream.media.read.source import CLOCK, Frames, OneFrame, Source
 from fishstream.media.read.stills import StillSource
 from fishstream.media.tags.exif import CHROMATICITIES, ICC
@@ -70,11 +71,14 @@ class PictureSequence(Source):
         first = open_cube(example, name) if len(example) > 1 else open_file(example[0])
         self._is_pair = len(first.info.files) > len(example)
         self._size = first.info.size
+        planes = jpeg_planes(example[0]) if len(first.info.files) == 1 else None
+        pixels = planes.format if planes and planes.size == self._size else first.info.format
         colours = first.info.still_metadata.keys() & {ICC, CHROMATICITIES}
         self.info = replace(
             first.info,
             name=name,
             kind="video",
+            format=pixels,
             files=tuple(dict.fromkeys((*(p for shot in shots for p in shot), *first.info.files))),
             rate=rate,
             time_base=CLOCK if (1 / rate / CLOCK).denominator == 1 else Fraction(1, rate.numerator),
@@ -110,14 +114,16 @@ class PictureSequence(Source):
                 self._skipped.add(shot)
                 log.warning("a picture is skipped: %s", error)
 
-    def _frame(self, shot: Shot) -> Frame:
+    def _open(self, shot: Shot) -> Source:
         if len(shot) > 1:
-            source = open_cube(shot, self._name)
-        else:
-            source = open_file(shot[0]) if self._is_pair else _whole_still(shot[0])
-        frame = source.samples(1)[0]
+            return open_cube(shot, self._name)
+        return open_file(shot[0]) if self._is_pair else _whole_still(shot[0])
+
+    def _frame(self, shot: Shot) -> Frame:
         if self._size is None:
-            return frame
+            return self._open(shot).samples(1)[0]
+        planes = jpeg_planes(shot[0]) if self.info.format.is_yuv else None
+        frame = planes or self._open(shot).samples(1)[0]
         if frame.size != self._size:
             sizes = "{}x{}, and the others are {}x{}".format(*frame.size, *self._size)
             raise FishstreamError(f"{shot[0]} is {sizes}")
