@@ -51,6 +51,7 @@ class ConvertOptions(PictureOptions, total=False):
     transport: str
     timeout: float
     verify_tls: bool
+    hwaccel: str
 
 
 def convert(

@@ -97,6 +97,7 @@ CAPTURE = Group(
         Flag("transport", "NAME", "Of RTSP: tcp (the default) or udp."),
         Flag("timeout", "SECONDS", "How long to wait for a stream; the default is 10."),
         Flag("verify_tls", None, "Refuse a server whose certificate cannot be verified."),
+        Flag("hwaccel", "DEVICE", "Decode video on a graphics chip: auto, cuda, videotoolbox..."),
     ],
 )
 ENCODING = Group(

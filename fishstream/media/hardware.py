@@ -16,12 +16,18 @@ TRIAL_FORMATS = ("nv12", "yuv420p")
 # Devices hand frames back with their chroma interleaved, which no software decoder does.
 DOWNLOADED_FORMATS = ("nv12", "nv16", "nv24", "p010le", "p012le", "p016le", "p210le", "p410le")
 
+_device: str | None = None
+
+
+def decode_on(asked: str | None) -> None:
+    """Choose a device, or "auto", for the videos that this process opens from now on."""
+    global _device
+    _device = decoding_device(asked) if asked else None
+
 
 @cache
-def decoding_device(asked: str | None) -> str | None:
-    """The device that answers to a name or to "auto". Without one it warns, once."""
-    if asked is None:
-        return None
+def decoding_device(asked: str) -> str | None:
+    """The first device that answers. Without one it warns, once."""
     built_in = hwdevices_available()
     for device in built_in if asked == "auto" else [asked]:
         try:
@@ -34,16 +40,14 @@ def decoding_device(asked: str | None) -> str | None:
     return None
 
 
-def acceleration(asked: str | None) -> HWAccel | None:
-    device = decoding_device(asked)
-    return HWAccel(device, allow_software_fallback=True) if device else None
+def acceleration() -> HWAccel | None:
+    return HWAccel(_device, allow_software_fallback=True) if _device else None
 
 
-def note_refusal(asked: str | None, decoded: av.VideoFrame, source_name: str) -> None:
+def note_refusal(decoded: av.VideoFrame, source_name: str) -> None:
     """FFmpeg falls back in silence from a codec or a size that the device does not take."""
-    device = decoding_device(asked)
-    if device and decoded.format.name not in DOWNLOADED_FORMATS:
-        log.warning("%s cannot decode %s, so the processor does", device, source_name)
+    if _device and decoded.format.name not in DOWNLOADED_FORMATS:
+        log.warning("%s cannot decode %s, so the processor does", _device, source_name)
 
 
 @cache

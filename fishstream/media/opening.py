@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError
+from fishstream.media.hardware import decode_on
 from fishstream.media.read.mirrored import Mirrored
 from fishstream.media.read.several.opening import open_files
 from fishstream.media.read.source import Source, SourceInfo
@@ -62,6 +63,7 @@ def is_file_name(name: Name) -> bool:
 def open_source(name: Name, access: Access | None = None) -> Source:
     """Files, a URL, `-`, or a camera by its index, its path or part of its name."""
     access = access or Access()
+    decode_on(access.hwaccel)
     source = _open_source(os.fspath(name), access)
     return Mirrored(source) if access.mirror else source
 

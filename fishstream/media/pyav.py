@@ -6,6 +6,7 @@ from fractions import Fraction
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import av
+from av.codec.hwaccel import HWAccel
 from av.container import InputContainer
 
 if TYPE_CHECKING:
@@ -43,6 +44,7 @@ def open_input(
     decoding: dict[str, str],
     timeout: float | None = None,
     demuxer: str | None = None,
+    hwaccel: HWAccel | None = None,
 ) -> InputContainer:
     container: InputContainer = av.open(
         url,
@@ -51,6 +53,7 @@ def open_input(
         container_options=demuxing,
         options=decoding,
         timeout=timeout,
+        hwaccel=hwaccel,
         **RAW_TAGS,
     )
     return container

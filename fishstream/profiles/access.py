@@ -18,6 +18,7 @@ class Access:
     transport: str = "tcp"  # of RTSP
     timeout: float = 10.0  # seconds, for opening and reading a live source
     verify_tls: bool = False  # refuse a server whose certificate cannot be verified
+    hwaccel: str | None = None  # the kind of device that decodes, or auto
     join: bool = False  # videos that are given together, or named as chapters, are one take
     following: tuple[Path, ...] = ()  # the inputs after the first, where all make one source
     # These follow from other options:
@@ -46,4 +47,5 @@ ACCESS_OPTIONS: dict[str, values.Parser] = {
     "transport": values.one_of(("tcp", "udp")),
     "timeout": values.positive_seconds,
     "verify_tls": values.boolean,
+    "hwaccel": values.text,
 }

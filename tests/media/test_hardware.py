@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
-from support import make_clip, probe
+from support import ffmpeg, make_clip, probe, read
 
 from fishstream.media import hardware
 
@@ -24,3 +25,20 @@ def test_an_encoder_without_its_device_gives_way_to_software(cli, clip, codec):
     assert (video["codec_name"], video["nb_frames"]) == (codec.split("_")[0], "6")
     is_software = b"options: " in Path("out.mp4").read_bytes()  # x264 and x265 sign their work
     assert said.count("so the processor encodes") == is_software
+
+
+@pytest.mark.parametrize("device", ["auto", "cuda", "no-such-device"])
+def test_decoding_gives_the_same_picture_wherever_it_runs(cli, clip, device):
+    said = cli("convert", clip, *SAME, "--hwaccel", device, "-o", "asked.png").err
+    cli("convert", clip, *SAME, "-o", "plain.png")
+    assert np.array_equal(read("asked.png"), read("plain.png"))
+    assert said.count("found no device") == (hardware.decoding_device(device) is None)
+
+
+def test_a_video_that_the_device_cannot_decode_is_named(cli, monkeypatch, tmp_path):
+    """No CUDA decoder exists for FFV1, so FFmpeg never asks for the device."""
+    ffmpeg("-f", "lavfi", "-i", "testsrc2=size=64x32:duration=0.1", "-c:v", "ffv1", "clip.mkv")
+    monkeypatch.setattr(hardware, "decoding_device", lambda asked: "cuda")
+    monkeypatch.setattr(hardware, "_device", None)  # put back afterwards
+    said = cli("convert", "clip.mkv", *SAME, "--hwaccel", "auto", "-o", "out.png").err
+    assert "cuda cannot decode clip.mkv, so the processor does" in said

@@ -10,9 +10,11 @@ from itertools import dropwhile
 from pathlib import Path
 
 import av
+from av.codec.hwaccel import HWAccel
 from av.container import InputContainer
 
 from fishstream.errors import FishstreamError, reason
+from fishstream.media.hardware import acceleration
 from fishstream.media.pyav import Packet, fraction, open_input
 from fishstream.media.read.container import (
     end_of,
@@ -61,7 +63,7 @@ class Input:
         return _survey(self.files[0], self.files[0].absolute(), status.st_size, status.st_mtime_ns)
 
     def open(self) -> AbstractContextManager[InputContainer]:
-        return open_container(self.files[0])
+        return open_container(self.files[0], acceleration())
 
     def packets(
         self, container: InputContainer, wanted: Collection[int], start: Fraction, losses: Losses
@@ -93,7 +95,7 @@ class Input:
         """A file is open only while it is read."""
 
 
-def open_container(path: Path) -> InputContainer:
+def open_container(path: Path, hwaccel: HWAccel | None = None) -> InputContainer:
     """Open a file by its plain name, whatever FFmpeg would read into a colon or a percent sign."""
     options = dict(DECODING)
     try:
@@ -101,7 +103,7 @@ def open_container(path: Path) -> InputContainer:
             if file.read(8).endswith(b"ftyp"):
                 options["skip_frame"] = "all"  # an MP4's index says all that probing would decode
         url = f"file:{path.absolute()}"
-        return open_input(url, ONLY_THIS_FILE, options, demuxer=sequence_format(path))
+        return open_input(url, ONLY_THIS_FILE, options, None, sequence_format(path), hwaccel)
     except av.InvalidDataError:
         raise FishstreamError(f"{path} is not a video or a picture, or its index is lost") from None
     except (av.FFmpegError, OSError) as error:

@@ -14,6 +14,7 @@ from av.container import InputContainer
 
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
+from fishstream.media.hardware import note_refusal
 from fishstream.media.pixels import chroma_siting, from_av, working_format
 from fishstream.media.pyav import Packet, fraction, text_tags
 from fishstream.media.read.clock import FrameClock
@@ -69,6 +70,8 @@ class VideoSource(Source):
             stamp, first = self._head[0]
             input.origin = stamp if input.is_live else origin_of(container, stamp)
             self._describe(container, stream, first)
+            if not self._is_interlaced:  # the filter hides where a frame was decoded
+                note_refusal(first, input.name)
 
     def _first_frame(self, is_mp4: bool) -> Timed:
         try:

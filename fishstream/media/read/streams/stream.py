@@ -12,6 +12,7 @@ import av
 from av.container import Flags, InputContainer
 
 from fishstream.errors import FishstreamError, reason
+from fishstream.media.hardware import acceleration
 from fishstream.media.pyav import Packet, open_input
 from fishstream.media.read.cameras.recording import open_stream
 from fishstream.media.read.container import is_bare
@@ -48,7 +49,9 @@ class Stream(Input):
         self.name = name
         self._timeout = timeout
         with self._reporting("open"):
-            self.container = open_input(url, QUICK_START | options, DECODING, timeout)
+            self.container = open_input(
+                url, QUICK_START | options, DECODING, timeout, hwaccel=acceleration()
+            )
         self._arrivals: Iterator[Arrival] = self._demux()
         self._unread: Iterator[Packet] = iter(())
         self._passed: deque[Packet] = deque()  # beside the video, which has been read beyond them
