@@ -130,7 +130,8 @@ def test_flags_in_prose_and_in_other_programs_settings_exist(page):
     text = page.read_text(encoding="utf-8")
     for line in re.findall(r"exec:(fishstream .*)", text):
         parsed(arguments_in(line))
-    known = {name for parser in PARSERS.values() for flag in parser.params for name in flag.opts}
+    flags = [flag for parser in PARSERS.values() for flag in parser.params]
+    known = {name for flag in flags for name in (*flag.opts, *flag.secondary_opts)}
     of_others = {"--help", "--nthreads", "--nworkers"}
     spans = re.findall(r"`((?:fishstream |-)[^`\n]*)`", text)
     assert set(re.findall(r"--[a-z][a-z-]*", " ".join(spans))) - known - of_others == set()
