@@ -14,13 +14,14 @@ from support.senders import PASSWORD, SMALL, MjpegCamera, converting, free_port
 
 from fishstream.media.pyav import MAJOR_VERSION
 
-MOST_LAG = 0.08
+# The server times RTSP tracks by when their packets arrive, so a busy machine moves them apart.
+MOST_LAG = {"rtmp": 0.08, "rtsp": 0.4}
 
 
 def plays_in_sync(url):
     play(url, lambda played: played.is_live)
     (lag,) = play(url, lambda played: played.lags).lags
-    return abs(lag) < MOST_LAG
+    return abs(lag) < MOST_LAG[url[:4]]
 
 
 @pytest.mark.parametrize(("scheme", "first", "later"), [("rtsp", G711, AAC), ("rtmp", AAC, G711)])
@@ -50,7 +51,7 @@ def test_picture_and_sound_outlast_the_camera_and_the_server(tmp_path, scheme, f
     assert err.count("cannot publish") == err.count("signal lost") == 1, err
     recording = play(path)
     assert len(recording.lags) >= 2
-    assert max(map(abs, recording.lags)) < MOST_LAG
+    assert max(map(abs, recording.lags)) < MOST_LAG[scheme]
     assert recording.sound[-1][0] == pytest.approx(recording.picture[-1][0], abs=0.2)
 
 

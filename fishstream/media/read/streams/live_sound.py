@@ -19,6 +19,7 @@ from fishstream.media.read.streams.stream import Stream
 log = logging.getLogger(__name__)
 
 RATE = 48000
+NAMED_TYPES = ("audio", "subtitle", "data")
 KEPT_SECONDS = 10
 SLACK_SECONDS = 0.03  # timestamps wobble; only a larger error makes a gap or a cut
 
@@ -34,11 +35,14 @@ class LiveSound:
 
     @classmethod
     def of(cls, stream: Stream, offset: float | None = None) -> "LiveSound | None":
-        """Of the first sound track that can be decoded. Any other is named."""
+        """Of the first sound track that can be decoded. All else beside the video is named."""
         first = _first_track(stream)
-        for track in stream.container.streams.audio:
-            if track is not first:
-                log.warning("left out of %s: sound track %d", stream.name, track.index)
+        others = [each for each in stream.container.streams if each is not first]
+        lost = [f"{each.type} track {each.index}" for each in others if each.type in NAMED_TYPES]
+        if first and first.codec_context.layout.name.startswith("ambisonic"):
+            lost.append("the ambisonic mark, so its sound does not turn with the picture")
+        if lost:
+            log.warning("left out of %s, which is live: %s", stream.name, ", ".join(lost))
         if first is None:
             return None
         sound = cls(av.AudioLayout(first.codec_context.layout.name))

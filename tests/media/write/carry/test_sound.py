@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 import pytest
-from support import ffmpeg, first_frame, probe, write
+from support import ffmpeg, first_frame, lettered_globe, probe, write
 from support.telemetry_files import box
 
 SAME = "--from", "equirect", "--preset", "ultrafast"
@@ -138,6 +138,22 @@ def test_sound_follows_keyframes(cli, tmp_path, pieces):
     assert gains_of(sound[: RATE // 4]) == pytest.approx(AHEAD, abs=0.01)
     assert gains_of(sound[-RATE // 4 :]) == pytest.approx((1, -1, 0, 0), abs=0.01)
     assert np.abs(np.diff(sound, axis=0)).max() < 1.1 * np.diff(tone(440)).max()  # no clicks
+
+
+def test_sound_is_steadied_with_the_picture(cli, tmp_path):
+    """The camera pans to the right by 5.6 degrees a frame, away from a sound that lay ahead."""
+    globe = lettered_globe(256)
+    for index in range(10):
+        write(tmp_path / f"{index}.png", np.roll(globe, -4 * index, axis=1))
+    leftward = np.arange(RATE) / RATE * 10 * 4 / 256 * 2 * np.pi
+    field = np.column_stack([np.ones(RATE), np.sin(leftward), np.zeros(RATE), np.cos(leftward)])
+    film(tmp_path / "sound.mov", field * tone(440, 1)[:, None], "-c:a", "pcm_s16le", seconds=1)
+    tracks = "-map", "0:v", "-map", "1:a", "-c:a", "copy", "-crf", 10
+    ffmpeg("-framerate", 10, "-i", "%d.png", "-i", "sound.mov", *tracks, "in.mov")
+    cli("convert", marked(tmp_path / "in.mov"), "-o", "out.mov", *SPHERE, "--lock-direction")
+    assert gains_of(heard("out.mov")[RATE * 7 // 10 : RATE * 9 // 10]) == pytest.approx(
+        AHEAD, abs=0.05
+    )
 
 
 def test_a_flat_view_gains_stereo_unless_it_has_an_ordinary_track(cli, tmp_path):
