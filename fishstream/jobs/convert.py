@@ -15,6 +15,7 @@ from fishstream.jobs.motion import measured, renderer_of
 from fishstream.jobs.plan import make_plan
 from fishstream.jobs.rig import rig_settings
 from fishstream.jobs.sampling import as_sampled, check_sampling, keeping_times, sampled
+from fishstream.jobs.sizes import default_size
 from fishstream.media.opening import Name, check_target, check_together, claim_target, open_sinks
 from fishstream.media.read.source import Frames, Source, SourceInfo
 from fishstream.media.write.colmap import rig_file
@@ -92,7 +93,9 @@ class Order:
         return Job(source, settings, self.encoding, self.start, self.end, access, self.overwrite)
 
 
-def plan_job(source: Source, order: Order, settings: Settings | None = None) -> Job:
+def plan_job(
+    source: Source, order: Order, settings: Settings | None = None, output: Path | None = None
+) -> Job:
     """Decide all that the frames of a job have in common. `settings` stand in for a new fit."""
     info = source.info
     if info.duration is not None and order.start >= info.duration:
@@ -105,7 +108,7 @@ def plan_job(source: Source, order: Order, settings: Settings | None = None) -> 
     if order.encoding.colmap:
         settings = rig_settings(settings, order.request, info.size)
     job = order.job(info, settings)
-    size = settings.output_size(info.size)  # pinned, since a source may change its own midway
+    size = default_size(settings, info, output)  # pinned, since a source may change its own midway
     sampler = sampler_for(order.request.sampler, expected_frames(job))
     return replace(job, settings=replace(settings, size=size, sampler=sampler))
 
@@ -146,7 +149,7 @@ def convert_source(
                 check_target(name, source, order.overwrite)
             check_encoding(order.encoding, Path(name).suffix)
         longest = min(names, key=lambda name: is_one_picture(Path(name)))
-        job = measured(source, plan_job(source, order), longest, measuring)
+        job = measured(source, plan_job(source, order, output=Path(longest)), longest, measuring)
         return Converter().run(source, job, open_sinks(names, job), progress)
 
 

@@ -6,6 +6,7 @@ from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Size
 from fishstream.jobs.motion import motion_data
 from fishstream.jobs.plan import Plan
+from fishstream.jobs.sizes import default_size
 from fishstream.media.read.source import SourceInfo
 from fishstream.media.write.carry.account import account_of
 from fishstream.media.write.sink import Job
@@ -42,7 +43,7 @@ def describe(source: SourceInfo, plan: Plan) -> Data:
             "match_before": _rounded(pair.before),
             "match": _rounded(pair.after),
         },
-        "output": _output(plan.settings, source.size),
+        "output": _output(plan.settings, source),
         "account": [
             {"item": entry.item, "fate": entry.fate, "note": entry.note}
             for entry in account_of(Job(source, plan.settings))
@@ -76,10 +77,10 @@ def _lens(lens: Lens, size: Size) -> Data:
     }
 
 
-def _output(settings: Settings, size: Size) -> Data:
+def _output(settings: Settings, source: SourceInfo) -> Data:
     aim = ("fov", "yaw", "pitch", "roll")
     return {
-        "size": list(settings.output_size(size)),
+        "size": list(default_size(settings, source)),
         "views": [
             {"projection": view.projection} | {key: _rounded(getattr(view, key)) for key in aim}
             for view in settings.views

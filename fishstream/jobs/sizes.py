@@ -1,11 +1,23 @@
-"""The default size of a video."""
+"""The size of an output for which none is given."""
+
+from pathlib import Path
 
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Size
+from fishstream.media.read.source import SourceInfo
+from fishstream.media.write.encoders import MUXERS
 from fishstream.settings import Settings
 
 SHARED_SIZES = ((1280, 720), (1920, 1080), (2560, 1440), (3840, 2160))
 NARROWEST_SOURCE = 640  # a thumbnail has nothing to show at those sizes
+
+
+def default_size(settings: Settings, source: SourceInfo, output: Path | None = None) -> Size:
+    """Only a video that is written to a video file is enlarged. None stands for such a file."""
+    is_to_video = output is None or output.suffix.lower() in MUXERS
+    if source.kind == "video" and is_to_video:
+        return video_size(settings, source.size)
+    return settings.output_size(source.size)
 
 
 def video_size(settings: Settings, frame_size: Size) -> Size:

@@ -72,7 +72,7 @@ class WholeTask(Task):
         with open_source(self.source, request.access) as source:
             check_target(path, source, overwrite=False)
             settings = self.example and tools.fits.settings(source, request, self.example)
-            job = plan_job(source, self.order, settings)
+            job = plan_job(source, self.order, settings, path)
             # No frame is made yet, but a task that has been cancelled finds out as it reports.
             job = measured(source, job, path, lambda _, expected: progress(0, expected))
             frames = tools.converter.run(source, job, open_sink(path, job), progress)
