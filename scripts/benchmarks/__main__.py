@@ -16,8 +16,9 @@ import benchmarks
 import fishstream
 from fishstream.system.threads import thread_count
 
-NOT_TOPICS = ("__main__", "common")
-ONLY_ON_REQUEST = ("soak", "colmap")
+NOT_TOPICS = ("__main__", "common", "contest")
+ONLY_ON_REQUEST = ("soak", "keys", "colmap")
+QUICK = ("whole", "keys", "warp", "start")
 TABLE_HEAD = "| Measure | Result | Target | Met | Detail |\n|---|---|---|---|---|"
 VERDICTS = {True: "yes", False: "**no**", None: ""}
 KERNEL_STATISTICS = Path("/proc/stat")
@@ -57,7 +58,8 @@ def main() -> None:
     topics = [module.name for module in modules if module.name not in NOT_TOPICS]
     parser = argparse.ArgumentParser(prog="scripts/bench")
     parser.add_argument("topics", nargs="*", help=f"any of: {', '.join(topics)}")
-    parser.add_argument("--runs", type=int, default=5, help="of each contender, interleaved")
+    parser.add_argument("--runs", type=int, help="of each contender, interleaved; 5 by default")
+    parser.add_argument("--quick", action="store_true", help=f"one run of: {', '.join(QUICK)}")
     parser.add_argument("--folder", type=Path, help="keeps the test clips for the next run")
     arguments = parser.parse_args()
     if unknown := set(arguments.topics) - set(topics):
@@ -68,8 +70,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = (arguments.folder or Path(scratch)).absolute()
         folder.mkdir(parents=True, exist_ok=True)
-        for topic in arguments.topics or [each for each in topics if each not in ONLY_ON_REQUEST]:
-            report(topic, folder, arguments.runs)
+        usual = [each for each in topics if each not in ONLY_ON_REQUEST]
+        for topic in arguments.topics or (QUICK if arguments.quick else usual):
+            report(topic, folder, arguments.runs or (1 if arguments.quick else 5))
 
 
 main()

@@ -20,6 +20,12 @@ FFMPEG = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-nostdin", "-y"]
 RATE = 30
 LENS_FOV = 190
 LAP_SECONDS = 2  # longer clips repeat one lap
+BACK_GAIN = 0.96
+BACK_SWAY = 0.1  # degrees
+CODECS = {
+    "h264": "-c:v libx264 -preset superfast",
+    "hevc": "-c:v libx265 -preset ultrafast -x265-params log-level=error",
+}
 
 
 class Row(NamedTuple):
@@ -98,44 +104,56 @@ def clip(
     size: tuple[int, int] = (3840, 1920),
     layout: str = "dual-fisheye",
     pixel_format: str = "yuv420p",
+    codec: str = "h264",
 ) -> Path:
-    """A textured, moving H.264 clip through ideal lenses of LENS_FOV degrees. Made once."""
-    stem = f"{layout}-{size[0]}x{size[1]}-{pixel_format}"
+    """A textured, moving clip through ideal lenses of LENS_FOV degrees. Made once."""
+    stem = f"{layout}-{size[0]}x{size[1]}-{pixel_format}-{codec}"
     lap, path = folder / f"{stem}-lap.mp4", folder / f"{stem}-{seconds}s.mp4"
     if not lap.exists():
-        _film_lap(lap, size, layout, pixel_format)
+        _film_lap(lap, size, layout, ["-pix_fmt", pixel_format, *CODECS[codec].split()])
     if not path.exists():
         frames = ["-frames:v", seconds * RATE]
         run(*FFMPEG, "-stream_loop", -1, "-i", lap, *frames, "-c", "copy", path)
     return path
 
 
-def _film_lap(path: Path, size: tuple[int, int], layout: str, pixel_format: str) -> None:
-    """A camera that turns and nods inside a globe of many-scaled noise."""
-    from fishstream import Dewarper
+def _film_lap(path: Path, size: tuple[int, int], layout: str, encoding: list[str]) -> None:
+    """A camera that turns and nods inside a globe of many-scaled noise.
 
-    globe = textured_globe(size[1])
-    raw = ["-f", "rawvideo", "-pix_fmt", "bgr24", "-s", f"{size[0]}x{size[1]}", "-r", str(RATE)]
-    # As cameras record: a keyframe every second, and no B-frames.
-    encoding = [
-        "-pix_fmt",
-        pixel_format,
-        "-preset",
-        "superfast",
-        "-crf",
-        "23",
-        "-g",
-        "30",
-        "-bf",
-        "0",
-    ]
+    A back lens is darker and sways by itself, so that there is exposure and parallax to correct.
+    """
+    from fishstream.frames import Frame, PixelFormat
+    from fishstream.geometry.camera import Camera
+    from fishstream.geometry.view import View
+    from fishstream.render.renderer import Renderer
+    from fishstream.settings import Settings
+
+    pixels = PixelFormat(is_yuv=True, channels=1, full_range=False, chroma_step=(2, 2))
+    packed = cv2.cvtColor(textured_globe(size[1]), cv2.COLOR_BGR2YUV_I420)
+    luma, chroma = packed[: size[1]], packed[size[1] :].reshape(2, size[1] // 2, -1)
+    globe = Frame((luma, *chroma), pixels)
+    darker = Frame((np.uint8(16.5 + (luma - 16.0) * BACK_GAIN), *chroma), pixels)
+
+    def circle(seen: Frame, width: int, yaw: float, pitch: float) -> tuple[np.ndarray, ...]:
+        view = View("fisheye", LENS_FOV, yaw, pitch)
+        settings = Settings(Camera("equirect", ()), (view,), (width, size[1]), sampler="auto")
+        return Renderer(settings, seen.size, pixels).render(seen).planes
+
+    def picture(phase: float) -> Sequence[np.ndarray]:
+        yaw, pitch = 6 * np.sin(phase), 3 * np.cos(phase)
+        if layout == "fisheye":
+            return circle(globe, size[0], yaw, pitch)
+        back = circle(darker, size[0] // 2, yaw + 180 + BACK_SWAY * np.sin(3 * phase), -pitch)
+        front = circle(globe, size[0] // 2, yaw, pitch)
+        return [np.hstack(planes) for planes in zip(back, front, strict=True)]
+
+    raw = ["-f", "rawvideo", "-pix_fmt", "yuv420p", "-s", f"{size[0]}x{size[1]}", "-r", str(RATE)]
+    as_cameras_do = ["-crf", "23", "-g", str(RATE), "-bf", "0"]
     unfinished = path.with_suffix(".part.mp4")
-    command = [*FFMPEG, *raw, "-i", "-", *encoding, str(unfinished)]
+    command = [*FFMPEG, *raw, "-i", "-", *encoding, *as_cameras_do, str(unfinished)]
     with subprocess.Popen(command, stdin=subprocess.PIPE) as encoder:
         for phase in np.linspace(0, 2 * np.pi, LAP_SECONDS * RATE, endpoint=False):
-            aim = {"yaw": 6 * np.sin(phase), "pitch": 3 * np.cos(phase)}
-            film = Dewarper(layout="equirect", to=layout, fov=LENS_FOV, size=size, **aim)
-            encoder.stdin.write(film(globe).data)
+            encoder.stdin.writelines(plane.data for plane in picture(phase))
     unfinished.rename(path)
 
 

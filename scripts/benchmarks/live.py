@@ -35,7 +35,6 @@ from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.read.source import Frames, Source
 from fishstream.profiles.options import read_options
-from fishstream.render.samplers import sampler_for
 from fishstream.settings import Settings
 from fishstream.viewer.pictures import Easel
 from fishstream.viewer.session import Scene
@@ -45,7 +44,7 @@ SIZE = (1920, 1080)
 OPTIONS = {"from": "fisheye", "lens-fov": LENS_FOV, "mount": "ceiling", "size": "1920x1080"}
 FLAGS = [f"--{name}={value}" for name, value in OPTIONS.items()] + ["--no-fit"]
 FRAME_MS = 1000 / RATE
-KEY_MS = 16
+KEY_MS = FRAME_MS / 2
 WARM_SECONDS = 3
 SLOW_SCREEN_SECONDS = 0.1
 VIEWERS = 20
@@ -57,7 +56,7 @@ fetch = build_opener(ProxyHandler({})).open
 def measure(folder: Path, runs: int) -> list[Row]:
     path = clip(folder, 2, SIZE, "fisheye")
     seconds = 2 + 2 * runs
-    return [*_window_rows(path, seconds), _grid_row(path, runs), _viewers_row(path, seconds)]
+    return [*window_rows(path, seconds), _grid_row(path, runs), _viewers_row(path, seconds)]
 
 
 def _settings(source: Source, to: str, sampler: str = "auto") -> Settings:
@@ -204,15 +203,16 @@ def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
 
 def _warm_up(source: Source) -> None:
     """Compiles what the first run ever must compile."""
-    settings = _settings(source, "perspective", sampler_for("auto", None))
+    settings = _settings(source, "perspective")
     Easel().views(Scene(source.samples(1)[0], settings), SIZE)
 
 
 @contextmanager
-def virtual_screen() -> Iterator[None]:
+def virtual_screen(*options: str) -> Iterator[None]:
     """Processes that start inside have a display."""
     reading, writing = os.pipe()
     command = ["Xvfb", "-displayfd", str(writing), "-screen", "0", "1920x1080x24", "-noreset"]
+    command += options
     before = dict(os.environ)
     with subprocess.Popen(command, pass_fds=[writing], stderr=subprocess.DEVNULL) as server:
         os.close(writing)
@@ -226,7 +226,7 @@ def virtual_screen() -> Iterator[None]:
             os.environ.update(before)
 
 
-def _window_rows(path: Path, seconds: float) -> list[Row]:
+def window_rows(path: Path, seconds: float) -> list[Row]:
     if not which("Xvfb"):
         return [Row("Lag in the window", "not measured", detail="Xvfb is not installed")]
     with virtual_screen(), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -257,7 +257,7 @@ def _lag_row(measure: str, lags: list[float], percentile: int, limit: float) -> 
 def _grid_row(path: Path, runs: int) -> Row:
     def contender(source: Source, to: str):
         easel = Easel()
-        scene = Scene(source.samples(1)[0], _settings(source, to, sampler_for("auto", None)))
+        scene = Scene(source.samples(1)[0], _settings(source, to))
         easel.views(scene, SIZE)
         return lambda: 1000 * seconds_of(lambda: easel.views(scene, SIZE), repeats=50)
 

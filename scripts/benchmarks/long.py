@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.common import Row, interleaved, ratio_row
-from benchmarks.whole import megabytes, speed_row, stitching
+from benchmarks.contest import megabytes, speed_row, stitching
 
 
 def measure(folder: Path, runs: int) -> Iterator[Row]:

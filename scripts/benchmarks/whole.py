@@ -1,156 +1,97 @@
-"""Whole commands beside ffmpeg: the same clip, sizes, sampling and encoder settings."""
+"""Whole commands beside ffmpeg's v360 and the floor, which only decodes and encodes."""
 
-import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
-import cv2
 import numpy as np
 
-from benchmarks.common import (
-    FFMPEG,
-    FISHSTREAM,
-    LENS_FOV,
-    RATE,
-    Row,
-    Usage,
-    clip,
-    interleaved,
-    ratio_row,
-    run,
+from benchmarks.common import RATE, Row, interleaved, ratio_row
+from benchmarks.contest import (
+    Contest,
+    agreement,
+    flattening,
+    megabytes,
+    seconds,
+    speed_row,
+    stitching,
 )
 
-Size = tuple[int, int]
-
-UHD = (3840, 1920)
-FLAT = (1920, 1080)
-CRF = 23
-SAME_PICTURE = 30  # dB after a blur; the seams and the encoders' noise differ
-
-
-def v360_to_equirect(size: Size) -> str:
-    return (
-        f"v360=dfisheye:e:ih_fov={LENS_FOV}:iv_fov={LENS_FOV}:w={size[0]}:h={size[1]}:interp=line"
-    )
-
-
-class Contest(NamedTuple):
-    source: Path
-    frames: int
-    flags: list[object]  # ours
-    filter: str  # ffmpeg's
-    preset: str = "ultrafast"
-    no_warp: str = "null"  # a filter that gives frames of the output's size at no cost
-
-    def ours(self, *more: object, environment: dict[str, str] | None = None) -> Usage:
-        lens = ["--no-fit", "--lens-fov", LENS_FOV]
-        encoding = ["--preset", self.preset, "--crf", CRF, "--overwrite", "--quiet"]
-        output = self.source.with_name("ours.mp4")
-        command = [*FISHSTREAM, "convert", self.source, "-o", output, *lens, *self.flags, *encoding]
-        return run(*command, *more, environment=environment)
-
-    def ffmpeg(self, *more: object, name: str = "theirs.mp4") -> Usage:
-        encoding = ["-c:v", "libx264", "-preset", self.preset, "-crf", CRF]
-        output = self.source.with_name(name)
-        return run(*FFMPEG, "-i", self.source, "-vf", self.filter, *encoding, *more, output)
-
-    def floor(self) -> Usage:
-        """Decoding and encoding with no warp between them."""
-        return self._replace(filter=self.no_warp).ffmpeg(name="floor.mp4")
-
-    def check(self) -> float:
-        """The worst agreement of the two outputs, in dB. Raises unless both have every frame."""
-        ours, theirs = (
-            _thumbnails(self.source.with_name(name)) for name in ("ours.mp4", "theirs.mp4")
-        )
-        if not len(ours) == len(theirs) == self.frames:
-            raise AssertionError(f"{len(ours)} and {len(theirs)} frames, not {self.frames}")
-        worst = min(cv2.PSNR(own, peer) for own, peer in zip(ours, theirs, strict=True))
-        if worst < SAME_PICTURE:
-            raise AssertionError(f"the two outputs agree only to {worst:.1f} dB")
-        return worst
-
-
-def _thumbnails(video: Path) -> np.ndarray:
-    raw = video.with_suffix(".raw")
-    run(
-        *FFMPEG,
-        "-i",
-        video,
-        "-vf",
-        "scale=480:240:flags=area",
-        "-pix_fmt",
-        "bgr24",
-        "-f",
-        "rawvideo",
-        raw,
-    )
-    pictures = np.fromfile(raw, np.uint8).reshape(-1, 240, 480, 3)
-    raw.unlink()
-    return pictures
-
-
-def stitching(
-    folder: Path, seconds: int, size: Size = UHD, pixel_format: str = "yuv420p"
-) -> Contest:
-    source = clip(folder, seconds, size, pixel_format=pixel_format)
-    flags = ["--from", "dual-fisheye", "--size", f"{size[0]}x{size[1]}"]
-    return Contest(source, seconds * RATE, flags, v360_to_equirect(size))
-
-
-def flattening(folder: Path, seconds: int) -> Contest:
-    source = clip(folder, seconds, (1920, 1920), "fisheye")
-    vertical = 2 * math.degrees(math.atan(FLAT[1] / FLAT[0]))
-    lens = f"ih_fov={LENS_FOV}:iv_fov={LENS_FOV}"
-    view = f"v360=fisheye:flat:{lens}:h_fov=90:v_fov={vertical}:w={FLAT[0]}:h={FLAT[1]}:interp=line"
-    flags = ["--from", "fisheye", "--fov", 90, "--size", f"{FLAT[0]}x{FLAT[1]}"]
-    return Contest(source, seconds * RATE, flags, view, no_warp=f"crop={FLAT[0]}:{FLAT[1]}")
-
-
-def _seconds(usages: list[Usage]) -> list[float]:
-    return [usage.seconds for usage in usages]
-
-
-def megabytes(usages: list[Usage]) -> list[float]:
-    return [usage.megabytes for usage in usages]
-
-
-def speed_row(
-    name: str, contest: Contest, peer: list[Usage], own: list[Usage], target: float | None
-) -> Row:
-    row = ratio_row(name, _seconds(peer), _seconds(own), at_least=target)
-    return row._replace(
-        detail=f"{row.detail}; all {contest.frames} frames, {contest.check():.0f} dB"
-    )
+SECONDS = 6
+TURN = {"yaw": 40, "pitch": 15, "roll": 10}  # by the last frame
 
 
 def measure(folder: Path, runs: int) -> Iterator[Row]:
-    short = stitching(folder, 6)
-    short.ours("--duration", 1)  # compiles, if that is still to do
-    peer, own, floor = interleaved(runs, short.ffmpeg, short.ours, short.floor)
-    yield speed_row("3840x1920, `ultrafast`, 6 s", short, peer, own, 1.25)
-    yield ratio_row("The floor: no warp at all", _seconds(peer), _seconds(floor))
-    yield ratio_row("Peak memory", megabytes(own), megabytes(peer), at_most=1.1, unit="MB")
+    default = stitching(folder, SECONDS)
+    default.ours("--duration", 0.5)  # compiles, if that is still to do
+    yield from _sphere_rows(default, runs)
 
-    flat = flattening(folder, 6)
-    flat_peer, flat_own, floor = interleaved(runs, flat.ffmpeg, flat.ours, flat.floor)
-    yield speed_row("One fisheye to 1920x1080, `ultrafast`, 6 s", flat, flat_peer, flat_own, 1.15)
-    yield ratio_row("The floor: a crop for the warp", _seconds(flat_peer), _seconds(floor))
+    ten_bits = stitching(folder, SECONDS, pixel_format="yuv420p10le")
+    ten_bits.ours("--duration", 0.5)
+    peer, floor, own = interleaved(runs, ten_bits.ffmpeg, ten_bits.floor, ten_bits.ours)
+    yield speed_row("10 bits", ten_bits, peer, own, 1.35, floor)
 
-    others = [
-        ("3840x1920, `veryfast`, 6 s", short._replace(preset="veryfast"), 1.1),
-        ("One fisheye to 1920x1080, `ultrafast`, 30 s", flattening(folder, 30), 1.15),
-        (
-            "5760x2880 10-bit, `ultrafast`, 2 s",
-            stitching(folder, 2, (5760, 2880), "yuv420p10le"),
-            None,
-        ),
-    ]
-    for name, contest, target in others:
-        yield speed_row(name, contest, *interleaved(runs, contest.ffmpeg, contest.ours), target)
+    flat = flattening(folder, SECONDS)
+    moving = _turning(flat)
+    peer, floor, own, moved = interleaved(runs, flat.ffmpeg, flat.floor, flat.ours, moving.ours)
+    yield speed_row("One fisheye to 1920x1080", flat, peer, own, 1.2, floor)
+    row = ratio_row(
+        "A moving 1920x1080 view, against a fixed one", seconds(own), seconds(moved), at_least=0.85
+    )
+    yield _with_last_frame_checked(row, moving)
 
-    huge = stitching(folder, 2, (7680, 3840))
-    (huge_own,) = interleaved(runs, huge.ours)
-    name = "Peak memory at four times the pixels, 7680x3840"
-    yield ratio_row(name, megabytes(huge_own), megabytes(own), at_most=4, unit="MB")
+
+def _sphere_rows(default: Contest, runs: int) -> Iterator[Row]:
+    no_fit = default.without_fit()
+    cubic = default.also("cubic", "--interp", "cubic", filter=default.filter + ":interp=cube")
+    turning, steady = _turning(no_fit), default.also("steady", "--stabilize")
+    cubic.ours("--duration", 0.5)
+    steady.ours("--duration", 0.5)
+    own = default, no_fit, cubic, turning, steady
+    peer, floor, cubic_peer, *usages = interleaved(
+        runs, default.ffmpeg, default.floor, cubic.ffmpeg, *(each.ours for each in own)
+    )
+    by_default, unfitted, by_cubic, turned, steadied = usages
+
+    yield speed_row("No flags", default, peer, by_default, 1.3, floor)
+    name = "No flags, time over the floor's"
+    yield ratio_row(name, seconds(by_default), seconds(floor), at_most=1.1)
+    yield speed_row("`--no-fit`", no_fit, peer, unfitted, 1.5, floor)
+    yield speed_row(
+        "`--interp cubic`, against `v360`'s cubic", cubic, cubic_peer, by_cubic, 1.4, floor
+    )
+    name = "A sphere that turns on every frame, against a fixed one"
+    row = ratio_row(name, seconds(unfitted), seconds(turned), at_least=0.8)
+    yield _with_last_frame_checked(row, turning)
+    name = "`--stabilize`, both passes, against `v360` with none"
+    yield _with_steadiness(ratio_row(name, seconds(peer), seconds(steadied), at_least=0.9), steady)
+    name = "Peak memory with no flags, over ffmpeg's"
+    yield ratio_row(name, megabytes(by_default), megabytes(peer), at_most=1, unit="MB")
+
+
+def _turning(contest: Contest) -> Contest:
+    """Keyframes that turn the view from the first frame to the last."""
+    profile = contest.source.with_name("turning.toml")
+    first = "[[keyframe]]\ntime = 0\n" + "".join(f"{name} = 0\n" for name in TURN)
+    angles = "".join(f"{name} = {degrees}\n" for name, degrees in TURN.items())
+    profile.write_text(
+        f"version = 1\n{first}[[keyframe]]\ntime = {(contest.frames - 1) / RATE}\n{angles}"
+    )
+    return contest.also("turning", "--profile", profile)
+
+
+def _with_last_frame_checked(row: Row, turning: Contest) -> Row:
+    aim = "".join(f":{name}={degrees}" for name, degrees in TURN.items())
+    last = turning._replace(filter=f"trim=start_frame={turning.frames - 1},{turning.filter}{aim}")
+    last.ffmpeg("-fps_mode", "passthrough")
+    worst = agreement(turning.own_pictures()[-1:], last.peer_pictures())
+    return row._replace(detail=f"{row.detail}; the last frame {worst:.0f} dB")
+
+
+def _with_steadiness(row: Row, steady: Contest) -> Row:
+    own, peer = (
+        np.abs(np.diff(pictures.astype(np.int16), axis=0)).mean()
+        for pictures in (steady.own_pictures(), steady.peer_pictures())
+    )
+    if own >= peer:
+        raise AssertionError("the stabilised video is no steadier")
+    return row._replace(detail=f"{row.detail}; frames change {own / peer:.2f} times as much")
