@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fishstream.geometry.space import Array
-from fishstream.geometry.trace.kernels import HALF, UNSEEN, ZERO, Maps, kernel
-from fishstream.render.rows import Rows
+from fishstream.geometry.trace.kernels import UNSEEN, Maps
 from fishstream.render.samplers import Sampling
+from fishstream.system.vector import Value, View, loop, minimum, routine
 
 TILE = 16
 TILES_ACROSS = 256  # in the packed maps
@@ -27,30 +27,19 @@ class Tiles(NamedTuple):
 
 def cut_tiles(maps: Maps, top: int) -> Tiles:
     """The tiles of a strip of maps, starting at row `top`, in which anything is mixed."""
-    is_mixed = maps.other_weight > 0
-    rows = np.array(
-        [is_mixed[row : row + TILE].any(axis=0) for row in range(0, len(is_mixed), TILE)]
-    )
-    tiles = np.logical_or.reduceat(rows, np.arange(0, rows.shape[1], TILE), axis=1)
-    corners = np.ascontiguousarray(np.argwhere(tiles) * TILE)
-    x, y, weight = np.empty((3, len(corners), TILE, TILE), np.float32)
-    _copy_tiles(maps.other_x, maps.other_y, maps.other_weight, corners, x, y, weight)
-    return Tiles(corners + np.array([top, 0]), x, y, np.rint(weight * FULL_WEIGHT).astype(np.uint8))
+    x, y, weight = map(_in_tiles, (maps.other_x, maps.other_y, maps.other_weight))
+    is_used = weight.max(axis=2).max(axis=2) > 0
+    weight = weight[is_used]
+    x, y = (np.where(weight > 0, values[is_used], UNSEEN) for values in (x, y))
+    corners = np.argwhere(is_used) * TILE + (top, 0)
+    return Tiles(corners, x, y, np.rint(weight * FULL_WEIGHT).astype(np.uint8))
 
 
-@kernel
-def _copy_tiles(
-    x: Array, y: Array, weight: Array, corners: Array, to_x: Array, to_y: Array, to_weight: Array
-) -> None:
-    for tile in range(len(corners)):
-        for down in range(TILE):
-            for across in range(TILE):
-                row, column = corners[tile, 0] + down, corners[tile, 1] + across
-                inside = row < x.shape[0] and column < x.shape[1]
-                mixed = inside and weight[row, column] > 0
-                to_x[tile, down, across] = x[row, column] if mixed else UNSEEN
-                to_y[tile, down, across] = y[row, column] if mixed else UNSEEN
-                to_weight[tile, down, across] = weight[row, column] if mixed else ZERO
+def _in_tiles(values: Array) -> Array:
+    """Shaped (rows, columns, TILE, TILE), with zeros past the edges."""
+    spare = [(0, -side % TILE) for side in values.shape]
+    padded = np.pad(values, spare) if np.any(spare) else values
+    return padded.reshape(len(padded) // TILE, TILE, -1, TILE).swapaxes(1, 2)
 
 
 class Band:
@@ -71,9 +60,16 @@ class Band:
             self._weight = self._weight.repeat(channels, axis=1)
             self._runs[:, [LEFT, PACKED_LEFT, WIDTH]] *= channels
         self._sample(source, self._packed)
-        rounding = ZERO if source.dtype.kind == "f" else HALF
         packed = self._packed.reshape(self._weight.shape)
-        _mix(packed, self._weight, self._runs, rounding, Rows.of(out, writeable=True), out[0].size)
+        _mix(packed, self._weight, self._runs, _with_flat_rows(out))
+
+
+def _with_flat_rows(picture: Array) -> Array:
+    """A view, never a copy, in which each channel of a pixel is a column."""
+    rows = picture.reshape(len(picture), -1)
+    if not np.may_share_memory(rows, picture):
+        raise ValueError("a picture must have no gaps within a row")
+    return rows
 
 
 def _pack(tiles: Array, filler: float | np.float32) -> Array:
@@ -89,21 +85,32 @@ def _runs(corners: Array) -> Array:
     places = np.hstack([corners, packed_corners])
     continues = (np.diff(places, axis=0) == (0, TILE, 0, TILE)).all(axis=1)
     firsts = np.flatnonzero(np.append(True, ~continues))
-    return np.column_stack([places[firsts], np.diff(firsts, append=len(corners)) * TILE])
+    widths = np.diff(firsts, append=len(corners)) * TILE
+    return np.ascontiguousarray(np.column_stack([places[firsts], widths]), np.int64)
 
 
-@kernel
-def _mix(
-    packed: Array, weight: Array, runs: Array, rounding: np.float32, out: Rows, width: int
-) -> None:
-    for run in runs:
-        count = min(run[WIDTH], width - run[LEFT])
-        for down in range(TILE):
-            start = (run[TOP] + down) * out.pitch + run[LEFT]
-            own = out.samples[start : start + count]  # empty below the last row
-            other = packed[run[PACKED_TOP] + down][run[PACKED_LEFT] :]
-            shares = weight[run[PACKED_TOP] + down][run[PACKED_LEFT] :]
-            for i in range(len(own)):
-                share = np.float32(shares[i]) * np.float32(1 / FULL_WEIGHT)
-                before = np.float32(own[i])
-                own[i] = before + share * (np.float32(other[i]) - before) + rounding
+@routine
+def _mix(packed: View, weights: View, runs: View, out: View) -> None:
+    """Runs lie wholly in the packed arrays, and are cut off at the edges of `out`."""
+
+    def mix(lanes: int | None, at: tuple[Value, Value], packed_at: tuple[Value, Value]) -> None:
+        own, other = out.load(lanes, at), packed.load(lanes, packed_at)
+        share = weights.load(lanes, packed_at).astype(np.float32) * (1 / FULL_WEIGHT)
+        if out.dtype == np.float32:
+            out[at] = own + share * (other - own)
+        else:
+            own, other = own.astype(np.float32), other.astype(np.float32)
+            out[at] = (own + share * (other - own) + 0.5).astype(out.dtype)
+
+    for run in loop(runs.shape[0]):
+        top, left, packed_top, packed_left, width = runs[run].numbers(WIDTH + 1)
+        width = minimum(width, out.shape[1] - left)
+        in_vectors = width // TILE * TILE
+        for down in loop(minimum(out.shape[0] - top, TILE)):
+            for lanes, start, stop in ((TILE, 0, in_vectors), (None, in_vectors, width)):
+                for across in loop(stop, start, lanes or 1):
+                    mix(
+                        lanes,
+                        (top + down, left + across),
+                        (packed_top + down, packed_left + across),
+                    )

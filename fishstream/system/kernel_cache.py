@@ -25,7 +25,8 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
             with suppress(Exception):  # a damaged cache is only a miss
                 if found := load(signature, context):
                     return found
-        _say_compiling()
+        with suppress(OSError, RuntimeError):  # there is nowhere to keep the mark
+            _say_compiling()
         return None
 
     def _load_quickly(self, signature: object, context: object) -> object:
@@ -54,4 +55,8 @@ def _last_change(folder: Path) -> float:
 
 @cache
 def _say_compiling() -> None:
-    log.info("compiling for this CPU; that takes a few seconds, the first time only")
+    """Once for each installation: a file beside the compiled code shows that it has been said."""
+    mark = Path(FunctionCache(use_kernel_cache).cache_path) / "has-compiled"
+    if not mark.exists():
+        log.info("compiling for this CPU; the first use of a feature takes a few seconds longer")
+        mark.touch()

@@ -4,7 +4,11 @@ import os
 import subprocess
 import sys
 
+import numba
 import pytest
+
+from fishstream.system import kernel_cache
+from fishstream.system.compiling import compiled, private_options
 
 PROGRAM = """
 import numba.core.caching, numba.core.cpu, numba.core.registry, numba.core.runtime
@@ -35,6 +39,15 @@ def test_the_public_cache_takes_over(tmp_path, change):
 
 
 def test_an_option_that_numba_lacks_is_left_out():
-    from fishstream.system.compiling import private_options
-
     assert private_options(_nrt=False, no_such_option=True) == {"_nrt": False}
+
+
+def test_compiling_is_announced_once_for_an_installation(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    caplog.set_level("INFO", "fishstream")
+    monkeypatch.setattr(kernel_cache.log, "handlers", [caplog.handler])
+    monkeypatch.setattr(kernel_cache.log, "propagate", False)
+    for function in (lambda x: x + 1, lambda x: 2 * x):
+        kernel_cache._say_compiling.cache_clear()  # as in a new process
+        assert compiled(function)(1) == 2
+    assert caplog.text.count("compiling for this CPU") == 1

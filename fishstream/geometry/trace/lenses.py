@@ -5,6 +5,7 @@ is the one step that vectors do badly, so a polynomial stands in wherever it fit
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -63,6 +64,13 @@ LENS = np.dtype(
 
 def pack_lenses(camera: Camera, used: Sequence[int], turn: Array, plane: Plane) -> Array:
     """The lenses numbered in `used`, as the kernel reads them."""
+    records = _unturned(camera, tuple(used), plane).copy()
+    records["turn"] = [camera.lenses[index].pose.T @ turn for index in used]
+    return records
+
+
+@lru_cache(maxsize=16)  # a view may turn on every frame
+def _unturned(camera: Camera, used: tuple[int, ...], plane: Plane) -> Array:
     records = np.zeros(len(used), LENS)
     for record, index in zip(records, used, strict=True):
         lens = camera.lenses[index]
@@ -72,7 +80,6 @@ def pack_lenses(camera: Camera, used: Sequence[int], turn: Array, plane: Plane) 
         record["series"] = series = SERIES_FIT @ radii[SERIES_NODES]
         misfit = np.abs(SERIES_POWERS @ series - radii[SERIES_NODES]).max()
         record["has_series"] = misfit < SERIES_TOLERANCE
-        record["turn"] = lens.pose.T @ turn
         record["center"] = plane.locate(lens.center)
         record["to_samples"] = radius[:, None] * lens.shear
         record["radians_per_sample"] = lens.reach / radius
