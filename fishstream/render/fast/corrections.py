@@ -89,15 +89,17 @@ def pack_meshes(
 
 
 def corrected(grid: Grid, meshes: Meshes, is_chroma: bool) -> Grid:
-    def correct(maps: Array) -> Array:
-        width = maps.shape[2]
-        if width < LANES:
-            return correct(np.pad(maps, ((0, 0), (0, 0), (0, LANES - width))))[..., :width]
-        out = np.empty((FIELDS, *maps.shape[1:]), np.float32)
-        _correct(maps, *meshes, int(is_chroma), out)
-        return out
+    nodes, tiles = (_corrected(maps, meshes, is_chroma) for maps in (grid.nodes, grid.tiles))
+    return Grid(grid.kinds, nodes, tiles)
 
-    return Grid(grid.kinds, correct(grid.nodes), correct(grid.tiles))
+
+def _corrected(maps: Array, meshes: Meshes, is_chroma: bool) -> Array:
+    width = maps.shape[2]
+    if width < LANES:
+        maps = np.pad(maps, ((0, 0), (0, 0), (0, LANES - width)))
+    out = np.empty((FIELDS, *maps.shape[1:]), np.float32)
+    _correct(maps, *meshes, int(is_chroma), out)
+    return out[..., :width]
 
 
 @routine
