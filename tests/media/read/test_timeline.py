@@ -112,6 +112,10 @@ def test_frames_sync_and_channels_come_through(cli, case):
     source = build(case)
     expected = levels(source)
     assert len(expected) >= 40 * len(CLOCKS[case.clock])
+    if case.sound:
+        heard = np.frombuffer(ffmpeg("-i", source, "-vn", "-f", "f32le", "-"), np.float32)
+        tones = pitches(heard.reshape(-1, LAYOUTS[case.layout]))
+        assert sorted(tones) == pytest.approx(500 * (1 + np.arange(len(tones))), abs=5)
     options = [*SAME, "--preset", "ultrafast", "--crf", 5]
     cli("convert", source, "-o", "file.mp4", *options)
     with piped(source):
@@ -136,7 +140,6 @@ def test_frames_sync_and_channels_come_through(cli, case):
         if case.sound:
             sound = samples(name, LAYOUTS[case.layout])
             assert beeps(sound) == pytest.approx(times[found > 210], abs=1 / RATE), name
-            tones = [500 * (n + 1) for n in range(LAYOUTS[case.layout])]
             assert pitches(sound) == pytest.approx(tones, abs=10), name
 
 
