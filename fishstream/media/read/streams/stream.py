@@ -166,6 +166,8 @@ def explain(error: Exception, waiting_since: float, timeout: float | None) -> st
         return silence(timeout)
     if isinstance(error, av.HTTPUnauthorizedError):
         return "the user name or password is missing or wrong (401 Unauthorized)"
+    if isinstance(error, av.PatchWelcomeError):
+        return "its format cannot be streamed, as a HEIC picture cannot; save it as a file first"
     if isinstance(error, av.InvalidDataError | EOFError):
         return "there is no video stream there"
     if isinstance(error, OSError) and error.errno == errno.EIO:
