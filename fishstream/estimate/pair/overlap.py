@@ -9,7 +9,8 @@ import numpy as np
 from fishstream.estimate.reduced import Pictures
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Plane, Size
-from fishstream.render.stitch.belt import Belt, details, inside
+from fishstream.render.stitch.belt import Belt, Detailer, inside
+from fishstream.system.threads import in_strips
 
 RIM_DEGREES = 1.0  # next to the rim the picture is dark and smeared
 # Pictures are halved until a belt's pixel spans no more than this many of theirs.
@@ -50,10 +51,12 @@ class Overlap:
         masks = [inside(sight.seen, round(RIM_DEGREES / belt.step)) for sight in sights]
         if shared_only:  # with one mask, its border bends the detail of both lenses alike
             masks = [masks[0] * masks[1]] * 2
-        front, back = (
-            np.stack(details([sight.read(grey) for grey in greys], mask))
-            for sight, mask in zip(sights, masks, strict=True)
-        )
+
+        def of_lens(lens: int, _: int) -> Array:
+            detail = Detailer(masks[lens])
+            return np.stack([detail(sights[lens].read(grey)) for grey in greys])
+
+        front, back = in_strips(2, of_lens, 1)
         return Detail(front, back, *masks)
 
     def agreement(self, camera: Camera, belt: Belt = JUDGED_BELT) -> float:

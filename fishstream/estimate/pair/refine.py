@@ -13,6 +13,7 @@ from fishstream.estimate.pair.model import UNKNOWNS, PairModel
 from fishstream.estimate.pair.overlap import Detail, Overlap
 from fishstream.geometry.space import Array
 from fishstream.render.stitch.belt import Belt, inside
+from fishstream.system.threads import in_strips
 
 CELL_ROWS, CELL_COLUMNS = 6, 72  # cells in a belt
 NUDGE = 0.01  # of an unknown, for its derivative
@@ -20,7 +21,7 @@ LEAST_SAY = 0.02
 # Neighbouring cells err together, so this many count as one witness.
 CELLS_PER_WITNESS = 6.0
 MOMENTUM = 0.6
-SETTLED_PIXELS = 0.01
+SETTLED_PIXELS = 0.02
 TINY = 1e-6
 
 
@@ -79,7 +80,8 @@ def refine(
 def _cell_evidence(detail: Detail) -> tuple[Array, Array, float]:
     """Each cell's normal equations for a shift, (cells, 2, 2) and (cells, 2), and their noise."""
     usable = inside(detail.front_mask, 1)
-    frames = [_frame_sums(*pair, usable) for pair in zip(detail.front, detail.back, strict=True)]
+    pairs = list(zip(detail.front, detail.back, strict=True))
+    frames = in_strips(len(pairs), lambda frame, _: _frame_sums(*pairs[frame], usable), 1)
     xx, xy, yy, x_error, y_error, shared, power = np.stack(frames, axis=1).astype(np.float64)
     likeness = np.maximum(2 * shared / (power + TINY), 0)
     say = likeness + LEAST_SAY

@@ -15,6 +15,7 @@ from fishstream.estimate.pair.overlap import Detail, Overlap
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, wrap_degrees
 from fishstream.render.stitch.belt import Belt
+from fishstream.system.threads import in_strips
 
 STEP = 0.5  # degrees
 SECTORS = 24
@@ -76,21 +77,22 @@ def _sector_scores(detail: Detail, shifts: Array) -> Array:
     """How well each sector matches, shaped (sectors, shifts across, shifts along)."""
     frames, rows, columns = detail.front.shape
     # Spare rows keep the correlation from wrapping across the seam. Along it, it should.
-    padded = np.zeros((cv2.getOptimalDFTSize(rows + int(np.abs(shifts).max())), columns), "f4")
+    shape = cv2.getOptimalDFTSize(rows + int(np.abs(shifts).max())), columns
 
     def spectrum(belt: Array, part: slice) -> Array:
-        padded[:] = 0
+        padded = np.zeros(shape, np.float32)
         padded[:rows, part] = belt[:, part]
-        return cv2.dft(padded)
+        return cv2.dft(padded, nonzeroRows=rows)
 
     backs = [spectrum(belt, slice(None)) for belt in detail.back]
-    scores = []
-    for left in range(0, columns, columns // SECTORS):
-        sector = slice(left, left + columns // SECTORS)
-        fronts = (spectrum(belt, sector) for belt in detail.front)
+
+    def of_sector(left: int, right: int) -> Array:
+        fronts = (spectrum(belt, slice(left, right)) for belt in detail.front)
         pairs = zip(fronts, backs, strict=True)
         joint = np.sum([cv2.mulSpectrums(*pair, 0, conjB=True) for pair in pairs], axis=0)
-        scores.append(cv2.idft(joint, flags=cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT)[shifts])
+        return np.asarray(cv2.idft(joint, flags=cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT)[shifts])
+
+    scores = in_strips(columns, of_sector, columns // SECTORS)
     shared_rows = np.correlate(detail.front_mask.mean(1), detail.back_mask.mean(1), "full")
     pixels = shared_rows[shifts + rows - 1] * columns / SECTORS
     return np.asarray(np.array(scores) / np.sqrt(frames * (pixels[:, None] + FEWEST_PIXELS)), "f4")

@@ -109,7 +109,3 @@ class Detailer:
         fine -= cv2.blur(fine, (RIM_LENGTH, 1)) * self._rim_share
         power = cv2.blur(fine * fine, CONTRAST_WINDOW) * self._window_share
         return np.asarray(fine / np.sqrt(np.abs(power) + NOISE**2))
-
-
-def details(strips: list[Array], mask: Array) -> list[Array]:
-    return list(map(Detailer(mask), strips))
