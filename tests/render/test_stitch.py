@@ -14,6 +14,7 @@ from support.fit_rigs import fidelity, landscape, rig
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.view import View
+from fishstream.render.stitch.stitcher import Needs, Stitcher
 from fishstream.render.warper import HISTORY_SECONDS, Warper
 from fishstream.settings import Settings
 
@@ -70,6 +71,21 @@ def test_the_lenses_meet_in_every_format_and_the_source_is_untouched(name):
 
     assert (gaps(BENT) < gaps(PLAIN) / 3).all()
     assert all(map(np.array_equal, frame.planes, kept))
+
+
+@pytest.mark.parametrize("size", [(16, 16), (34, 18), (67, 33), (18, 130)])
+@pytest.mark.parametrize("centers", [(0.75, 0.25), (0.02, 0.01), (1.4, 1.2), (0.5, 0.5)])
+def test_any_frame_and_any_circles_stay_in_bounds(size, centers):
+    """The kernel checks no index, so the planes lie inside larger ones that are white."""
+    pairs = zip(CAMERA.lenses, centers, strict=True)
+    lenses = tuple(replace(lens, center=(x, 0.5)) for lens, x in pairs)
+    settings = replace(BENT, camera=replace(CAMERA, lenses=lenses))
+    pixels = PixelFormat(is_yuv=True, chroma_step=(2, 2))
+    random = np.random.default_rng(0)
+    darks = (random.integers(20, 60, plane.shape, np.uint8) for plane in pixels.planes(size))
+    planes = tuple(np.pad(dark, 20, constant_values=255)[20:-20, 20:-20] for dark in darks)
+    frame = Frame(planes, pixels)
+    assert Stitcher(Needs.of(frame, settings)).stitch(frame).planes[0].max() < 120
 
 
 def test_lenses_that_agree_are_left_as_they_are():

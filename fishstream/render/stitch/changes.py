@@ -83,7 +83,7 @@ def changes_of(lens: int, meshes: list[Mesh], corrections: list[Correction]) -> 
         tones = [tone + weight * (other - tone) for tone, other in zip(tones, theirs, strict=True)]
 
     is_shifted = (own.shifts[..., 0] != 0) | (own.shifts[..., 1] != 0)
-    needs = np.where(is_mixed, MIXED, np.where(is_shifted, SHIFTED, STILL)).astype(np.int8)
+    needs = np.where(is_mixed, MIXED, np.where(is_shifted, SHIFTED, STILL)).astype(np.int32)
     needs *= mesh.is_shown
     needs = np.maximum(needs[:-1], needs[1:])
     kinds = np.maximum(needs[:, :-1], needs[:, 1:])

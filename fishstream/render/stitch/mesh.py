@@ -24,7 +24,8 @@ class Mesh:
         self._size = size
         self.region = np.clip(camera.region(index), 0, 1)
         self.side = 1 if index == 0 else -1  # the sign of belt rows that lead to this lens's rim
-        corner, extent = self.region[0] * size, np.ptp(self.region, axis=0) * size
+        corner = self.region[0] * size
+        extent = np.maximum(np.ptp(self.region, axis=0) * size, 1)
         spacing = max(min(self._lens.radius_pixels(size)) / NODES_PER_RADIUS, LEAST_SPACING)
         counts = np.clip(np.rint(extent / spacing), 2, MOST_NODES).astype(int)
         lines = [(np.arange(count) + 0.5) / count for count in counts]

@@ -3,31 +3,37 @@
 import numpy as np
 
 from fishstream.geometry.space import Array
-from fishstream.geometry.trace.kernels import kernel
+from fishstream.system.vector import Value, View, loop, routine, when
 
 
 def cheapest_path(costs: Array, step_cost: float) -> Array:
     """A row for each column. Each row of change from one column to the next costs `step_cost`."""
-    totals = np.array(costs.T, np.float64, order="C")
-    origins = np.indices(totals.shape)[1]
+    totals = np.array(costs.T, np.float32, order="C")
+    origins = np.indices(totals.shape, np.int64)[1]
+    path = np.empty(len(totals), np.int64)
     _add_up(totals, float(step_cost), origins)
-    path = [totals[-1].argmin()]
-    for column in origins[:0:-1]:
-        path.append(column[path[-1]])
-    return np.array(path[::-1])
+    path[-1] = totals[-1].argmin()
+    _walk_back(origins, path)
+    return path
 
 
-@kernel
-def _add_up(totals: Array, step_cost: float, origins: Array) -> None:
+@routine
+def _add_up(totals: View, step_cost: Value, origins: View) -> None:
     """Add the cost of the best way to each place, and note its row in the column before."""
     columns, rows = totals.shape
-    for column in range(1, columns):
+    for column in loop(columns, 1):
         ways, came_from = totals[column - 1], origins[column]
-        for row in range(1, rows):
-            if ways[row - 1] + step_cost < ways[row]:
-                ways[row], came_from[row] = ways[row - 1] + step_cost, came_from[row - 1]
-        for row in range(rows - 2, -1, -1):
-            if ways[row + 1] + step_cost < ways[row]:
-                ways[row], came_from[row] = ways[row + 1] + step_cost, came_from[row + 1]
-        for row in range(rows):
+        for step in (1, -1):  # a cheap way spreads down the column, then up
+            for count in loop(rows, 1):
+                row = count if step > 0 else rows - 1 - count
+                with when(ways[row - step] + step_cost < ways[row]):
+                    ways[row], came_from[row] = ways[row - step] + step_cost, came_from[row - step]
+        for row in loop(rows):
             totals[column, row] += ways[row]
+
+
+@routine
+def _walk_back(origins: View, path: View) -> None:
+    for count in loop(path.shape[0], 1):
+        column = path.shape[0] - count
+        path[column - 1] = origins[column, path[column]]
