@@ -2,7 +2,6 @@
 
 import threading
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 
 import cv2
@@ -15,6 +14,7 @@ from fishstream.frames import Frame
 from fishstream.jobs import plan
 from fishstream.media.opening import open_source
 from fishstream.media.read.source import OneFrame
+from fishstream.profiles.access import Access
 from fishstream.profiles.options import read_options
 from fishstream.profiles.schema import Profile
 from fishstream.profiles.settle import settle
@@ -141,7 +141,7 @@ def test_a_conversion_shows_progress_and_keeps_its_frames_when_stopped(tmp_path,
 
     monkeypatch.setattr(clip, "convert_source", stopped_half_way)
     with playing(open_source(path)) as session:
-        clipper = clip.Clipper(session, partial(open_source, path))
+        clipper = clip.Clipper(session, clip.Origin(path, Access()))
         clipper.toggle()
         wait_for(lambda: not clipper.progress)
     assert shown[-1] == "converting to in-clip.mp4: 50%; C stops"

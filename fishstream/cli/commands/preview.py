@@ -1,6 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -34,6 +33,7 @@ def command(
     from fishstream.media.opening import display_name, open_source
     from fishstream.system.outputs import check_output
     from fishstream.viewer.viewport import opens_looking_around
+    from fishstream.viewer.window.clip import Origin
     from fishstream.viewer.window.convert_options import equivalent_options
     from fishstream.viewer.window.preview import Preview
 
@@ -54,7 +54,7 @@ def command(
             save_profile,
             order.encoding.roll_over,
             opens_looking_around(settings, order.request),
-            partial(open_source, source, order.request.access),
+            Origin(source, order.request.access),
         )
         preview.run()
         controls, saved = preview.session.controls, preview.saver.saved_profile

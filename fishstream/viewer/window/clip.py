@@ -3,7 +3,6 @@
 import logging
 import math
 import threading
-from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
@@ -11,13 +10,19 @@ from typing import NamedTuple
 
 from fishstream.errors import reason
 from fishstream.jobs.convert import Order, convert_source
-from fishstream.media.read.source import Source
+from fishstream.media.opening import Name, open_source
+from fishstream.profiles.access import Access
 from fishstream.profiles.options import Request
 from fishstream.profiles.settle import profile_of
 from fishstream.system.outputs import unused_name
 from fishstream.viewer.session import Session
 
-Opener = Callable[[], Source]  # of the session's source once more, as that one is being played
+
+class Origin(NamedTuple):
+    """How to open the session's source once more, as that one is being played."""
+
+    name: Name
+    access: Access
 
 
 class Span(NamedTuple):
@@ -33,11 +38,11 @@ class Span(NamedTuple):
 
 
 class Clipper:
-    def __init__(self, session: Session, reopen: Opener | None) -> None:
+    def __init__(self, session: Session, origin: Origin | None) -> None:
         self.span = Span()
         self.progress = ""  # in words, while it converts
         self._session = session
-        self._reopen = reopen if session.timeline else None
+        self._origin = origin if session.timeline else None
         self._thread: threading.Thread | None = None
         self._is_stopped = False
 
@@ -64,15 +69,16 @@ class Clipper:
         """Start converting, or stop and keep the frames so far."""
         if self.progress:
             self._is_stopped = True
-        elif self._is_possible():
+        elif self._is_possible() and self._origin:
             self._session.pause()  # which leaves the processor to the conversion
             settings = self._session.controls.settings
-            request = Request(profile=profile_of(settings), sampler=settings.sampler)
+            name, access = self._origin
+            request = Request(profile=profile_of(settings), sampler=settings.sampler, access=access)
             order = Order(request, start=self.span.start, end=self.span.end)
             files = self._session.source.info.files
             path = unused_name(Path(f"{files[0].stem if files else 'fishstream'}-clip.mp4"))
             self._is_stopped, self.progress = False, f"converting to {path}"
-            self._thread = threading.Thread(target=self._convert, args=(order, path))
+            self._thread = threading.Thread(target=self._convert, args=(name, order, path))
             self._thread.start()
 
     def close(self) -> None:
@@ -81,16 +87,15 @@ class Clipper:
             self._thread.join()
 
     def _is_possible(self) -> bool:
-        if self._reopen is None:
+        if self._origin is None:
             self._session.tell("converting a span needs a video file; R records")
-        return self._reopen is not None
+        return self._origin is not None
 
-    def _convert(self, order: Order, path: Path) -> None:
-        assert self._reopen
+    def _convert(self, name: Name, order: Order, path: Path) -> None:
         converting = partial(self._report, f"converting to {path}")
         measuring = partial(self._report, "measuring motion")
         try:
-            with self._reopen() as source:
+            with open_source(name, order.request.access) as source:
                 convert_source(source, path, order, converting, measuring)
             self._session.tell(f"saved the video {path}", logging.INFO)
         except KeyboardInterrupt as stop:

@@ -14,7 +14,7 @@ from fishstream.viewer.frame_rate import Meter
 from fishstream.viewer.session import Session
 from fishstream.viewer.viewport import Viewport
 from fishstream.viewer.window import overlay
-from fishstream.viewer.window.clip import Clipper, Opener
+from fishstream.viewer.window.clip import Clipper, Origin
 from fishstream.viewer.window.highgui import Window
 from fishstream.viewer.window.painter import Display, Painter
 from fishstream.viewer.window.saving import Saver
@@ -33,12 +33,12 @@ class Preview:
         profile_path: Path | None,
         roll_over: float | None = None,
         is_looking: bool = False,
-        reopen: Opener | None = None,
+        origin: Origin | None = None,
     ) -> None:
         self.session = Session(source, settings)
         self.viewport = Viewport(self.session, opening_size(settings), is_looking)
         self.saver = Saver(self.viewport, profile_path, roll_over)
-        self.clipper = Clipper(self.session, reopen)
+        self.clipper = Clipper(self.session, origin)
         self._window: Window
         self._meter = Meter()  # of the frames that are drawn
         self._shows_help = False

@@ -164,6 +164,8 @@ def test_a_phone_is_asked_for_the_token_and_follows_fingers_and_names_stay_text(
             field.fill(token)
             with page.expect_navigation():
                 page.get_by_role("button", name="Watch").tap()
+        keep_bars = "setInterval(() => document.dispatchEvent(new Event('pointermove')), 200)"
+        page.evaluate(keep_bars)
         whole_screen = {"x": 0, "y": 0, "width": 390, "height": 800}
         frame = page.locator("#frame")
         wait_for(lambda: frame.bounding_box() == pytest.approx(whole_screen, abs=1))
