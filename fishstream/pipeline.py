@@ -3,7 +3,7 @@
 import queue
 import threading
 from collections.abc import Callable, Generator
-from contextlib import closing, suppress
+from contextlib import closing
 from typing import TypeVar
 
 from fishstream.errors import FishstreamError
@@ -11,10 +11,13 @@ from fishstream.frames import Frame
 from fishstream.media.read.source import Frames
 from fishstream.media.write.sink import OutputClosedError, Sink
 from fishstream.system.interrupts import take
+from fishstream.system.memory import return_freed_memory
 
 Item = TypeVar("Item")
 
-QUEUE_DEPTH = 1  # the codecs have queues of their own, and a 4K frame is 11 MB
+# Items that are made, or being made, ahead. The codecs have queues of their own, and a 4K frame
+# is 11 MB.
+QUEUE_DEPTH = 1
 POLL_SECONDS = 0.05
 STOP_SECONDS = 0.5  # how long a stage that is stuck in a read is waited for
 
@@ -25,25 +28,22 @@ class Interrupted(KeyboardInterrupt):
 
 def ahead(items: Generator[Item], depth: int = QUEUE_DEPTH) -> Generator[Item]:
     """The same items, made on another thread. An error there is raised here."""
-    ready: queue.Queue[tuple[Item] | BaseException | None] = queue.Queue(depth)
+    ready: queue.Queue[tuple[Item] | BaseException | None] = queue.Queue()
+    room = threading.Semaphore(depth - 1)
     stopped = threading.Event()
-
-    def offer(message: tuple[Item] | BaseException | None) -> None:
-        while not stopped.is_set():
-            with suppress(queue.Full):
-                return ready.put(message, timeout=POLL_SECONDS)
-        return None
 
     def produce() -> None:
         try:
             with closing(items):
                 for item in items:
-                    offer((item,))
+                    ready.put((item,))
+                    del item
+                    room.acquire()
                     if stopped.is_set():
                         return
-            offer(None)
+            ready.put(None)
         except BaseException as error:
-            offer(error)
+            ready.put(error)
 
     worker = threading.Thread(target=produce, daemon=True)
     worker.start()
@@ -51,9 +51,11 @@ def ahead(items: Generator[Item], depth: int = QUEUE_DEPTH) -> Generator[Item]:
         while (message := take(ready)) is not None:
             if isinstance(message, BaseException):
                 raise message
+            room.release()
             yield message[0]
     finally:
         stopped.set()
+        room.release()
         worker.join(STOP_SECONDS)
 
 
@@ -71,6 +73,8 @@ def run(
 ) -> int:
     """Render every frame into the sink and finish it. Returns the number of frames."""
     count = 0
+    if not sink.takes_one_frame:
+        return_freed_memory()
     # A live source has its own thread, and a frame that waits in a queue only grows old.
     is_direct = sink.takes_one_frame or sink.is_live
     rendered = each(render, frames) if is_direct else ahead(each(render, ahead(frames)))

@@ -119,7 +119,7 @@ def test_a_stage_runs_only_a_little_ahead_and_stops_with_its_reader():
     assert [next(frames).time for _ in range(3)] == [0, 1, 2]
     frames.close()
     assert closed.wait(30)
-    assert len(made) <= 3 + pipeline.QUEUE_DEPTH + 2
+    assert len(made) <= 3 + pipeline.QUEUE_DEPTH + 1
 
 
 @pytest.mark.parametrize("command", [["--help"], ["convert", "--help"]])

@@ -10,7 +10,6 @@ from fishstream.system.compiling import Function, compiled, private_options
 
 OPTIONS = {"error_model": "numpy", "fastmath": {"contract", "nnan", "nsz"}}
 UNSEEN = np.float32(-16384)  # the coordinate of a ray that no lens sees
-ZERO, HALF, ONE, TWO = (np.float32(value) for value in (0, 0.5, 1, 2))
 
 
 class Maps(NamedTuple):
@@ -41,8 +40,3 @@ def part(function: Function) -> Function:
     """A routine that only kernels call, which compiles faster."""
     options = OPTIONS | private_options(no_cfunc_wrapper=True)
     return cast(Function, register_jitable(**options)(function))
-
-
-@part
-def clamp(value: np.float32, low: np.float32, high: np.float32) -> np.float32:
-    return min(max(value, low), high)
