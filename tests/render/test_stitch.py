@@ -7,7 +7,7 @@ from functools import cache
 import cv2
 import numpy as np
 import pytest
-from support import psnr
+from support import lettered_globe, psnr
 from support.fit_pictures import with_noise
 from support.fit_rigs import fidelity, landscape, rig
 
@@ -90,6 +90,17 @@ def test_any_frame_and_any_circles_stay_in_bounds(size, centers):
 
 def test_lenses_that_agree_are_left_as_they_are():
     assert fidelity(Warper().warp(Frame.of(shot()), BENT).planes[0], landscape()) > 45
+
+
+@pytest.mark.parametrize("fov", [180, 186])
+def test_parallax_does_no_harm_where_lenses_share_little(fov):
+    camera = replace(CAMERA, lenses=tuple(lens.with_fov(fov) for lens in CAMERA.lenses))
+    frame = Frame.of(rig(lettered_globe(), fov, (0, 0, 0), ((0, 0), (0, 0)), (1, 1), fill=1))
+    plain, bent = (
+        psnr(Warper().warp(frame, replace(each, camera=camera)).planes[0], lettered_globe())
+        for each in (MATCHED, BENT)
+    )
+    assert bent > plain - 1
 
 
 def test_parallax_joins_near_ground_and_leaves_the_middle_alone():

@@ -8,14 +8,15 @@ import cv2
 import numpy as np
 
 from fishstream.geometry.space import Array
-from fishstream.render.stitch.belt import Belt, Detailer, blurred
+from fishstream.render.stitch.belt import Belt, Detailer, blurred, inside
 from fishstream.render.stitch.sweep import sweep
 
 CELLS = Belt(step=1.0, reach=4.0)  # where the flow is found
 SEARCHED = Belt(step=0.25, reach=8.0)  # where its pictures may come from
 WRAP_CELLS = 8  # repeated at each end, since the belt has none
-ROUNDS = {2: 4, 4: 4}  # by pixels to a cell
+ROUNDS = {2: 2, 4: 4}  # by pixels to a cell
 FULL_LIKENESS = 0.6  # a match is believed in proportion to its correlation, up to this
+EDGE_ROWS = 1  # where one lens's picture ends, which is no edge in the scene
 FAINT_POWER = 0.05
 LEAST_BELIEF = 0.05
 # In cells. Evidence is spread by a narrow blur, and by a wide one for places that have none.
@@ -67,12 +68,11 @@ class _Level:
         return [detail(self._resized(belt)) for detail, belt in pairs]
 
     def half_way(self, pair: list[Array], shift: Array) -> tuple[Array, Array]:
-        """Both pictures moved to meet, and 0 wherever either has nothing."""
+        """Both pictures moved to meet."""
         half = cv2.resize(shift * (self.pixels / 2), self._places.shape[1::-1])
         front = cv2.remap(pair[0], self._places - half, None, cv2.INTER_LINEAR)
         back = cv2.remap(pair[1], self._places + half, None, cv2.INTER_LINEAR)
-        shared = (front * back != 0).astype(np.float32)
-        return front * shared, back * shared
+        return front, back
 
     def _resized(self, belt: Array) -> Array:
         small = cv2.resize(belt, self._shape[::-1], interpolation=cv2.INTER_AREA)
@@ -82,9 +82,11 @@ class _Level:
 
 def _evidence(front: Array, back: Array) -> Array:
     """Each cell's normal equations for a further shift, as far as its match is believed."""
-    total, error = front + back, front - back
-    x = cv2.Sobel(total, cv2.CV_32F, 1, 0, ksize=1, scale=0.25)
-    y = cv2.Sobel(total, cv2.CV_32F, 0, 1, ksize=1, scale=0.25)
+    shared = inside(front * back != 0, EDGE_ROWS)
+    total, error = front + back, (front - back) * shared
+    x = cv2.Sobel(total, cv2.CV_32F, 1, 0, ksize=1, scale=0.25) * shared
+    y = cv2.Sobel(total, cv2.CV_32F, 0, 1, ksize=1, scale=0.25) * shared
+    total *= shared
     pairs = (x, x), (x, y), (y, y), (x, error), (y, error), (total, total), (error, error)
     products = np.empty((len(pairs), *total.shape), np.float32)
     for pair, product in zip(pairs, products, strict=True):

@@ -1,5 +1,6 @@
 """Bends the ring near each rim so that near things meet, and routes the seam around the rest."""
 
+import math
 from typing import NamedTuple
 
 import cv2
@@ -18,6 +19,7 @@ from fishstream.render.stitch.stage import white_level
 # A source with more pixels than this to a step of the belt is read finer and averaged down.
 MOST_PIXELS_PER_STEP = 3.0
 RIM_DEGREES = 1.0
+LEAST_OVERLAP = 4.0  # degrees
 BENT = Belt(CELLS.step, reach=14.0)  # where the flow is carried on and fades out
 FADE_PER_SHIFT, SHORTEST_FADE = 6.0, 2.0  # degrees
 EVEN_DEGREES = 6.0  # along the seam
@@ -27,6 +29,11 @@ LEAST_SHIFT = 0.04  # degrees; less is not worth the softening
 class Flow(NamedTuple):
     shift: Array  # in BENT; see FlowFinder.find
     route: Array  # see find_route
+
+
+def has_overlap(camera: Camera) -> bool:
+    """Lenses that share too little would be bent to match by chance."""
+    return sum(math.degrees(lens.reach) for lens in camera.lenses) >= 180 + LEAST_OVERLAP
 
 
 class Parallax:

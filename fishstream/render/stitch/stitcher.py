@@ -9,7 +9,7 @@ from fishstream.render.stitch.changes import Bend, Correction, Shade, between, c
 from fishstream.render.stitch.exposure import Exposed, Exposure
 from fishstream.render.stitch.history import History
 from fishstream.render.stitch.mesh import Mesh
-from fishstream.render.stitch.parallax import Flow, Parallax
+from fishstream.render.stitch.parallax import Flow, Parallax, has_overlap
 from fishstream.render.stitch.planes import Corrector
 from fishstream.settings import Settings
 
@@ -49,7 +49,7 @@ class Stitcher:
         self._exposure = self._parallax = None
         if meshes and match_exposure:
             self._exposure = Exposure(camera, meshes, size, pixels)
-        if meshes and parallax:
+        if meshes and parallax and has_overlap(camera):
             self._parallax = Parallax(camera, meshes, size, pixels, joins)
         self._history: History[Measured, list[Correction] | None] = History()
         self._last: Frame | None = None
