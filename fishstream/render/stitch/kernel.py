@@ -28,6 +28,7 @@ X, Y, OTHER_X, OTHER_Y, OTHER_WEIGHT = PLACE_FIELDS = range(5)  # of a node
 HIGHLIGHT_SLOPE = 2.5
 # No colour has more chroma than this many times its distance from white. Tints fade out alike.
 CHROMA_SLOPE = 9.0
+BYTES_AHEAD = 128
 
 # A sample is one channel of a pixel.
 PART = np.dtype(
@@ -62,7 +63,7 @@ def correct_part(
     is_chroma: bool,
 ) -> None:
     part = parts[0]
-    ends, levels = scratch(len(PLACE_FIELDS), 2, lanes), scratch(2, lanes)
+    ends, line = scratch(len(PLACE_FIELDS), 2, lanes), scratch(lanes)
     for node_row in loop(kinds.shape[0]):
         for start in loop(columns.shape[0], step=lanes):
             first = minimum(start, columns.shape[0] - lanes)  # the last block steps back
@@ -83,28 +84,41 @@ def correct_part(
 
                 for row in loop(tops[node_row + 1], tops[node_row]):
                     down = downs[row]
-                    levels[0] = _as_float(source.load(lanes, (row, left)))
+                    for plane in source, out:  # the CPU cannot foresee so many rows
+                        plane[row].moved(left * plane.strides[1] + BYTES_AHEAD).prefetch()
+                    line[0] = _as_float(source.load(lanes, (row, left)))
                     with when(is_shifted):
-                        for lens in loop(where(is_mixed, Value.of(2), 1)):
-                            x, y = (
-                                _kept(ends, lens * OTHER_X + axis, lanes)(down) for axis in (X, Y)
-                            )
-                            levels[lens] = _read(source, x, y, channel, channels)
-                    with when(is_mixed):
-                        weight = clamp(_kept(ends, OTHER_WEIGHT, lanes)(down), 0, 1)
-                        levels[0] = _between(levels.load(lanes, 0), levels.load(lanes, 1))(weight)
-                    level = (levels.load(lanes, 0) - part["zero"]) * gain(down)
-                    if out.dtype == np.float32:  # nothing is clipped, so no level is burnt out
-                        out[row, left] = level
-                        continue
+                        line[0] = _moved(source, ends, down, is_mixed, channel, channels)
+                    level = (line.load(lanes) - part["zero"]) * gain(down)
                     if is_chroma:
-                        level = _tinted(
-                            level, extra(down), _light(luma, part, row, left, lanes), part
-                        )
-                    else:
-                        level = _with_highlights(level, extra(down), part)
-                    level = clamp(level + (part["zero"] + 0.5), 0, part["highest"])
-                    out[row, left] = level.astype(out.dtype)
+                        light = _light(luma, part, row, left, lanes)
+                        level = _rounded(_tinted(level, extra(down), light, part), part, out)
+                    elif out.dtype != np.float32:  # floats are not clipped, so never burnt out
+                        level = _rounded(_with_highlights(level, extra(down), part), part, out)
+                    out[row, left] = level
+
+
+def _moved(
+    source: View, ends: View, down: Value, is_mixed: Value, channel: Value, channels: int
+) -> Value:
+    """A row of a block from its shifted places, with the other lens's share."""
+    levels = scratch(2, channel.lanes or 1)
+
+    def field(index: Value | int) -> Value:
+        upper, lower = (ends.load(channel.lanes, (index, end)) for end in range(2))
+        return _between(upper, lower)(down)
+
+    for lens in loop(where(is_mixed, Value.of(2), 1)):
+        x, y = (field(lens * OTHER_X + axis) for axis in (X, Y))
+        levels[lens] = _read(source, x, y, channel, channels)
+    with when(is_mixed):
+        own, other = (levels.load(channel.lanes, lens) for lens in range(2))
+        levels[0] = _between(own, other)(clamp(field(OTHER_WEIGHT), 0, 1))
+    return levels.load(channel.lanes, 0)
+
+
+def _rounded(level: Value, part: View, out: View) -> Value:
+    return clamp(level + (part["zero"] + 0.5), 0, part["highest"]).astype(out.dtype)
 
 
 def _with_highlights(level: Value, share_of_white: Value, part: View) -> Value:
@@ -134,10 +148,6 @@ def _ends(values: View, row: Value, nodes: Value, across: Value, step: int) -> l
     """A block's values at the row of nodes above it, and at that below."""
     lines = values[row], values[row + 1]
     return [_between(line.look_up(nodes), line.look_up(nodes + step))(across) for line in lines]
-
-
-def _kept(ends: View, field: Value | int, lanes: int) -> Callable[[Value], Value]:
-    return _between(ends.load(lanes, (field, 0)), ends.load(lanes, (field, 1)))
 
 
 def _read(source: View, x: Value, y: Value, channel: Value, channels: int) -> Value:
