@@ -11,7 +11,7 @@ from typing import Any
 
 from fishstream import pipeline
 from fishstream.errors import FishstreamError, UsageError
-from fishstream.jobs.motion import measured, renderer_of
+from fishstream.jobs.motion import measured, renderer_of, unrolled
 from fishstream.jobs.plan import make_plan
 from fishstream.jobs.rig import rig_settings
 from fishstream.jobs.sampling import as_sampled, check_sampling, keeping_times, sampled
@@ -195,6 +195,6 @@ class Converter:
                     is_empty = False
                     yield frame
                 elif is_empty:  # the render stage is not using the warper yet
-                    self._warper.observe(frame, job.settings_at(float(frame.time)))
+                    self._warper.observe(unrolled(frame, job), job.settings_at(float(frame.time)))
         if is_empty:
             raise NoFramesError

@@ -1,4 +1,4 @@
-"""Measuring how a source's camera turned, and choosing between its own data and the picture."""
+"""Measuring how a source's camera turned, and taking that out of a job's frames."""
 
 import logging
 import math
@@ -13,7 +13,6 @@ from fishstream import pipeline
 from fishstream.errors import UsageError
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
-from fishstream.geometry.space import Array
 from fishstream.media.opening import Name
 from fishstream.media.read.source import Source, SourceInfo
 from fishstream.media.read.stills import STILL_SUFFIXES
@@ -21,16 +20,11 @@ from fishstream.media.telemetry.reading import telemetry_of
 from fishstream.media.telemetry.samples import Telemetry
 from fishstream.media.write.numbering import Numbering
 from fishstream.media.write.sink import Job
-from fishstream.motion.agreement import Agreement, agree, unchecked
 from fishstream.motion.correction import Correction
-from fishstream.motion.level.gravity import gravity_downs, pull_of
+from fishstream.motion.findings import Findings
 from fishstream.motion.live import LiveSteadier
-from fishstream.motion.rotations import DOWN, IDENTITY, angle_between, applied, unit
-from fishstream.motion.sensors import Series
-from fishstream.motion.shutter import find_scan, sweeps_of
-from fishstream.motion.smoothing import REACH, averaged
+from fishstream.motion.smoothing import REACH
 from fishstream.motion.survey import Survey
-from fishstream.motion.track import Track
 from fishstream.render.warper import Warper
 from fishstream.settings import Steadying
 
@@ -40,8 +34,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 GLANCE_SECONDS = 5.0  # of a data track, to tell what it holds
-POSE_SIGMA = 2.0  # seconds over which a tagged pose is taken to be the camera's mean
-NOTABLE_LOSS = 0.5  # seconds
 
 
 def motion_data(info: SourceInfo, camera: Camera) -> dict[str, Any] | None:
@@ -68,6 +60,8 @@ def _is_posed(camera: Camera) -> bool:
 def measured(source: Source, job: Job, output: Name, progress: "Progress | None" = None) -> Job:
     """The job with its correction, if one is asked for and the source can be read twice."""
     info, settings = source.info, job.settings
+    if settings.steadying.smoothness != Steadying.smoothness and not settings.steadying.stabilize:
+        log.warning("--smoothness does nothing without --stabilize")
     if not settings.steadying:
         mention_motion_data(info)
         return job
@@ -94,10 +88,17 @@ def measured(source: Source, job: Job, output: Name, progress: "Progress | None"
 def renderer_of(job: Job, warper: Warper) -> Callable[[Frame], Frame]:
     """The render stage. What could not be measured ahead is steadied from past frames."""
     live = LiveSteadier() if job.correction is None else None
+    is_first = True
 
     def render(frame: Frame) -> Frame:
+        nonlocal is_first
         settings = job.settings_at(float(frame.time))
-        return warper.warp(unrolled(frame, job), live.steady(frame, settings) if live else settings)
+        if live:
+            settings = live.steady(frame, settings)
+            if is_first and settings.steadying.level and not live.is_level:
+                log.warning("levelling waits for uprights or a horizon in %s", job.source.name)
+        is_first = False
+        return warper.warp(unrolled(frame, job), settings)
 
     return render
 
@@ -140,75 +141,7 @@ def measure(
                 on_frame(count)
     if not survey.count:
         return Correction()
-    findings = _Findings(info, camera, telemetry, survey, must=options.motion == "camera")
+    findings = Findings(info.name, camera, survey, telemetry.sensors, options.motion == "camera")
     downs = findings.downs(is_posed) if options.level else None
     correction = Correction.of(findings.track, options, downs)
-    return findings.with_shutter(correction) if options.removes_shake else correction
-
-
-class _Findings:
-    """The best of the picture and the camera's data. It says whatever it has to do without."""
-
-    def __init__(
-        self, info: SourceInfo, camera: Camera, telemetry: Telemetry, survey: Survey, must: bool
-    ) -> None:
-        self._name, self._size = info.name, info.size
-        self._camera, self._pose = camera, camera.pose
-        self._telemetry, self._survey, self._must = telemetry, survey, must
-        self.track = picture = survey.track()
-        self.agreement = self._agreement(picture) if survey.count > 1 else None
-        if self.agreement:
-            self.track = self.agreement.track(picture, survey.times, camera.pose)
-        elif (lost := survey.lost / info.rate) >= NOTABLE_LOSS or len(picture) <= survey.lost:
-            message = "%.1f s of %s show too little to follow, and are not steadied"
-            log.warning(message, lost, info.name)
-
-    def _agreement(self, picture: Track) -> Agreement | None:
-        sensors = self._telemetry.sensors
-        if not (sensors.gyro or sensors.orientation):
-            return None
-        found = agree(sensors, picture, self._pose)
-        if found and found.is_good:
-            message = "%s: steadied by its %s %s, which agrees with the picture"
-            log.info(message, self._name, self._telemetry.format, found.kind)
-            return found
-        found = (found or unchecked(sensors)) if self._must else None
-        outcome = "it is used as asked" if found else "the picture is used"
-        message = "the %s data of %s could not be matched to its picture; %s"
-        log.warning(message, self._telemetry.format, self._name, outcome)
-        return found
-
-    def with_shutter(self, correction: Correction) -> Correction:
-        """A stitched picture has lost its sensor's rows, so it is left as it is."""
-        readout, times = self._telemetry.sensors.readout, self.track.times
-        if not (readout and self.agreement and self._camera.lenses):
-            return correction
-        sweeps = sweeps_of(self.agreement.log(IDENTITY), self.agreement.log_times(times), readout)
-        scan = find_scan(self._survey.jolts, times, sweeps, self._camera, self._size)
-        if scan is None:
-            log.info("%s shows no rolling shutter to correct", self._name)
-            return correction
-        log.info("%s: correcting a rolling shutter of %.1f ms", self._name, 1000 * readout)
-        return replace(correction, sweeps=sweeps, scan=scan)
-
-    def downs(self, is_posed: bool) -> Array | None:
-        """In the track's world, for each of its times."""
-        track, pull = self.track, pull_of(self._telemetry.sensors)
-        scene = self._survey.downs(track)
-        own = applied(track.turns, DOWN)
-        if pull:
-            downs = gravity_downs(pull, track, self._pose, self.agreement, scene, self._must)
-            if downs is not None:
-                return downs
-            message = "the gravity in %s could not be matched to its picture, and is not used"
-            log.warning(message, self._name)
-        if is_posed:
-            return unit(averaged(Series(track.times, own), POSE_SIGMA).at(track.times))
-        if scene is None:
-            log.warning(
-                "%s shows too few uprights and no horizon, so it is not levelled", self._name
-            )
-        elif angle_between(scene, own).max() < self._survey.doubt:
-            log.warning("%s is as level as its picture can tell, and is left so", self._name)
-            return None
-        return scene
+    return findings.with_shutter(correction, info.size) if options.removes_shake else correction

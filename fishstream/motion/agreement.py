@@ -24,7 +24,7 @@ AXES = np.array(
     ]
 )
 DELAYS = np.linspace(-0.5, 0.5, 251)  # seconds
-NUDGES = np.linspace(-0.004, 0.004, 33)
+NUDGES = np.array(sorted(np.linspace(-0.008, 0.008, 65), key=abs))
 CLOCK_DRIFT = 1e-4  # how fast two clocks may part; 4e-5 has been seen
 STRETCH = 60.0  # seconds that share one delay
 SLOW_SIGMA = 1.0  # seconds; anything slower is left out, as bias and travel disturb it
@@ -142,9 +142,8 @@ def _matched(kind: str, path: Series, picture: Series) -> Agreement | None:
     knots, misfits = [], []
     for part in np.array_split(frames, min(math.ceil(length / STRETCH), len(frames))):
         near = delay + DELAYS[np.abs(DELAYS) <= CLOCK_DRIFT * length + 1e-6]
-        rough, _, _ = _best(logged, seen, part, near, axes[None])
-        own, _, misfit = _best(logged, seen, part, rough + NUDGES, axes[None])
-        knots.append((seen.times[part].mean(), own))
+        rough, _, misfit = _best(logged, seen, part, near, axes[None])
+        knots.append((seen.times[part].mean(), _nudged(path, picture, part, rough, axes)))
         misfits.append(misfit)
     # Where the camera stood still, any delay fits as badly as another.
     times, delays = np.array(knots)[np.array(misfits) <= max(min(misfits), WORST_MISFIT)].T
@@ -176,6 +175,13 @@ def _best(
     left += 1e-6 * np.abs(delays)[:, None]  # of equals, the least delay
     delay, choice = np.unravel_index(np.argmin(left), left.shape)
     return float(delays[delay]), axes[choice], math.sqrt(max(left.min(), 0))
+
+
+def _nudged(path: Series, picture: Series, frames: Array, delay: float, axes: Array) -> float:
+    """A finer delay, from changes of pace. They need no filter, whose ends would bias it."""
+    first, second = _steps(path, picture, frames, delay + NUDGES[:, None])
+    left = np.diff(first @ axes.T - second, axis=1)
+    return float(delay + NUDGES[np.argmin(np.sum(left**2, axis=(1, 2)))])
 
 
 def _bias(steps: Array, picture: Track, compared: Array) -> Array:

@@ -34,6 +34,7 @@ class Survey:
         self._ties = array("d")  # time and the tied turn
         self._shots: list[float] = []  # when each starts
         self._sightings: list[tuple[float, Sighting]] = []
+        self._lights = array("d")  # time and the ray towards the light, at each look
         self._latest: tuple[float, Reading] | None = None
         self._next_look = -np.inf
         self._times = array("d")  # of every frame
@@ -84,7 +85,9 @@ class Survey:
     def _look(self, frame: Frame) -> None:
         if self._finder is None or self._finder[0] != frame.size:
             self._finder = frame.size, EdgeFinder(self._camera, frame.size)
-        sighting = find_down(self._finder[1].edges(frame))
+        edges = self._finder[1].edges(frame)
+        self._lights.extend((float(frame.time), *edges.light))
+        sighting = find_down(edges)
         self._next_look = float(frame.time) + LOOK_SECONDS
         if sighting:
             self._sightings.append((float(frame.time), sighting))
@@ -98,6 +101,11 @@ class Survey:
     def doubt(self) -> float:
         """How far off the scene's vertical may be, in radians."""
         return min(sighting.doubt for _, sighting in self._sightings)
+
+    def light(self, track: Track) -> Array:
+        """Towards the brighter half of the track's world; shorter where the looks disagree."""
+        looks = np.reshape(self._lights, (-1, 4))
+        return np.asarray(applied(track.at(looks[:, 0]), looks[:, 1:]).mean(axis=0))
 
     def downs(self, track: Track) -> Array | None:
         """In the world of `track`, for each frame. A shot that shows none keeps its neighbour's."""

@@ -65,6 +65,29 @@ def test_a_gyro_sees_through_darkness_and_gravity_past_45_degrees(measure, dark_
     assert lean(seen).max() < 1
 
 
+@pytest.mark.parametrize(("roll", "sign"), [(170, 1), (80, -1), (10, -1)])
+def test_the_light_tells_up_from_down_whichever_way_gravity_counts(measure, roll, sign):
+    def held(time):
+        return turned(roll=roll) @ shake(time, 3)
+
+    daylight = (street() * np.linspace(1, 0.5, len(street()))[:, None]).astype(np.uint8)
+    filmed, sensors = Filmed(held, 12, globe=daylight), sensors_of(held)
+    pull = Series(sensors.acceleration.times, sign * sensors.acceleration.values)
+    correction = measure(filmed, replace(sensors, acceleration=pull), Steadying(level=True))
+    assert lean(filmed.seen(correction)).max() < 1
+
+
+def test_gravity_alone_is_trusted_where_the_scene_confirms_it(measure, caplog):
+    tilt = turned(0, 20, -9)
+    filmed = Filmed(lambda _: tilt, 1)
+    down = Series(np.zeros(1), tilt[1:2] @ TO_SENSOR.T)
+    assert lean(filmed.seen(measure(filmed, Sensors(gravity=down), Steadying(level=True)))) < 0.01
+    assert not caplog.text
+    wrong = Series(np.zeros(1), np.array([[0.6, 0.6, 0.5]]))
+    assert lean(filmed.seen(measure(filmed, Sensors(gravity=wrong), Steadying(level=True)))) < 1
+    assert "the gravity in the clip could not be matched" in caplog.text
+
+
 def test_data_from_another_clip_is_not_used(measure, caplog):
     filmed = Filmed(path, 20)
     seen = filmed.seen(measure(filmed, sensors_of(lambda time: shake(2.3 * time, 2)), LOCKED))

@@ -30,6 +30,7 @@ class Edges(NamedTuple):
     # The same picture, seen coarsely:
     places: Array  # (m, 3) rays
     slopes: Array  # across each, towards the brighter side, and up to 1 long
+    light: Array  # one ray, towards the brighter half
 
 
 class EdgeFinder:
@@ -40,7 +41,7 @@ class EdgeFinder:
 
     def edges(self, frame: Frame) -> Edges:
         picture: Array = self._atlas.draw(self._atlas.shrink(frame))[0].astype(np.float32)
-        slopes = self._slopes(picture)
+        shading = self._shading(picture)
         found = []
         for level in range(SCALES):
             found.append(self._at_level(picture, level))
@@ -50,21 +51,24 @@ class EdgeFinder:
         along = np.stack([-np.sin(angles[best]), np.cos(angles[best])], axis=-1)
         rays = self._atlas.rays(points[best])
         normals = unit(np.cross(rays, self._atlas.rays(points[best] + along / 10)))
-        return Edges(rays, normals, straightness[best] ** STRAIGHTNESS_POWER, *slopes)
+        return Edges(rays, normals, straightness[best] ** STRAIGHTNESS_POWER, *shading)
 
-    def _slopes(self, picture: Array) -> tuple[Array, Array]:
+    def _shading(self, picture: Array) -> tuple[Array, Array, Array]:
         step = max(round(self._atlas.density / SLOPE_DENSITY), 1)
         middles = slice(step // 2, None, step)
         coarse = np.sqrt(np.maximum(cv2.blur(picture, (step, step))[middles, middles], 0) / 255)
         x, y = _gradients(coarse)
-        steepness = np.hypot(x, y) * self._usable[1][middles, middles]
+        usable = self._usable[1][middles, middles]
+        steepness = np.hypot(x, y) * usable
+        greys = coarse[usable] - coarse[usable].sum() / max(usable.sum(), 1)
+        light = unit(greys @ self._atlas.rays(np.argwhere(usable)[:, ::-1] * step + step // 2))
         best = np.argsort(-steepness, axis=None, kind="stable")[:MOST_EDGES]
         rows, columns = np.unravel_index(best, steepness.shape)
         points = np.stack([columns, rows], axis=-1) * step + step // 2
         uphill = unit(np.stack([x[rows, columns], y[rows, columns]], axis=-1))
         places = self._atlas.rays(points)
         slopes = unit(self._atlas.rays(points + uphill / 10) - places)
-        return places, slopes * np.tanh(steepness[rows, columns, None] / STEEP)
+        return places, slopes * np.tanh(steepness[rows, columns, None] / STEEP), light
 
     def _at_level(self, picture: Array, level: int) -> tuple[Array, Array, Array]:
         """Each block's place, the angle of its gradient, and how well its pixels agree on that."""

@@ -5,6 +5,7 @@ axes or the scene choose among the rest.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,12 @@ CHECK_SIGMA = 0.2
 MOST_CHECKS = 3000
 NEARLY_AS_STILL = 1.25, math.radians(0.2)  # times the least wobble, and added to that
 SAME = math.radians(4)  # two estimates of down agree
+USUAL_SIGN = 0.5  # against 1 each for an upright camera and for the light
+
+
+class Gravity(NamedTuple):
+    downs: Array  # in the track's world, at each of its times
+    is_confirmed: bool
 
 
 def pull_of(sensors: Sensors) -> Series:
@@ -33,30 +40,31 @@ def gravity_downs(
     pose: Array,
     agreement: Agreement | None,
     scene: Array | None,
-    must: bool = False,
-) -> Array | None:
-    """Down in the track's world at each of its times, or None if no axes suit the picture.
+    light: Array,
+) -> Gravity | None:
+    """In the axes that suit the picture best. None if the sensor does not cover the track.
 
-    `scene` is the same from the scene, where that told. With `must`, the best axes will do.
+    `scene` has the downs that the scene told, if it did, and `light` points to its bright half.
     """
     times = agreement.video_times(pull.times) if agreement else pull.times
     pull = Series.of(times, pull.values)
     if not _covers(pull, track):
         return None
     choices = _still_axes(pull, track, pose)
-    if agreement:
-        # A mirrored gyro says nothing of which way its accelerometer counts.
-        shared = [sign * agreement.axes for sign in (1, -1)]
-        shared = shared if np.linalg.det(agreement.axes) < 0 else shared[:1]
-        confirmed = [axes for axes in shared if (np.rint(axes) == choices).all(axis=(1, 2)).any()]
-        choices = np.array(confirmed) if confirmed else choices
+    shares_axes = agreement is not None and (np.rint(agreement.axes) == choices).all((1, 2)).any()
+    if agreement and shares_axes:
+        choices = np.array([agreement.axes, -agreement.axes])
     options = np.array([_in_world(pull, track, pose @ axes) for axes in choices])
-    expected = applied(track.turns, DOWN) if scene is None else scene
-    errors = np.median(angle_between(options, expected), axis=1)
+    own = applied(track.turns, DOWN)
+    errors = np.median(angle_between(options, own if scene is None else scene), axis=1)
     best = options[np.argmin(errors)]
-    is_only_line = np.median(np.abs(np.sum(options * best, axis=-1)), axis=1) > math.cos(SAME)
-    is_confirmed = is_only_line.all() or (scene is not None and errors.min() < SAME)
-    return np.asarray(best) if is_confirmed or must else None
+    if np.all(np.median(np.abs(np.sum(options * best, axis=-1)), axis=1) > math.cos(SAME)):
+        # Only the sign is open. Cameras are mostly upright, light comes mostly from above, and an
+        # accelerometer mostly counts as its gyro does, unless that is mirrored.
+        is_usual = shares_axes and np.linalg.det(choices[0]) > 0
+        votes = np.mean(np.sum(options[0] * (own - light), axis=1)) + USUAL_SIGN * is_usual
+        return Gravity(best if np.sum(best * options[0]) * votes > 0 else -best, True)
+    return Gravity(best, scene is not None and bool(errors.min() < SAME))
 
 
 def _covers(pull: Series, track: Track) -> bool:

@@ -37,7 +37,7 @@ HORIZON_HEIGHT = np.float32(0.25)  # of an upright's
 SKY = 0.006
 SKYLINE_HEIGHT, SKYLINE_SPREAD = np.radians([2, 6], dtype=np.float32)  # hills and trees raise it
 
-LEAST_SCORE = 2.5
+LEAST_SCORE = 3.5  # a thicket scores up to 3, and then is 10 degrees off or more
 CLOSE_CALL = 0.92
 DOUBT = math.radians(25)  # divided by the score, about how far off the answer may be
 UPRIGHT_TRUST = 3  # ground may slope, so uprights leave less doubt
