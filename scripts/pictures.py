@@ -1,6 +1,7 @@
 """Draws the pictures in docs/images from the demo room: .venv/bin/python scripts/pictures.py"""
 
 import math
+import tempfile
 from itertools import islice
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from PIL import Image
 from fishstream import Dewarper
 from fishstream.demo.scene import FISHEYE, RATE, SECONDS, DemoSource
 from fishstream.geometry.camera import Camera, default_lenses
+from fishstream.jobs.convert import Order, convert_source
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 QUALITY = [cv2.IMWRITE_JPEG_QUALITY, 86]
@@ -20,6 +22,9 @@ HEIGHT = 243
 FRAME_STEP = 3
 PAN = 24  # degrees to each side
 WEBP_QUALITY = 42
+# The stabilising guide's
+STEADY_VIEW = {"fit": False, "size": (240, 136), "fov": 80, "duration": 2}
+STEADY_STEP = 2
 # The options of each picture on the projections page.
 VIEWS = {
     "perspective": {"size": (480, 270)},
@@ -68,6 +73,28 @@ def draw_animation() -> None:
     )
 
 
+def draw_steadying() -> None:
+    """The shaking room as it was filmed, beside the same with `--stabilize --level`."""
+
+    def film(**options: object) -> np.ndarray:
+        with tempfile.TemporaryDirectory() as folder:
+            source = DemoSource(size=(720, 720), shake=True)
+            convert_source(source, Path(folder, "%03d.png"), Order.read(STEADY_VIEW | options))
+            paths = sorted(Path(folder).glob("*.png"))[::STEADY_STEP]
+            return np.array([cv2.imread(str(path), cv2.IMREAD_COLOR_RGB) for path in paths])
+
+    before, after = film(), film(stabilize=True, level=True)
+    gap = np.zeros_like(before[:, :, :GAP])
+    first, *rest = map(Image.fromarray, np.concatenate([before, gap, after], axis=2))
+    first.save(
+        IMAGES / "steady.webp",
+        save_all=True,
+        append_images=rest,
+        duration=round(1000 * STEADY_STEP / RATE),
+        quality=WEBP_QUALITY,
+    )
+
+
 def draw_projections() -> None:
     both = room("dual-fisheye", (3840, 1920))
     for name, options in VIEWS.items():
@@ -77,4 +104,5 @@ def draw_projections() -> None:
 
 if __name__ == "__main__":
     draw_animation()
+    draw_steadying()
     draw_projections()
