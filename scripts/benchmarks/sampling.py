@@ -10,7 +10,7 @@ SECONDS = 30
 DECODE = """
 import sys, av
 with av.open(sys.argv[1]) as file:
-    file.streams.video[0].thread_type = "AUTO"
+    file.streams.video[0].codec_context.thread_type = "AUTO"
     for frame in file.decode(video=0):
         pass
 """
