@@ -1,7 +1,7 @@
 """The fast sampler against `cv2.remap`, and its memory safety, on each instruction path.
 
-numba settles on its target when it is imported, so `TestOnEveryPath` runs here on this CPU's own
-path, and again in a child process for each older one.
+numba settles on its target when it is imported, so the `OnEveryPath` classes run here on this
+CPU's own path, and again in a child process for each older one.
 """
 
 import ctypes
@@ -22,9 +22,13 @@ from hypothesis import strategies as st
 from llvmlite import binding as llvm
 
 from fishstream.geometry.camera import Camera, default_lenses
-from fishstream.geometry.space import Plane
+from fishstream.geometry.maps import Tracer
+from fishstream.geometry.space import Plane, Rays
+from fishstream.geometry.trace.kernels import Maps
 from fishstream.render.fast import Grid, Stitching, pack_meshes, sample
-from fishstream.render.fast.cells import CELL, EMPTY, SMOOTH
+from fishstream.render.fast.cells import CELL, EMPTY, SMOOTH, classify
+from fishstream.render.samplers import Sampling
+from fishstream.render.seam import Band, cut_tiles
 from fishstream.render.stitch.changes import Correction
 
 ROOT = Path(__file__).parents[2]
@@ -170,13 +174,14 @@ def assert_close(out, expected, where=True):
 def fenced(array, flush_right):
     """A copy whose every row lies against a page that kills the process if it is touched."""
     rows = array.reshape(-1, array.shape[-1])
-    pages = np.frombuffer(mmap.mmap(-1, (2 * len(rows) + 1) * mmap.PAGESIZE), array.dtype)
+    size = mmap.PAGESIZE * -(-rows.shape[1] * array.itemsize // mmap.PAGESIZE)
+    pages = np.frombuffer(mmap.mmap(-1, (2 * len(rows) + 1) * size), array.dtype)
     pages = pages.reshape(2 * len(rows) + 1, -1)
     mprotect = ctypes.CDLL(None).mprotect
     mprotect.argtypes = [ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int]
     no_access = 0
     for fence in pages[::2]:
-        assert mprotect(fence.ctypes.data, mmap.PAGESIZE, no_access) == 0
+        assert mprotect(fence.ctypes.data, size, no_access) == 0
     copy = pages[1::2, -rows.shape[1] :] if flush_right else pages[1::2, : rows.shape[1]]
     copy[:] = rows
     return copy.reshape(array.shape)
@@ -293,6 +298,54 @@ class TestOnEveryPath:
         )
 
 
+@pytest.mark.skipif(os.name != "posix", reason="fences are made with mprotect")
+class TestTracingOnEveryPath:
+    @seeded
+    @given(generators, out_shapes, st.sampled_from(["dual-fisheye", "fisheye", "equirect", "eac"]))
+    def test_no_ray_makes_a_read_or_write_stray(self, rng, shape, layout):
+        tracer = Tracer(
+            Camera(layout, default_lenses(layout, (96, 64))), np.eye(3), Plane((96, 64))
+        )
+        if layout == "fisheye":  # so that both of its tables are read, and they end at a fence
+            tracer._parts["has_series"], tracer._parts["tangential"] = False, 0.01
+            tracer._parts = fenced(tracer._parts.view(np.uint8), True).view(tracer._parts.dtype)
+        lines = rng.choice([1, shape[0]])
+        across = np.float32([hostile_maps(rng, (lines, shape[1]), (2, 2))[0] for _ in range(3)])
+        rays = Rays(across, np.float32(rng.normal(size=(3, shape[0]))))
+        expected = tracer.fill(rays, tracer.empty_maps(shape))
+        for flush_right in (False, True):
+            maps = fenced(np.zeros_like(expected), flush_right)
+            tracer.fill(Rays(*(fenced(part, flush_right) for part in rays)), maps)
+            assert np.array_equal(maps, expected, equal_nan=True)
+
+    @seeded
+    @given(generators, out_shapes, st.sampled_from([1, 3]))
+    def test_classifying_reads_only_the_lattice(self, rng, shape, pairs):
+        rows, columns = cells_in(shape)
+        maps = smooth_maps(rng, (4 * rows + 1, 4 * columns + 1), (50, 50))
+        lattice, expected = np.float32((maps * pairs)[:5]), np.empty((rows, columns), np.int32)
+        classify(lattice, expected)
+        for flush_right in (False, True):
+            kinds = fenced(np.full_like(expected, 99), flush_right)
+            classify(fenced(lattice, flush_right), kinds)
+            assert np.array_equal(kinds, expected)
+
+    @seeded
+    @given(generators, out_shapes, st.sampled_from([(), (3,)]))
+    def test_the_general_seam_stays_in_its_picture(self, rng, shape, channels):
+        weights = np.float32(rng.random(shape) < 0.5) * 0.4
+        weights[-1, -1] = 0.4
+        tiles = cut_tiles(Maps(*np.zeros((4, *shape), np.float32), weights), 0)
+        source = np.full((2, 2, *channels), 200, np.uint8)
+        for flush_right in (False, True):
+            rows = fenced(
+                np.full((*shape, *channels), 100, np.uint8).reshape(shape[0], -1), flush_right
+            )
+            out = rows.reshape(*shape, *channels)
+            Band([tiles], Sampling(0, None, "linear")).mix(source, out)
+            assert (out.T == np.where(weights, 140, 100).T).all()
+
+
 def older_paths():
     if platform.machine().lower() not in ("x86_64", "amd64"):
         return []
@@ -304,7 +357,7 @@ def older_paths():
 def test_other_paths(cpu):
     # With no features given, numba uses only those of the named CPU, as it would on a real one.
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}
-    command = [sys.executable, "-m", "pytest", "-q", f"{__file__}::{TestOnEveryPath.__name__}"]
+    command = [sys.executable, "-m", "pytest", "-q", __file__, "-k", "OnEveryPath"]
     result = subprocess.run(
         command, env=os.environ | target, cwd=ROOT, capture_output=True, text=True, check=False
     )

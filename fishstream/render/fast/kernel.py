@@ -146,5 +146,7 @@ def _prefetch(sources: View, cell: Cell, planes: int) -> None:
     left = clamp(cell.nodes(X)[1, 1], 0, width).astype(np.int64)
     top = clamp(cell.nodes(Y)[1, 1], 0, height).astype(np.int64)
     for plane in range(planes):
-        for down in range(-ROWS_AROUND, ROWS_AROUND + 1):
-            sources[plane, top + down].moved(left * sources.strides[2]).prefetch()
+        line = sources[plane, top - ROWS_AROUND].moved(left * sources.strides[2])
+        for _ in range(2 * ROWS_AROUND + 1):
+            line.prefetch()
+            line = line.moved(sources.strides[1])

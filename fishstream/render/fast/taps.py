@@ -14,7 +14,8 @@ from fishstream.system.vector import Value, View, clamp, dot_pairs, maximum, scr
 
 TAPS = {"linear": 2, "cubic": 4}  # along each side of a window
 SHARPNESS = -0.75  # of the cubic, as in OpenCV
-ONE = 1 << 14  # weights along a row are signed words, so levels are read this many times too large
+ONE = 2**14 - 1  # of the weights along a row, which are signed words; all its bits are set
+WHOLE_NUMBERS = 2**23  # added to a float32, this rounds it and leaves that number in its low word
 MIDDLE = 1 << 15  # of 16-bit levels, which are moved down by this to fit signed words
 JUST_OVER_ZERO = 1e-9  # LLVM takes two instructions to compare with 0 itself
 JUST_UNDER_ONE = 1 - 2**-23
@@ -39,8 +40,9 @@ class Reader:
         top, past_y = _window(y, height, self._taps)
         self._offsets[row, column] = top * pitch + left * size
         if self._taps == 2:
-            right = (past_x * ONE).astype(np.int32)
-            self._across[0, row, column] = (right << 16) + (ONE - right)
+            words = (past_x * ONE + WHOLE_NUMBERS).view(np.int16)
+            rights = words.pick(lane - lane % 2 for lane in range(2 * RUN))
+            self._across[0, row, column] = rights ^ np.tile([ONE, 0], RUN)  # ONE - right, and right
             self._down[0, row, column] = past_y
             return
         first, _, third, fourth = (

@@ -108,7 +108,8 @@ class Value:
 
     def view(self, dtype: DTypeLike) -> Value:
         """A vector's bits as lanes of another size."""
-        lanes = (self.lanes or 1) * self.lane_type.width // type_of(dtype).width
+        bits = 32 if self.is_float else self.lane_type.width
+        lanes = (self.lanes or 1) * bits // type_of(dtype).width
         return Value(BUILDER.get().bitcast(self.llvm, type_of(dtype, lanes)))
 
     def repeat(self, lanes: int) -> Value:
