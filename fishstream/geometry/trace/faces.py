@@ -131,7 +131,8 @@ def trace_cube(across: View, down: View, faces: View, blends: Value, maps: View)
         return [Sight(*(best[rank].load(LANES, field) for field in fields)) for rank in range(2)]
 
     for row, column, ray in each_run(across, down):
-        best[0, 0] = best[1, 0] = np.full(LANES, -np.inf)
+        for field in fields:
+            best[0, field] = best[1, field] = np.full(LANES, -np.inf)
         for index in loop(faces.shape[0]):
             new, (first, second) = _on_face(faces[index], ray), two_best()
             wins, places = new.outward > first.outward, new.outward > second.outward
