@@ -16,6 +16,7 @@ nav:
   - Guides:
       - guides/convert.md
       - guides/preview.md
+      - guides/recognition.md
       - guides/fitting.md
       - guides/seams.md
       - guides/time-lapse.md

@@ -1,60 +1,79 @@
-"""What was estimated from the picture, and the line that tells the user so."""
+"""What was estimated from the picture, and the words that tell the user so."""
 
 from dataclasses import dataclass
 
+from fishstream.estimate.lines.straight_edges import FovEstimate
 from fishstream.estimate.pair.fit import PairFit
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Size
 
-LENS_FLAGS = "--from, --lens-fov, --center, --radius or --no-fit"
+LENS_FLAGS = "--from, --lens-fov, --center or --radius"
 ELLIPSE_SHARE = 0.02  # radii closer than this are shown as one
 
 
 @dataclass(frozen=True)
 class Findings:
-    is_layout_sure: bool | None = None  # None where the layout was not estimated
-    edges: tuple[bool, ...] = ()  # whether each circle's was found; empty if none was looked for
+    is_layout_estimated: bool = False
+    # Flags for what else the picture may be: rivals of an estimate, or what speaks against a tag.
+    alternatives: tuple[str, ...] = ()
+    edges: tuple[bool, ...] = ()  # whether each circle's was clear; empty if none was looked for
     pair: PairFit | None = None
-    is_fov_assumed: bool = False
     roll: float = 0.0  # by which two lenses were set upright
-
-    @property
-    def is_empty(self) -> bool:
-        return self.is_layout_sure is None and not self.edges and self.pair is None
+    is_fov_assumed: bool = False
+    fov: FovEstimate | None = None  # of one lens, where it took the place of the default
 
     @property
     def is_failure(self) -> bool:
         return self.pair is not None and not self.pair.is_matched
 
-    def line(self, camera: Camera, size: Size) -> str:
-        flags = LENS_FLAGS if camera.lenses else "--from"
-        return f"{self.summary(camera, size)}; override with {flags}"
+    @property
+    def is_warning(self) -> bool:
+        return self.is_failure or bool(self.alternatives)
 
-    def summary(self, camera: Camera, size: Size, fov_note: str = "") -> str:
-        verb = {None: "using", True: "found", False: "guessed"}[self.is_layout_sure]
-        parts = [f"{verb} {camera.layout}"]
+    def line(self, camera: Camera) -> str | None:
+        """Short, for every run; `info` has the numbers. None if nothing was estimated."""
+        notes = [] if all(self.edges) else ["no edge found"]
+        notes += [self._fovs(camera)] if self.fov or self.is_failure else []
+        notes += self._turn()
+        if not (notes or self.is_layout_estimated or self.alternatives or self.edges or self.pair):
+            return None
+        advice = f"override with {LENS_FLAGS if camera.lenses else '--from'}"
+        if self.alternatives:
+            advice = f"if the result is wrong, try {' or '.join(self.alternatives)}"
+        return f"{', '.join([self._verdict(camera), *notes])}; {advice}"
+
+    def summary(self, camera: Camera, size: Size) -> str:
+        """With the numbers, for `fit`."""
+        parts = [self._verdict(camera)]
         if camera.lenses:
-            parts += [self._circles(camera, size), self._fovs(camera, fov_note)]
-        if self.roll:
-            parts.append(f"rolled upright by {self.roll:g} (--lens-rotation 0,0,0 prevents that)")
-        return ", ".join(parts)
+            circles = " and ".join(circle_text(lens, size) for lens in camera.lenses)
+            doubt = "" if all(self.edges) else "no edge found, so guessed "
+            parts += [doubt + circles, self._fovs(camera)]
+        return ", ".join(parts + self._turn())
 
-    def _fovs(self, camera: Camera, note: str) -> str:
+    def _verdict(self, camera: Camera) -> str:
+        name = f"{camera.layout} ({camera.packing})" if camera.packing else camera.layout
+        if not self.alternatives:
+            return f"found {name}" if self.is_layout_estimated else f"using {name}"
+        if self.is_layout_estimated:
+            return f"not sure of the layout, guessed {name}"
+        return f"tagged {name}, but the picture does not look like it"
+
+    def _turn(self) -> list[str]:
+        text = f"rolled upright by {self.roll:g} (--lens-rotation 0,0,0 prevents that)"
+        return [text] if self.roll else []
+
+    def _fovs(self, camera: Camera) -> str:
         fovs = "FOV " + " and ".join(f"{lens.fov:.1f}" for lens in camera.lenses)
+        if self.fov:
+            margin = f"give or take {self.fov.uncertainty:.0f}"
+            return f"{fovs} {margin}, from {self.fov.edges} straight edges"
         if self.pair is None:
-            return fovs + (note or (" assumed" if self.is_fov_assumed else ""))
+            return f"{fovs} assumed" if self.is_fov_assumed else fovs
         if self.is_failure:
             return f"too little in common at the seam to fit the lenses, so {fovs} stays"
         return f"{fovs}, seam match {max(self.pair.before, 0):.2f} -> {self.pair.after:.2f}"
-
-    def _circles(self, camera: Camera, size: Size) -> str:
-        circles = " and ".join(circle_text(lens, size) for lens in camera.lenses)
-        if all(self.edges):
-            return circles
-        if any(self.edges):
-            return f"no edge found for one lens, {circles}"
-        return f"no edge found, so the frame gives {circles}"
 
 
 def circle_text(lens: Lens, size: Size) -> str:

@@ -1,24 +1,34 @@
 """Looks at a few frames for whatever is not known of their layout and their circles."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
-from fishstream.estimate.layout.guess import NEAR_SQUARE, FoundLayout, find_circle_pair, find_layout
-from fishstream.estimate.pair.fit import fit_pair
+from fishstream.estimate.layout.guess import FoundLayout, against_tag, best_layout, in_lens_order
+from fishstream.estimate.layout.readings import BENT_LINES, Reading, all_readings
+from fishstream.estimate.lines.straight_edges import FovEstimate, fov_from_edges
 from fishstream.estimate.pair.overlap import Overlap
-from fishstream.estimate.reduced import Pictures
-from fishstream.estimate.rim.circles import Circle, find_circle
-from fishstream.geometry.camera import Camera, default_lenses
-from fishstream.geometry.lens import center_fraction, fraction
+from fishstream.estimate.reduced import Pictures, small_mean
+from fishstream.estimate.rim.circles import Circle, find_circle, find_circle_pair
+from fishstream.geometry.camera import TOP_BOTTOM, WHOLE, Camera, default_lenses
+from fishstream.geometry.lens import Lens, center_fraction, fraction
 from fishstream.geometry.space import Size
 from fishstream.profiles.schema import Table
 
+NEAR_SQUARE = 1.3
+LEAST_FISHEYE_FOV = 130.0  # an ordinary lens, read as a fisheye, comes out far narrower
 DUAL_ASPECTS = (1.9, 2.1)
+WIDE_EYE = 1.4  # an eye's picture that is wider than this spans 360 degrees, not 180
 CIRCLE_LAYOUTS = ("fisheye", "dual-fisheye", "stereo-fisheye")
 
 
-def layout_by_shape(size: Size, pixel_aspect: float) -> str:
+def layout_by_shape(size: Size, pixel_aspect: float, packing: str | None) -> str:
+    """Where the picture may not be looked at."""
     aspect = size[0] * pixel_aspect / size[1]
+    if packing:
+        eye_aspect = 2 * aspect if packing == TOP_BOTTOM else aspect / 2
+        return "half-equirect" if eye_aspect < WIDE_EYE else "equirect"
     return "dual-fisheye" if DUAL_ASPECTS[0] < aspect < DUAL_ASPECTS[1] else "fisheye"
 
 
@@ -28,22 +38,48 @@ class Survey:
         self.size = pictures[0].shape[1], pictures[0].shape[0]
         self._pixel_aspect = pixel_aspect
         self._found: FoundLayout | None = None
+        self._fovs: dict[Lens, FovEstimate | None] = {}
 
     @cached_property
     def overlap(self) -> Overlap:
         return Overlap(self.pictures)
 
-    def layout(self) -> FoundLayout:
-        found = find_layout(self.pictures)
-        by_shape = layout_by_shape(self.size, self._pixel_aspect)
-        if not found.sure and found.layout != by_shape == "dual-fisheye":
-            # Two lenses may fill their halves to the corners, and then only their overlap tells.
-            lenses = default_lenses(by_shape, self.size, self._pixel_aspect)
-            is_pair = fit_pair(self.overlap, Camera(by_shape, lenses), (set(), set())).is_matched
-            if is_pair or found.layout == "fisheye":
-                found = FoundLayout("dual-fisheye", (None, None), False, is_pair)
+    @cached_property
+    def _readings(self) -> list[Reading]:
+        return all_readings(small_mean(self.pictures), self.size, self._pixel_aspect)
+
+    def layout(self, is_allowed: Callable[[Reading], bool] = lambda _: True) -> FoundLayout:
+        """The best of the readings that agree with what is already known."""
+        readings = list(filter(is_allowed, self._readings))
+        found = best_layout(self.pictures, readings)
+        if found.layout == "fisheye" and not found.sure and self._are_lines_bent(found.circles[0]):
+            readings[0] = replace(readings[0], score=readings[0].score + BENT_LINES)
+            found = best_layout(self.pictures, readings)
         self._found = found
         return found
+
+    def _are_lines_bent(self, circle: Circle | None) -> bool:
+        """Only this tells a lens that fills the frame from an ordinary photo."""
+        [inscribed] = default_lenses("fisheye", self.size, self._pixel_aspect)
+        table = self.table(circle) if circle else self.fallback("fisheye", ())
+        estimate = self.fov_from_edges(replace(inscribed, **table))
+        return bool(estimate and estimate.is_sure and estimate.fov > LEAST_FISHEYE_FOV)
+
+    def fov_from_edges(self, lens: Lens) -> FovEstimate | None:
+        """From the middle frame alone, since tracing edges is the slowest part of a survey."""
+        if lens not in self._fovs:
+            self._fovs[lens] = fov_from_edges([self.pictures[len(self.pictures) // 2]], lens)
+        return self._fovs[lens]
+
+    def against_tag(self, camera: Camera) -> tuple[str, ...]:
+        """The flags for what the picture clearly is, if it is not this stitched camera."""
+        readings = self._readings
+        if camera.margins != WHOLE or camera.padding or camera.layout == "half-equirect":
+            # Its edges need not meet, so only image circles speak against it.
+            rims = [each for each in readings if each.discs]
+            readings = [*rims, Reading(camera.layout, 0.0, camera.stereo)]
+            readings.sort(key=lambda reading: -reading.score)
+        return against_tag(readings, camera.layout, camera.stereo)
 
     def circles(self, layout: str, stacked: bool) -> tuple[Circle | None, ...]:
         """In the order of the layout's lenses, with None where there is no edge."""
@@ -51,8 +87,7 @@ class Survey:
             return self._found.circles
         if layout == "fisheye":
             return (find_circle(self.pictures),)
-        pair = find_circle_pair(self.pictures, stacked)
-        return pair[::-1] if layout == "stereo-fisheye" and not stacked else pair
+        return in_lens_order(find_circle_pair(self.pictures, stacked), layout, stacked)
 
     def table(self, circle: Circle) -> Table:
         """A circle as a profile holds it."""

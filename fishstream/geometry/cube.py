@@ -19,7 +19,15 @@ ARRANGEMENTS = {
     "3x2": [["right", "left", "up"], ["down", "front", "back"]],
     "strip": [list(FACE_AIMS)],
     "cross": [["", "up", "", ""], ["left", "front", "right", "back"], ["", "down", "", ""]],
+    "upright-strip": [[name] for name in FACE_AIMS],
+    "upright-cross": [
+        ["", "up", ""],
+        ["left", "front", "right"],
+        ["", "down", ""],
+        ["", "back", ""],
+    ],
 }
+CUBEMAP_ROLLS = {("upright-cross", "back"): 180}
 EAC_ROWS = [["left", "front", "right"], ["down", "back", "up"]]
 EAC_ROLLS = {"down": 90, "back": -90, "up": 90}
 EAC_PAD = 2  # pixels around each row of three
@@ -64,7 +72,8 @@ def cubemap_faces(arrangement: str) -> list[Face]:
         for column, name in enumerate(names):
             if name:
                 square = np.array([[column, row], [column + 1, row + 1]]) / grid_of(arrangement)
-                faces.append(Face(rotation(*FACE_AIMS[name]), square, square))
+                pose = rotation(*FACE_AIMS[name], CUBEMAP_ROLLS.get((arrangement, name), 0))
+                faces.append(Face(pose, square, square))
     return faces
 
 

@@ -20,7 +20,7 @@ LABEL_WIDTH = 12
 
 
 def describe(source: SourceInfo, plan: Plan) -> Data:
-    """Lengths are pixels and angles are degrees. The fields are listed in docs/fitting.md."""
+    """Lengths are pixels and angles are degrees. docs/guides/fitting.md lists the fields."""
     camera, findings, origins = plan.settings.camera, plan.findings, plan.origins
     edges = findings.edges or (None,) * len(camera.lenses)
     lenses = zip(camera.lenses, edges, origins.lenses, strict=True)
@@ -28,7 +28,8 @@ def describe(source: SourceInfo, plan: Plan) -> Data:
     return {
         "source": _source(source),
         "layout": camera.layout,
-        "layout_is_sure": findings.is_layout_sure is not False,
+        "layout_is_sure": not findings.alternatives,
+        "alternatives": list(findings.alternatives),
         "stereo": camera.packing,
         "mount": camera.mount,
         "motion": motion_data(source, camera),
@@ -103,6 +104,7 @@ def as_lines(data: Data) -> list[str]:
     rows += [("camera", source["description"])] if source["description"] else []
     rows += [("files", ", ".join(source["files"]))] if len(source["files"]) > 1 else []
     rows.append(("layout", f"{data['layout']} ({origin['layout']}{doubt})"))
+    rows += [("  or", flags) for flags in data["alternatives"]]
     rows += [("stereo", data["stereo"])] if data["stereo"] else []
     rows.append(("mount", f"{data['mount']} ({origin['mount']})"))
     if motion := data["motion"]:

@@ -4,17 +4,10 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from fishstream.errors import UsageError
 from fishstream.estimate.diagram import proof_picture
-from fishstream.estimate.lines.straight_edges import FovEstimate, estimate_fov
-from fishstream.estimate.rim.circles import Circle
-from fishstream.estimate.rim.ellipse import Floats
-from fishstream.estimate.survey import Survey
+from fishstream.estimate.lines.straight_edges import fov_from_edges
 from fishstream.geometry.camera import Camera
-from fishstream.geometry.lens import Lens
-from fishstream.geometry.lens_models import MODELS
 from fishstream.jobs.plan import Plan, Planner, announce
 from fishstream.media.read.source import Source
 from fishstream.media.read.stills import STILL_SUFFIXES, write_still
@@ -36,23 +29,21 @@ def fit_source(
     flags = replace(request.flags, top={**request.flags.top, "refine": True})
     planner = Planner(source, replace(request, flags=flags))
     plan = planner.plan()
-    camera, verdict = plan.settings.camera, ""
-    if camera.layout == "fisheye" and plan.findings.is_fov_assumed:
-        estimate = _fov_from_edges(planner.survey, camera.lenses[0])
-        if estimate is None:
+    camera, findings = plan.settings.camera, plan.findings
+    if camera.layout == "fisheye" and findings.is_fov_assumed:
+        # Any estimate will do here, since its margin is printed and the profile can be edited.
+        findings = replace(findings, fov=fov_from_edges(planner.survey.pictures, camera.lenses[0]))
+        if findings.fov is None:
             log.warning("too few straight edges to estimate the FOV; give it with --lens-fov")
         else:
-            camera = replace(camera, lenses=(camera.lenses[0].with_fov(estimate.fov),))
-            verdict = (
-                f" give or take {estimate.uncertainty:.0f}, from {estimate.edges} straight edges"
-            )
-    if plan.findings.is_failure:
+            camera = replace(camera, lenses=(camera.lenses[0].with_fov(findings.fov.fov),))
+    if findings.is_warning:
         announce(plan, source)
 
     if picture:
         write_still(picture, proof_picture(planner.survey.pictures, plan.start, camera))
     save_profile(_profile(plan, camera), output)
-    return plan.findings.summary(camera, source.info.size, verdict)
+    return findings.summary(camera, source.info.size)
 
 
 def _check(
@@ -68,16 +59,6 @@ def _check(
     if picture.resolve() == output.resolve():
         raise UsageError("--picture and --output are the same file")
     check_output(picture, overwrite, source.info.files)
-
-
-def _fov_from_edges(survey: Survey, lens: Lens) -> FovEstimate | None:
-    def off_axis(radii: Floats, fov: float) -> Floats:
-        if fov > MODELS[lens.model].max_fov:
-            return np.full_like(radii, np.nan)
-        return lens.with_fov(fov).off_axis(radii)
-
-    circle = Circle(lens.center_pixels(survey.size), lens.radius_pixels(survey.size))
-    return estimate_fov(survey.pictures, circle, off_axis)
 
 
 def _profile(plan: Plan, camera: Camera) -> Profile:

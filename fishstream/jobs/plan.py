@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-import numpy as np
-
 from fishstream.errors import UsageError
 from fishstream.estimate.findings import Findings
+from fishstream.estimate.layout.readings import Reading
+from fishstream.estimate.lines.straight_edges import FovEstimate
 from fishstream.estimate.origins import Origins, trace_origins
 from fishstream.estimate.pair.fit import PairFit, fit_pair
 from fishstream.estimate.pair.upright import turned_upright
@@ -23,14 +23,13 @@ from fishstream.media.read.source import Source
 from fishstream.profiles.importers.placing import for_frame
 from fishstream.profiles.options import Request
 from fishstream.profiles.schema import MONO, Profile, Table
-from fishstream.profiles.settle import lens_table, settle, settle_camera
+from fishstream.profiles.settle import lens_table, settle
 from fishstream.render.stitch.stage import white_level
 from fishstream.settings import Settings
 
 log = logging.getLogger(__name__)
 
 SAMPLES = 4  # frames of a video that are looked at
-WIDE_EYE = 1.4  # an eye's picture that is wider than this spans 360 degrees, not 180
 CIRCLE_KEYS = {"center", "radius"}
 # What a file says along with its layout, and which means nothing for another.
 LAYOUT_KEYS = ("layout", "stacked", "swap_lenses", "refine", "margins", "padding")
@@ -53,9 +52,8 @@ def make_plan(source: Source, request: Request, defaults: Table | None = None) -
 
 
 def announce(plan: Plan, source: Source) -> None:
-    if not plan.findings.is_empty:
-        level = logging.WARNING if plan.findings.is_failure else logging.INFO
-        line = plan.findings.line(plan.settings.camera, source.info.size)
+    if line := plan.findings.line(plan.settings.camera):
+        level = logging.WARNING if plan.findings.is_warning else logging.INFO
         log.log(level, "%s: %s", source.info.name, line)
     if plan.drops_an_eye:
         message = "%s is a stereo panorama (%s); only its left eye is read. --eye both keeps both"
@@ -116,38 +114,46 @@ class Planner:
         return survey_of(self._source.samples(SAMPLES), self._info.pixel_aspect)
 
     def plan(self) -> Plan:
-        size, pixel_aspect = self._info.size, self._info.pixel_aspect
-        layout, stacked, is_sure = self._layout()
-        flags = self._request.flags_for(layout, size, stacked)
-        shape = {"layout": layout, "stacked": stacked}
+        shape, findings = self._layout()
+        layout, stacked = shape["layout"], shape["stacked"]
+        flags = self._request.flags_for(layout, self._info.size, stacked)
         if self._packing and layout == "stereo-fisheye":  # which `--from fisheye` then means
             flags = Profile(shape).over(flags)
+        layers = {"flag": flags, "profile": self._profile, "file": self._declared}
         given = flags.over(self._stated)
         found, fallback, edges = self._circles(given, layout, stacked)
-        estimate = Profile({} if is_sure is None else shape, found.lenses)
-        has_seam = layout == "dual-fisheye"
-        exposure = {"match_exposure": has_seam and self._request.fit}
+        estimate = Profile(shape if findings.is_layout_estimated else {}, found)
+        exposure = {"match_exposure": layout == "dual-fisheye" and self._request.fit}
         profile = given.over(estimate).over(self._defaults)
-        profile = profile.over(Profile(shape | exposure, fallback.lenses))
+        profile = profile.over(Profile({**shape, **exposure}, fallback))
         if not self._request.fit:
             profile = flags.over(Profile(exposure)).over(profile)
 
-        start = settle_camera(profile, size, pixel_aspect)
-        settings = settle(profile, size, pixel_aspect)  # refuses bad values before the slow part
-        pair = None
-        if self._estimates and has_seam:
+        start = self._settled(profile).camera  # refuses bad values before the slow part
+        findings = replace(
+            findings,
+            alternatives=findings.alternatives or self._against_tag(start),
+            edges=edges,
+            is_fov_assumed="fov" not in given.lens(0),
+            fov=self._fov(start, given),
+        )
+        if findings.fov:
+            profile = Profile(lenses=({"fov": findings.fov.fov},)).over(profile)
+        if self._estimates and layout == "dual-fisheye":
             pair = self._fit_pair(start, flags, given)
             lenses = tuple(lens_table(lens) for lens in pair.camera.lenses)
             top = {"parallax": pair.is_matched and self._is_recorded, **profile.top}
-            fitted = replace(profile, top=top | {"swap_lenses": False}, lenses=lenses)
-            settings = settle(fitted, size, pixel_aspect)
+            profile = replace(profile, top=top | {"swap_lenses": False}, lenses=lenses)
+            roll = round(pair.camera.lenses[0].roll - start.lenses[0].roll)
+            findings = replace(findings, pair=pair, roll=roll)
 
-        layers = {"flag": flags, "profile": self._profile, "file": self._declared}
+        settings = self._settled(profile)
         origins = trace_origins(layers | {"estimate": estimate}, start, settings.camera)
-        roll = round(pair.camera.lenses[0].roll - start.lenses[0].roll) if pair else 0
-        findings = Findings(is_sure, edges, pair, "fov" not in given.lens(0), roll)
         drops_an_eye = bool(start.stereo) and "eye" not in self._top
         return Plan(settings, findings, origins, start, drops_an_eye)
+
+    def _settled(self, profile: Profile) -> Settings:
+        return settle(profile, self._info.size, self._info.pixel_aspect)
 
     @property
     def _is_recorded(self) -> bool:
@@ -159,55 +165,64 @@ class Planner:
         """How two eyes are said to share the frame."""
         return None if self._top.get("stereo") == MONO else self._top.get("stereo")
 
-    def _stereo_layout(self) -> tuple[str, bool, bool | None]:
-        stacked = self._packing == TOP_BOTTOM
+    def _layout(self) -> tuple[Table, Findings]:
+        """The layout, with how the frame is divided, and whether it was estimated."""
+        width, height = self._info.size
         layout = self._top.get("layout")
-        if layout in CIRCLE_LAYOUTS or (layout is None and self._stated.lenses):
-            return "stereo-fisheye", stacked, None
-        if layout in ("perspective", "gopro-max"):
-            raise UsageError(f"--stereo is for fisheyes, panoramas and cubes, not for {layout}")
-        if layout:
-            return layout, False, None
-        width, height = self._info.size
-        eye = np.s_[: -(-height // 2)] if stacked else np.s_[:, : -(-width // 2)]
-        if self._estimates:
-            pictures = [picture[eye] for picture in self.survey.pictures]
-            found = Survey(pictures, self._info.pixel_aspect).layout()
-            if found.layout == "fisheye" and any(found.circles):
-                return "stereo-fisheye", stacked, found.sure
-            if not LAYOUTS[found.layout] and found.layout != "equirect":
-                return found.layout, False, found.sure
-        is_square = width * self._info.pixel_aspect / height * (2 if stacked else 0.5) < WIDE_EYE
-        return "half-equirect" if is_square else "equirect", False, None
-
-    def _layout(self) -> tuple[str, bool, bool | None]:
-        """The layout, whether it is stacked, and how sure that is if it was estimated."""
-        if self._packing:
-            return self._stereo_layout()
-        width, height = self._info.size
         stacked = self._top.get("stacked", self._estimates and height > width)
-        if "layout" in self._top:
-            return self._top["layout"], stacked, None
-        if self._top.get("stacked") or len(self._stated.lenses) == 2:
-            return "dual-fisheye", stacked, None
-        if self._estimates:
-            found = self.survey.layout()
-            has_lenses = self._stated.lenses or self._request.lens_flags
-            if found.layout != "equirect" or not has_lenses:
-                return found.layout, self._top.get("stacked", found.stacked), found.sure
-        return layout_by_shape(self._info.size, self._info.pixel_aspect), False, None
+        if self._packing:
+            stacked = self._packing == TOP_BOTTOM
+            if layout in ("perspective", "gopro-max"):
+                raise UsageError(f"--stereo is for fisheyes, panoramas and cubes, not for {layout}")
+            if layout in CIRCLE_LAYOUTS or (layout is None and self._stated.lenses):
+                layout = "stereo-fisheye"
+        elif layout is None and (self._top.get("stacked") or len(self._stated.lenses) == 2):
+            layout = "dual-fisheye"
+        if layout is None and self._estimates:
+            found = self.survey.layout(self._is_possible)
+            shape = {"layout": found.layout, "stacked": found.stacked}
+            if found.stereo and not LAYOUTS[found.layout]:
+                shape["stereo"] = found.stereo
+            return shape, Findings(is_layout_estimated=True, alternatives=found.alternatives)
+        layout = layout or layout_by_shape(self._info.size, self._info.pixel_aspect, self._packing)
+        return {"layout": layout, "stacked": stacked}, Findings()
+
+    def _is_possible(self, reading: Reading) -> bool:
+        """Whether it agrees with what is said of the eyes and the lenses."""
+        has_lenses = self._stated.lenses or self._request.lens_flags
+        return (
+            (reading.layout in CIRCLE_LAYOUTS or not has_lenses)
+            and ("stereo" not in self._top or reading.stereo == self._packing)
+            and (self._top.get("stacked", True) or bool(self._packing) or not reading.stacked)
+        )
+
+    def _against_tag(self, camera: Camera) -> tuple[str, ...]:
+        asked = self._request.flags.over(self._profile).top.keys() & {"layout", "stereo"}
+        is_tagged = "layout" in self._declared.top and not asked
+        if not (self._estimates and is_tagged) or camera.lenses or camera.layout == "gopro-max":
+            return ()
+        # The first frame is decoded anyway, and a check should not hold up the start.
+        return survey_of(self._source.samples(1), self._info.pixel_aspect).against_tag(camera)
 
     def _circles(
         self, given: Profile, layout: str, stacked: bool
-    ) -> tuple[Profile, Profile, tuple[bool, ...]]:
-        """The circles that were found, what stands in for the others, and which are which."""
+    ) -> tuple[tuple[Table, ...], tuple[Table, ...], tuple[bool, ...]]:
+        """The circles that were found, what stands in for the others, and which are clear."""
         is_missing = any(CIRCLE_KEYS - lens.keys() for lens in given.lenses)
         if not (self._estimates and is_missing and layout in CIRCLE_LAYOUTS):
-            return Profile(), Profile(), ()
+            return (), (), ()
         circles = self.survey.circles(layout, stacked and layout != "fisheye")
         found = tuple(self.survey.table(circle) if circle else {} for circle in circles)
-        fallback = (self.survey.fallback(layout, circles),)
-        return Profile(lenses=found), Profile(lenses=fallback), tuple(map(bool, circles))
+        edges = tuple(bool(circle and circle.is_clear) for circle in circles)
+        return found, (self.survey.fallback(layout, circles),), edges
+
+    def _fov(self, camera: Camera, given: Profile) -> FovEstimate | None:
+        """What straight edges say of a lens that nothing describes, if it beats the default."""
+        is_described = given.lens(0).keys() & {"fov", "coefficients", *CIRCLE_KEYS}
+        if camera.layout != "fisheye" or is_described or not self._estimates:
+            return None
+        estimate = self.survey.fov_from_edges(camera.lenses[0])
+        return estimate if estimate and estimate.overrules(camera.lenses[0].fov) else None
 
     def _fit_pair(self, start: Camera, flags: Profile, given: Profile) -> PairFit:
         # A model is a choice, whoever made it. Only flags fix numbers.

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from fishstream.estimate.rim.edges import peak_offset
 from fishstream.estimate.rim.ellipse import Circle, Floats, mean_radius
+from fishstream.estimate.rim.refine import peak_offset
 
 WORKING_RADIUS = 700.0
 BLUR = 1.2

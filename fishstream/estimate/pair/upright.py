@@ -11,7 +11,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from fishstream.estimate.reduced import Pictures, reduce_pictures
+from fishstream.estimate.reduced import Pictures, small_mean
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.maps import Tracer
 from fishstream.geometry.space import Array, Plane, Rays, Size, angles_of, rotation, wrap_degrees
@@ -35,7 +35,7 @@ class Layers(NamedTuple):
 
 def turned_upright(pictures: Pictures, camera: Camera) -> Camera:
     """Rolled by quarter turns about the front lens's axis, where the scene clearly asks for it."""
-    picture = cv2.GaussianBlur(reduce_pictures(pictures).picture, (0, 0), BLUR)
+    picture = cv2.GaussianBlur(small_mean(pictures), (0, 0), BLUR)
     size = pictures[0].shape[1], pictures[0].shape[0]
     roll = _best_roll(_layers(picture, camera, 0), _layers(picture, camera, 90), camera, size)
     if roll == 0:

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
-Mask = NDArray[np.bool_]
 
 FIT_STEPS = 8
 
@@ -22,6 +21,7 @@ class Circle:
 
     center: tuple[float, float]
     radius: tuple[float, float]
+    is_clear: bool = True  # False for a guess at a rim that is hidden or fades out
 
 
 def mean_radius(circle: Circle) -> float:
@@ -62,7 +62,6 @@ def fit_to_points(
     tolerance: float,
     *,
     free_aspect: bool = False,
-    free_size: bool = True,
 ) -> Circle:
     """Move `start` onto the points within `tolerance` of it, ignoring the others."""
     circle = start
@@ -71,11 +70,7 @@ def fit_to_points(
         # How far the rim moves outwards at each point when a radius doubles.
         stretch = normals * (points - circle.center)
         columns = [normals[:, 0], normals[:, 1]]
-        growths = []
-        if free_size:
-            growths.append((1.0, 1.0))
-        if free_aspect:
-            growths.append((1.0, -1.0))
+        growths = [(1.0, 1.0), (1.0, -1.0)] if free_aspect else [(1.0, 1.0)]
         columns += [stretch @ growth / mean_radius(circle) for growth in growths]
         jacobian = np.stack(columns, axis=1)
         weighted = jacobian.T * (weights * closeness(distances, tolerance))

@@ -3,8 +3,7 @@
 import cv2
 import numpy as np
 
-from fishstream.estimate.reduced import Box, Pictures
-from fishstream.estimate.rim.edges import peak_offset
+from fishstream.estimate.reduced import Pictures, size_of
 from fishstream.estimate.rim.ellipse import (
     Circle,
     Floats,
@@ -19,13 +18,13 @@ SPOKES = 720
 FEWEST_SPOKES = 24
 SAMPLE_STEP = 0.5
 # How far to look on either side of the first guess, as a share of the radius and at least.
-REACH = 0.015
+REACH = 0.02
 LEAST_REACH = 5.0
 # Blurs across the rim in pixels. The sharpest at which the rim is clear wins.
 BLURS = (0.7, 1.5, 3.0)
 FAINTEST_STEP = 0.5
-# On a soft rim the steepest point wanders with the scene's brightness, and the first guess,
-# made with the shadows lifted, is the better one. A sharp rim scatters by about this many pixels.
+# On a soft rim the steepest point wanders with the scene's brightness, and the first guess is the
+# better one. A sharp rim scatters by about this many pixels.
 SCATTER = 0.7
 LEAST_AGREEMENT = 0.5
 # An ellipse must cut the typical distance from the rim by this factor, and differ from a circle
@@ -34,14 +33,17 @@ ELLIPSE_GAIN = 2.5
 LEAST_SQUEEZE = 0.4
 
 
-def refine_circle(pictures: Pictures, rough: Circle, box: Box) -> Circle:
-    """The circle through the steepest points near `rough`, or `rough` if the rim is too soft."""
+def refine_circle(pictures: Pictures, rough: Circle, others: list[Circle]) -> Circle | None:
+    """The circle through the steepest points near `rough`, or None if the rim is too soft."""
     reach = max(LEAST_REACH, REACH * mean_radius(rough))
     offsets = np.arange(-reach, reach, SAMPLE_STEP)
     anchors, normals = outline(rough, SPOKES)
-    visible = box.holds(anchors - reach * normals) & box.holds(anchors + reach * normals)
+    ends = anchors + reach * normals
+    visible = ((ends >= 0) & (ends <= np.subtract(size_of(pictures[0]), 1))).all(axis=1)
+    for other in others:
+        visible &= rim_distances(other, ends)[0] > 0
     if visible.sum() < FEWEST_SPOKES:
-        return rough
+        return None
     anchors = anchors[visible]
     normals = normals[visible]
     profiles = _sample(pictures, anchors[:, None] + offsets[:, None] * normals[:, None])
@@ -53,7 +55,7 @@ def refine_circle(pictures: Pictures, rough: Circle, box: Box) -> Circle:
         distances, _ = rim_distances(circle, points)
         if np.mean(weights * closeness(distances, SCATTER + blur / 2)) >= LEAST_AGREEMENT:
             return circle
-    return rough
+    return None
 
 
 def _sample(pictures: Pictures, places: Floats) -> Floats:
@@ -91,3 +93,9 @@ def _fit(rough: Circle, points: Floats, weights: Floats, reach: float, blur: flo
     squeeze = abs(ellipse.radius[0] - ellipse.radius[1])
     is_squeezed = squeeze > LEAST_SQUEEZE and circle_error > ELLIPSE_GAIN * ellipse_error
     return ellipse if is_squeezed else circle
+
+
+def peak_offset(before: Floats, peak: Floats, after: Floats) -> Floats:
+    """Where the parabola through three neighbouring samples peaks, relative to the middle one."""
+    bend = np.maximum(2 * peak - before - after, 1e-9)
+    return np.asarray(np.clip((after - before) / (2 * bend), -0.5, 0.5))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fishstream.errors import FishstreamError
-from fishstream.estimate.layout.guess import BLACK_LEVEL, FoundLayout, find_layout
+from fishstream.estimate.layout.guess import FoundLayout, find_layout
 from fishstream.estimate.rim.circles import Circle
 from fishstream.geometry.space import Array
 from fishstream.jobs.plan import make_plan
@@ -21,6 +21,7 @@ from fishstream.settings import Settings
 
 # Circles that differ by less than this share of their radius are one lens in two scenes.
 SAME_CIRCLE = 0.01
+BLACK_LEVEL = 32  # video black is 16 when its range is mislabelled, and sensors add noise
 OUTLINE_SAMPLES = 160  # along the shorter side, at least
 # An outline speaks for a camera only if this much of the frame lies on either side of it.
 LEAST_OUTLINE_SHARE = 0.1
@@ -126,7 +127,7 @@ def _is_same_camera(known: FoundLayout, new: FoundLayout, is_named: bool) -> boo
     """Where a picture is too dark to show a circle, EXIF has the last word."""
     if is_named and known.sure and not new.sure:
         return True
-    if (known.layout, known.stacked) != (new.layout, new.stacked):
+    if (known.layout, known.stacked, known.stereo) != (new.layout, new.stacked, new.stereo):
         return False
     return all(
         _is_close(old, circle) if old and circle else circle is None and (is_named or old is None)

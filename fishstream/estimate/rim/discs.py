@@ -1,0 +1,104 @@
+"""Explains the inside of a picture as no disc, one or two, and says how well each does."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fishstream.estimate.network import logistic
+from fishstream.estimate.rim.ellipse import Circle
+from fishstream.estimate.rim.inside import chance_inside
+from fishstream.estimate.rim.snap import snapped
+from fishstream.geometry.space import Array, Size
+
+SOFTNESS = 0.3  # of a drawn rim, in cells of the grid
+FIT_STEPS = 20
+# In shares of the frame: what is left unexplained even by the right discs.
+USUAL_MISFIT = 0.006
+# Discs can be drawn to fit anything a little, so they must fit this much better than none.
+DISC_HANDICAP = 2.0
+# An ellipse has one more freedom with which to follow errors, so it must fit this much better.
+ELLIPSE_HANDICAP = 1.6
+# The distance between two lenses, as a share of that at which they touch.
+LEAST_SPACING = 0.75
+
+
+class Discs(NamedTuple):
+    circles: tuple[Circle, ...]  # from the left or the top
+    evidence: float  # above 0 if they explain the picture better than no rim at all
+    blur: float  # how wide the doubt about their rims is, in radii
+    inside: "Inside"
+
+
+class Inside:
+    """Unknowns are the logarithms of two radii, then each centre, all in cells of the grid."""
+
+    def __init__(self, picture: Array, size: Size) -> None:
+        self._picture, self._size = picture, size
+        self._grid = chance_inside(picture).astype(np.float32)
+        self._chance = self._grid.ravel()
+        side = len(self._grid)
+        self._places = np.mgrid[:side, :side][::-1].reshape(2, -1).T + 0.5
+        self._cell = np.divide(size, side)
+
+    def one(self) -> Discs:
+        return self._best([self._chance])
+
+    def two(self, stacked: bool) -> Discs | None:
+        """None if the two come to lie on one another."""
+        along = self._places[:, int(stacked)]
+        is_first = along < np.average(along, weights=self._chance + 1e-9)
+        discs = self._best([self._chance * is_first, self._chance * ~is_first])
+        first, second = discs.circles
+        spacing = np.subtract(second.center, first.center) / first.radius / 2
+        return discs if spacing[int(stacked)] > LEAST_SPACING else None
+
+    def snapped(self, rough: Circle, others: list[Circle]) -> Circle:
+        return snapped(self._picture, self._grid, self._size, rough, others)
+
+    def _best(self, parts: list[Array]) -> Discs:
+        centers = [np.average(self._places, axis=0, weights=part + 1e-9) for part in parts]
+        area = (self._chance.sum() + 1) / len(parts) * self._cell.prod()
+        start = np.concatenate([np.log(np.sqrt(area / np.pi) / self._cell), *centers])
+        freedoms = np.eye(len(start))
+        as_circle = self._fitted(start, np.vstack([freedoms[0] + freedoms[1], freedoms[2:]]))
+        as_ellipse = self._fitted(as_circle, freedoms)
+        is_round = self._misfit(as_circle) < ELLIPSE_HANDICAP * self._misfit(as_ellipse)
+        unknowns = as_circle if is_round else as_ellipse
+
+        rimless_misfit = np.mean(1 - self._chance) + USUAL_MISFIT
+        evidence = np.log(rimless_misfit / (DISC_HANDICAP * self._misfit(unknowns)))
+        wide, high = (np.exp(unknowns[:2]) * self._cell).tolist()
+        radius = (wide, wide if is_round else high)
+        places = unknowns[2:].reshape(-1, 2) * self._cell - 0.5
+        circles = tuple(Circle((x, y), radius) for x, y in places.tolist())
+        cover, rates = self._drawn(unknowns)
+        # The area in doubt, over that which the rims would sweep if they grew by their radius.
+        blur = np.abs(cover - self._chance).sum() / (rates[:, :2].sum() + 1e-9)
+        return Discs(circles, float(evidence), float(blur), self)
+
+    def _misfit(self, unknowns: Array) -> float:
+        return float(np.abs(self._drawn(unknowns)[0] - self._chance).mean()) + USUAL_MISFIT
+
+    def _drawn(self, unknowns: Array) -> tuple[Array, Array]:
+        """How much of each cell the discs cover, and how fast that changes with each unknown."""
+        radii = np.exp(unknowns[:2])
+        offsets = (self._places - unknowns[2:].reshape(-1, 1, 2)) / radii
+        nearest = np.argmin((offsets**2).sum(axis=2), axis=0)
+        offset = offsets[nearest, np.arange(len(nearest))]
+        reach = np.hypot(*offset.T)[:, None] + 1e-9
+        steepness = np.sqrt(radii.prod()) / SOFTNESS
+        cover = logistic((1 - reach) * steepness)
+        pull = cover * (1 - cover) * steepness * offset / reach
+        shifts = [pull / radii * (nearest == index)[:, None] for index in range(len(offsets))]
+        return cover[:, 0], np.hstack([pull * offset, *shifts])
+
+    def _fitted(self, unknowns: Array, freedoms: Array) -> Array:
+        """Damped Gauss-Newton steps along the rows of `freedoms`."""
+        limits = np.r_[0.1, 0.1, np.ones(len(unknowns) - 2)]
+        for _ in range(FIT_STEPS):
+            cover, rates = self._drawn(unknowns)
+            rates = rates @ freedoms.T
+            normal = rates.T @ rates + np.eye(len(freedoms)) / 10
+            step = np.linalg.solve(normal, rates.T @ (self._chance - cover)) @ freedoms
+            unknowns = unknowns + step / max(np.abs(step / limits).max(), 1)
+        return unknowns

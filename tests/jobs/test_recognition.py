@@ -1,0 +1,159 @@
+"""What the commands make of a picture with no flags, and what they say when they are not sure."""
+
+import json
+import shlex
+from dataclasses import replace
+from functools import cache
+
+import cv2
+import numpy as np
+import pytest
+from support import first_frame, read, write
+from support.fit_rigs import landscape, look, rig
+
+from fishstream import Dewarper
+from fishstream.demo.scene import DemoSource
+from fishstream.frames import Frame
+from fishstream.geometry.camera import Camera, default_lenses
+from fishstream.jobs.plan import make_plan
+from fishstream.media.read.source import OneFrame
+from fishstream.profiles.options import read_options
+from fishstream.profiles.schema import Profile
+
+
+@cache
+def room(mount="wall", fov=180.0, side=384):
+    """The demo's room, which the networks never saw."""
+    [lens] = default_lenses("fisheye", (side, side))
+    camera = Camera("fisheye", (lens.with_fov(fov),), mount)
+    return next(DemoSource(camera, (side, side)).frames()).planes[0]
+
+
+def photo(width=600, height=300):
+    y, x = np.indices((height, width)) - np.reshape((height / 2, width / 2), (2, 1, 1))
+    return look(landscape(), np.dstack([x, y, np.full_like(x, width / 2)]))
+
+
+def plan_for(picture, tag=None, defaults=None, **options):
+    source = OneFrame(Frame.of(picture))
+    source.info = replace(source.info, declared=Profile(tag or {}))
+    return make_plan(source, read_options(options), defaults)
+
+
+@pytest.fixture
+def info(cli, tmp_path):
+    def run(picture, *flags):
+        return json.loads(cli("info", write(tmp_path / "in.png", picture), "--json", *flags).out)
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("output", "layout", "stereo"),
+    [
+        ("e:out_stereo=tb:w=512:h=256", "equirect", "top-bottom"),
+        ("e:out_stereo=tb:w=640:h=180", "equirect", "top-bottom"),
+        ("e:out_stereo=sbs:w=512:h=256", "equirect", "side-by-side"),
+        ("he:out_stereo=sbs:w=384:h=384", "half-equirect", "side-by-side"),
+        ("c3x2:w=576:h=384", "cubemap", None),
+        ("c6x1:w=1152:h=192", "cubemap", None),
+        ("c1x6:w=192:h=1152", "cubemap", None),
+        ("eac:w=576:h=384", "eac", None),
+    ],
+)
+def test_what_ffmpeg_writes_is_recognised(info, tmp_path, output, layout, stereo):
+    scene = write(tmp_path / "scene.png", landscape())
+    found = info(first_frame(scene, f"v360=e:{output}"))
+    assert (found["layout"], found["stereo"], found["layout_is_sure"]) == (layout, stereo, True)
+
+
+def test_eac_is_recognised_in_youtubes_shape(info, tmp_path):
+    scene = write(tmp_path / "scene.png", landscape())
+    assert info(first_frame(scene, "v360=e:eac:w=640:h=360"))["layout"] == "eac"
+
+
+@pytest.mark.parametrize("is_upright", [False, True])
+def test_a_cross_is_recognised_and_folded(tmp_path, is_upright):
+    scene = write(tmp_path / "scene.png", landscape())
+    right, left, up, down, front, back = np.hsplit(first_frame(scene, "v360=e:c6x1:w=960:h=160"), 6)
+    gap = np.full_like(up, 255)
+    rows = [[gap, up, gap, gap], [left, front, right, back], [gap, down, gap, gap]]
+    if is_upright:
+        rows = [*(row[:3] for row in rows), [gap, back[::-1, ::-1], gap]]
+    cross = np.vstack([np.hstack(row) for row in rows])
+    assert not plan_for(cross).findings.alternatives
+    sphere = Dewarper(to="equirect", size=(1024, 512))(cross)
+    assert cv2.PSNR(sphere, landscape()) > 33
+
+
+@pytest.mark.parametrize(("axis", "stereo"), [(1, "side-by-side"), (0, "top-bottom")])
+def test_two_circles_that_agree_are_eyes_unless_told_otherwise(info, axis, stereo):
+    eyes = np.concatenate([room(), np.roll(room(), 3, axis=1)], axis=axis)
+    found = info(eyes)
+    assert (found["layout"], found["stereo"]) == ("stereo-fisheye", stereo)
+    assert info(eyes, "--stereo", "none")["layout"] == "dual-fisheye"
+
+
+def test_an_ordinary_photo_is_converted_with_a_warning_whose_flags_work(cli, info, tmp_path):
+    found = info(photo())
+    assert not found["layout_is_sure"]
+    assert "--from perspective" in found["alternatives"]
+    warning = cli("convert", "in.png", "-o", "out.png").err
+    assert "not sure" in warning
+    assert read(tmp_path / "out.png").any()
+    for flags in found["alternatives"]:
+        assert flags in warning
+        assert info(photo(), *shlex.split(flags))["layout_is_sure"]
+
+
+def test_a_lens_flag_rules_out_an_ordinary_photo(info):
+    found = info(photo(400, 300), "--lens-fov", 150)
+    assert (found["layout"], found["layout_is_sure"]) == ("fisheye", True)
+
+
+@pytest.mark.parametrize(
+    ("picture", "tag", "advice"),
+    [
+        (lambda: rig(landscape()), {}, "--from dual-fisheye"),
+        (lambda: np.vstack([landscape()] * 2), {}, "--from equirect --stereo top-bottom"),
+        (landscape, {"stereo": "top-bottom"}, "--from equirect --stereo none"),
+        (photo, {}, "--from perspective"),
+    ],
+)
+def test_a_tag_is_obeyed_but_a_picture_that_contradicts_it_warns(caplog, picture, tag, advice):
+    plan = plan_for(picture(), {"layout": "equirect", **tag}, eye="left")
+    assert plan.settings.camera.layout == "equirect"
+    [record] = caplog.records
+    assert record.levelname == "WARNING"
+    assert advice in record.message
+
+
+def test_a_true_tag_gets_no_word(caplog):
+    caplog.set_level("INFO", "fishstream")
+    plan_for(landscape(), {"layout": "equirect"})
+    plan_for(np.zeros((200, 400, 3), np.uint8), {"layout": "equirect"})
+    plan_for(landscape()[100:400, 200:800], {"layout": "equirect", "margins": (0.2,) * 4})
+    assert not caplog.records
+
+
+def test_the_usual_line_is_short(caplog):
+    caplog.set_level("INFO", "fishstream")
+    plan_for(rig(landscape()))
+    [record] = caplog.records
+    assert record.levelname == "INFO"
+    assert "found dual-fisheye" in record.message
+    assert len(record.message) < 100
+
+
+def test_straight_edges_give_the_fov_of_a_lens_that_nothing_describes(info):
+    [lens] = info(room(fov=215.0, side=800))["lenses"]
+    assert lens["fov"] == pytest.approx(215, abs=6)
+    assert lens["origin"]["fov"] == "estimate"
+    assert info(room(fov=215.0, side=800), "--radius", 400)["lenses"][0]["fov"] == 180
+    assert info(room(fov=183.0, side=800))["lenses"][0]["fov"] == 180
+
+
+def test_bent_edges_tell_a_lens_that_fills_the_frame_from_a_photo(info):
+    found = info(room(fov=160.0, side=1000)[200:800, 100:900])
+    assert (found["layout"], found["layout_is_sure"]) == ("fisheye", True)
+    assert found["lenses"][0]["fov"] == pytest.approx(160, abs=8)
