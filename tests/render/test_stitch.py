@@ -89,7 +89,9 @@ def test_any_frame_and_any_circles_stay_in_bounds(size, centers):
 
 
 def test_lenses_that_agree_are_left_as_they_are():
-    assert fidelity(Warper().warp(Frame.of(shot()), BENT).planes[0], landscape()) > 45
+    frame = Frame.of(shot())
+    assert Stitcher(Needs.of(frame, BENT)).corrections(frame) is None
+    assert fidelity(Warper().warp(frame, BENT).planes[0], landscape()) > 45
 
 
 @pytest.mark.parametrize("fov", [180, 186])

@@ -94,18 +94,18 @@ def smoothed_around(columns: Array, sigma: float) -> Array:
 class Detailer:
     """The fine detail of grey belts at even contrast, whatever their exposure. 0 off the mask."""
 
-    def __init__(self, mask: Array, fine_blur: float = FINE_BLUR) -> None:
+    def __init__(self, mask: Array, rim_length: int = RIM_LENGTH) -> None:
         self._mask = mask
-        self._fine_blur = fine_blur
-        self._fine_share = mask / (blurred(mask, fine_blur) + TINY)
+        self._rim_window = rim_length, 1
+        self._fine_share = mask / (blurred(mask, FINE_BLUR) + TINY)
         self._coarse_share = mask / (blurred(mask, COARSE_BLUR) + TINY)
-        self._rim_share = mask / (cv2.blur(mask, (RIM_LENGTH, 1)) + TINY)
+        self._rim_share = mask / (cv2.blur(mask, self._rim_window) + TINY)
         self._window_share = mask / (cv2.blur(mask, CONTRAST_WINDOW) + TINY)
 
     def __call__(self, strip: Array) -> Array:
         masked = strip * self._mask
-        fine = blurred(masked, self._fine_blur) * self._fine_share
+        fine = blurred(masked, FINE_BLUR) * self._fine_share
         fine -= blurred(masked, COARSE_BLUR) * self._coarse_share
-        fine -= cv2.blur(fine, (RIM_LENGTH, 1)) * self._rim_share
+        fine -= cv2.blur(fine, self._rim_window) * self._rim_share
         power = cv2.blur(fine * fine, CONTRAST_WINDOW) * self._window_share
         return np.asarray(fine / np.sqrt(np.abs(power) + NOISE**2))

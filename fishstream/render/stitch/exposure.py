@@ -21,7 +21,7 @@ RIM_ROWS = 2
 # Shares of white. Shadows are mostly noise and flare, and clipped highlights hide the difference.
 DARKEST, WELL_LIT, BRIGHTEST = 0.02, 0.2, 0.97
 LOCAL_FADE = (3.0, 35.0)  # degrees from the seam
-NEGLIGIBLE = 0.003  # under a level in 255
+NEGLIGIBLE = 0.01  # about a level in mid-grey
 
 
 class Exposed(NamedTuple):
@@ -82,7 +82,10 @@ class Exposure:
         fields = zip(*(balance for _, (_, balance) in recent), strict=True)
         mean = Balance(*(np.average(field, 0, weights).astype(np.float32) for field in fields))
         changes = [self._changes(mean, lens) for lens in range(2)]
-        if max(np.abs(change).max() for change in changes) < NEGLIGIBLE:
+        shown = (
+            change[mesh.depth >= 0] for change, mesh in zip(changes, self._meshes, strict=True)
+        )
+        if max(np.abs(change).max(initial=0) for change in shown) < NEGLIGIBLE:
             return None
         return [self._shade(changes, lens) for lens in range(2)]
 

@@ -14,7 +14,7 @@ from fishstream.render.stitch.sweep import sweep
 CELLS = Belt(step=1.0, reach=4.0)  # where the flow is found
 SEARCHED = Belt(step=0.25, reach=8.0)  # where its pictures may come from
 WRAP_CELLS = 8  # repeated at each end, since the belt has none
-ROUNDS = {2: 2, 4: 4}  # by pixels to a cell
+ROUNDS = {2: 4, 4: 4}  # by pixels to a cell
 FULL_LIKENESS = 0.6  # a match is believed in proportion to its correlation, up to this
 EDGE_ROWS = 1  # where one lens's picture ends, which is no edge in the scene
 FAINT_POWER = 0.05
@@ -25,8 +25,8 @@ DOUBT = 0.0005  # draws the flow back to the sweep's where the evidence is no fi
 MOST_STEP = 2.0  # pixels
 STRIDE = 1.5  # detail that only one lens has shortens every step
 # Parallax runs across the seam, so a shift along it is held this firmly to its neighbours' mean.
-ALONG_HOLD = 0.003
-FINE_BLUR = 0.6  # pixels
+ALONG_HOLD = 0.002
+RIM_LENGTH = 161  # longer than the fit's, as the edge of a near thing may run along the seam
 
 
 class FlowFinder:
@@ -57,7 +57,7 @@ class _Level:
     def __init__(self, masks: list[Array], pixels: int) -> None:
         self.pixels = pixels
         self._shape = Belt(CELLS.step / pixels, SEARCHED.reach).shape
-        self._detailers = [Detailer(np.floor(self._resized(mask)), FINE_BLUR) for mask in masks]
+        self._detailers = [Detailer(np.floor(self._resized(mask)), RIM_LENGTH) for mask in masks]
         rows, columns = CELLS.shape[0] * pixels, self._shape[1] + 2 * WRAP_CELLS * pixels
         top = (self._shape[0] - rows) // 2
         places = np.meshgrid(np.arange(columns), np.arange(top, top + rows))

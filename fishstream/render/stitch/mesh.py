@@ -9,7 +9,7 @@ from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Plane, Size
 from fishstream.render.stitch.belt import SEAM_DEGREES, Belt
 
-NODES_PER_RADIUS = 64
+NODES_PER_RADIUS = 80
 LEAST_SPACING = 2  # pixels
 MOST_NODES = 192  # along a side
 

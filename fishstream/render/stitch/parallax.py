@@ -23,6 +23,7 @@ LEAST_OVERLAP = 4.0  # degrees
 BENT = Belt(CELLS.step, reach=14.0)  # where the flow is carried on and fades out
 FADE_PER_SHIFT, SHORTEST_FADE = 6.0, 2.0  # degrees
 EVEN_DEGREES = 6.0  # along the seam
+UNSEEN_DOUBLING = 0.035  # lenses that differ less than this everywhere are left alone
 LEAST_SHIFT = 0.04  # degrees; less is not worth the softening
 
 
@@ -60,9 +61,12 @@ class Parallax:
         belts *= 255 / white_level(self._pixels, belts)
         if self._pixels.depth == 32:
             belts = np.clip(np.nan_to_num(belts), 0, 255)
-        shift = self._finder.find(list(belts))
-        shift = _faded(shift)
-        return Flow(shift, self._route([_halved(belt) for belt in belts], shift))
+        front, back = small = [_halved(belt) for belt in belts]
+        shared = self._masks[0] * self._masks[1]
+        if route.worst_doubling(front, back, shared, self._middle) < UNSEEN_DOUBLING:
+            return Flow(*(np.zeros((*belt.shape, 2), np.float32) for belt in (BENT, route.BELT)))
+        shift = _faded(self._finder.find(list(belts)))
+        return Flow(shift, self._route(small, shift))
 
     def _route(self, belts: list[Array], shift: Array) -> Array:
         if not self._routes:

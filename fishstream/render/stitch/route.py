@@ -29,9 +29,8 @@ def find_route(front: Array, back: Array, seen: list[Array], middle: Array) -> A
     """
     shared = seen[0] * seen[1]
     difference = _difference(front, back, shared)
-    strays = np.abs(BELT.offsets[:, None] - middle).astype(np.float32)
-    blend = shared * np.exp(-0.5 * np.square(strays / BLEND_SPREAD))
-    doubled = (difference * blend).sum(axis=0) / (blend.sum(axis=0) + TINY)
+    strays = _strays(middle)
+    doubled = _in_the_blend(difference, shared, strays)
     widest = cv2.dilate(doubled[None], np.ones((1, 2 * MARGIN_COLUMNS + 1), np.uint8))[0]
     doubled = smoothed_around(widest, MARGIN_COLUMNS)
     need = np.interp(doubled, DOUBLED, (0, 1)).astype(np.float32)
@@ -42,6 +41,22 @@ def find_route(front: Array, back: Array, seen: list[Array], middle: Array) -> A
     rows = np.arange(BELT.shape[0], dtype=np.float32)[:, None]
     back_share = np.clip(0.5 + (rows - path) / (2 * CLEARANCE), 0, 1)
     return cv2.merge([need * back_share * seen[1], need * (1 - back_share) * seen[0]])
+
+
+def worst_doubling(front: Array, back: Array, shared: Array, middle: Array) -> float:
+    """The difference that the usual blend shows, at the worst place around the seam."""
+    doubled = _in_the_blend(_difference(front, back, shared), shared, _strays(middle))
+    return float(smoothed_around(doubled, MARGIN_COLUMNS).max())
+
+
+def _strays(middle: Array) -> Array:
+    return np.asarray(np.abs(BELT.offsets[:, None] - middle), np.float32)
+
+
+def _in_the_blend(difference: Array, shared: Array, strays: Array) -> Array:
+    """Each column's mean, as the blend weighs it."""
+    blend = shared * np.exp(-0.5 * np.square(strays / BLEND_SPREAD))
+    return np.asarray((difference * blend).sum(axis=0) / (blend.sum(axis=0) + TINY))
 
 
 def _difference(front: Array, back: Array, shared: Array) -> Array:

@@ -7,7 +7,7 @@ from fishstream.geometry.space import Array
 from fishstream.render.stitch.path import cheapest_path
 
 # In rows of the belt. Near things shift one way, but the fit may have settled on a middle distance.
-SHIFTS = np.arange(-40, 7)
+SHIFTS = np.arange(-40, 11)
 COMPARED_ROWS = 24
 SECTOR_COLUMNS = 16
 # In units of correlation: the cost of each row of shift, and of each row of change between sectors.
