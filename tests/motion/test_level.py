@@ -47,3 +47,9 @@ def test_real_panoramas(footage, scene, most):
         found = find_down(EdgeFinder(Camera("equirect", ()), frame.size).edges(frame))
         left.append(np.degrees(np.arccos((tilt @ (found.down if found else [0, 1, 0]))[1])))
     assert np.median(left) < most
+
+
+def test_the_edges_of_a_path_are_not_taken_for_uprights(cli, footage):
+    level_shot = footage / "dual" / "gopro_fusion_photo_path_back.jpg"
+    options = ["--from", "fisheye", "--size", "64x36", "--level"]
+    assert "is not levelled" in cli("convert", level_shot, *options, "-o", "out.png").err

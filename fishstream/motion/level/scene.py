@@ -38,6 +38,7 @@ SKY = 0.006
 SKYLINE_HEIGHT, SKYLINE_SPREAD = np.radians([2, 6], dtype=np.float32)  # hills and trees raise it
 
 LEAST_SCORE = 3.5  # a thicket scores up to 3, and then is 10 degrees off or more
+SCORE_PER_RADIAN = 3.7  # of tilt: a road's edges make weak uprights that lean far
 CLOSE_CALL = 0.92
 DOUBT = math.radians(25)  # divided by the score, about how far off the answer may be
 UPRIGHT_TRUST = 3  # ground may slope, so uprights leave less doubt
@@ -76,7 +77,9 @@ def find_down(edges: Edges, expected: Array = DOWN) -> Sighting | None:
         return sighting.score * (1 - TILT_COST * (1 - float(sighting.down @ expected)))
 
     best = max(sightings, key=merit, default=None)
-    if best is None or best.score < LEAST_SCORE:
+    if best is None:
+        return None
+    if best.score < LEAST_SCORE + SCORE_PER_RADIAN * angle_between(best.down, expected):
         return None
     rivals = (each for each in sightings if angle_between(each.down, best.down) > APART)
     return None if any(merit(each) > CLOSE_CALL * merit(best) for each in rivals) else best
