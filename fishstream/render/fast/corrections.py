@@ -173,12 +173,12 @@ def _look_up(nodes: View, layouts: View, x: Value, y: Value) -> Node:
     numbers = scratch(2, LANES, dtype=np.int32)
     numbers[0], numbers[1] = upper.astype(np.int32), (upper + columns).astype(np.int32)
 
-    found = scratch(LANES, LANES)
-    for lane in loop(LANES):
+    found = []
+    for lane in range(LANES):
         lines = []
         for line in range(2):
             pair = nodes[0].moved(numbers[line, lane].astype(np.int64) * (LANES * 4))
             before, after = pair.load(LANES, 0), pair.load(LANES, LANES)
             lines.append(before + shares[X, lane] * (after - before))
-        found[lane] = lines[0] + shares[Y, lane] * (lines[1] - lines[0])
-    return Node(*transposed([found.load(LANES, lane) for lane in range(LANES)]))
+        found.append(lines[0] + shares[Y, lane] * (lines[1] - lines[0]))
+    return Node(*transposed(found))

@@ -45,9 +45,12 @@ def trace_grid(tracer: Tracer, rays_at: RaysAt, shape: tuple[int, int]) -> Grid:
     kinds = np.empty([-(-side // CELL) for side in shape], np.int32)
     nodes = tracer.empty_maps((len(kinds) * NODE_STEPS + 1, kinds.shape[1] * NODE_STEPS + 1))
     y, x = (np.arange(cells * LATTICE_STEPS + 1) * SPACING - 0.5 for cells in kinds.shape)
+    across, down = rays_at(x, y)
+    is_separable = across.shape[1] == 1
 
     def trace_lattice(start: int, stop: int) -> None:
-        rays = rays_at(x, y[start * LATTICE_STEPS : stop * LATTICE_STEPS + 1])
+        lines = slice(start * LATTICE_STEPS, stop * LATTICE_STEPS + 1)
+        rays = Rays(across if is_separable else across[:, lines], down[:, lines])
         lattice = tracer.fill(rays, tracer.empty_maps(rays.shape))
         classify(lattice, kinds[start:stop])
         nodes[:, start * NODE_STEPS : stop * NODE_STEPS + 1] = lattice[:, ::2, ::2]
@@ -64,7 +67,8 @@ def trace_grid(tracer: Tracer, rays_at: RaysAt, shape: tuple[int, int]) -> Grid:
             rays = _rays_of_cells(rays_at, rows[first:end], columns[first:end])
             tracer.fill(rays, tiles[:, first * CELL : end * CELL])
 
-    in_strips(len(kinds), trace_tiles, STRIP_CELLS)
+    # Dense rays are made for all that lies between the cells too, so they must come in strips.
+    in_strips(len(kinds), trace_tiles, len(kinds) if is_separable else STRIP_CELLS)
     return Grid(kinds, nodes, tiles)
 
 

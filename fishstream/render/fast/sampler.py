@@ -1,5 +1,6 @@
 """The face of the fast sampler: checks its arguments and shares out the work."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from fishstream.render.fast.corrections import FIELDS, Meshes, corrected
 from fishstream.render.fast.grid import Grid
 from fishstream.render.fast.kernel import LEVELS, sample_cells
 from fishstream.render.fast.taps import TAPS
-from fishstream.system.threads import in_strips
+from fishstream.system.threads import in_strips, thread_count
 
-STRIP_CELLS = 4096  # enough work to dwarf the cost of handing it to a thread
+# Each strip costs a fraction of a millisecond in Python, and its corrected grid costs memory.
+STRIP_CELLS = (1024, 8192)
 MOST_BYTES = 2**31  # of a source plane, as offsets into it have 32 bits
 
 
@@ -54,7 +56,8 @@ def sample(
         sample_cells(sources, targets, *strip, levels, luma, taps=TAPS[interp], planes=len(outs))
 
     rows, columns = grid.kinds.shape
-    in_strips(rows, draw, max(STRIP_CELLS // (columns * len(sources)), 1))
+    cells = np.clip(rows * columns * len(sources) / thread_count(), *STRIP_CELLS)
+    in_strips(rows, draw, math.ceil(cells / (columns * len(sources))))
 
 
 def _readable(planes: list[Array]) -> list[Array]:
