@@ -19,7 +19,7 @@ from fishstream.motion.track import Track
 
 log = logging.getLogger(__name__)
 
-POSE_SIGMA = 2.0  # seconds over which a tagged pose is taken to be the camera's mean
+MEAN_SIGMA = 5.0  # seconds over which a camera that is level on average is averaged
 NOTABLE_LOSS = 0.5  # seconds
 
 
@@ -75,11 +75,13 @@ class Findings:
             return gravity
         times, own = self.track.times, applied(self.track.turns, DOWN)
         if is_posed:
-            return unit(averaged(Series(times, own), POSE_SIGMA).at(times))
+            return unit(averaged(Series(times, own), MEAN_SIGMA).at(times))
         if scene is None:
             message = "%s shows too few uprights and no horizon, so it is not levelled"
             log.warning(message, self._name)
         elif angle_between(scene, own).max() < self._survey.doubt:
+            if len(times) > 1:  # its wobble can still go
+                return unit(averaged(Series(times, own), MEAN_SIGMA).at(times))
             log.warning("%s is as level as its picture can tell, and is left so", self._name)
             return None
         return scene
