@@ -50,9 +50,11 @@ def _first_picture(source: Path, environment: dict[str, str]) -> float:
     """Seconds until a real window shows many colours. Xvfb keeps its screen in a file."""
     with tempfile.TemporaryDirectory() as folder, virtual_screen("-fbdir", folder):
         screen = np.memmap(next(Path(folder).iterdir()), np.uint32, "r")[1024::997]
-        command = [*FISHSTREAM, "preview", source, "--quiet"]
+        command = [*FISHSTREAM, "preview", source]
         began = time.perf_counter()
-        with subprocess.Popen(command, env=environ | environment) as process:
+        with subprocess.Popen(
+            command, env=environ | environment, stderr=subprocess.DEVNULL
+        ) as process:
             try:
                 while len(np.unique(screen)) < PICTURE_COLOURS:
                     if process.poll() is not None or time.perf_counter() > began + PATIENCE:
