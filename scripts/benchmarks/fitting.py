@@ -26,7 +26,8 @@ def measure(folder: Path, runs: int) -> list[Row]:
             return lambda: seconds_of(lambda: Converter().run(source, job, open_sink(output, job)))
 
         conversion(parallax=True, duration=1 / RATE)()  # loads the kernels
-        fits, plain, bent = interleaved(runs, fit, conversion(), conversion(parallax=True))
+        turns = fit, conversion(parallax=False), conversion(parallax=True)
+        fits, plain, bent = interleaved(runs, *turns)
     output.unlink()
     return [
         ratio_row(f"Fitting 3840x1920, over converting {FRAMES} frames", fits, plain, at_most=1),
