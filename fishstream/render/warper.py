@@ -3,7 +3,9 @@
 from collections.abc import Callable
 
 from fishstream.frames import Frame, PixelFormat
+from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Size
+from fishstream.geometry.view import View
 from fishstream.render.renderer import Renderer
 from fishstream.render.stitch.history import TICKS_PER_SECOND, WINDOW_TICKS
 from fishstream.render.stitch.stitcher import Needs, Stitcher
@@ -13,6 +15,14 @@ Allocator = Callable[[Size, PixelFormat], Frame]
 
 # A warped frame depends on no frame that is older than this.
 HISTORY_SECONDS = WINDOW_TICKS / TICKS_PER_SECOND
+
+WARM_UP_SIZE = (32, 32)
+
+
+def warm_up(pixels: PixelFormat, sampler: str) -> None:
+    """Compile or load the kernels that such frames usually need, by warping a tiny one."""
+    settings = Settings(Camera(), (View(),), WARM_UP_SIZE, sampler=sampler)
+    Renderer(settings, WARM_UP_SIZE, pixels).render(Frame.empty(WARM_UP_SIZE, pixels))
 
 
 class Warper:

@@ -31,6 +31,7 @@ def command(
     from fishstream.jobs.convert import Order
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import display_name, open_source
+    from fishstream.render.warper import warm_up
     from fishstream.system.outputs import check_output
     from fishstream.viewer.viewport import opens_looking_around
     from fishstream.viewer.window.clip import Origin
@@ -47,6 +48,8 @@ def command(
             raise FishstreamError(f"{problem}; use fishstream serve, or write a file: {instead}")
         if save_profile:
             check_output(save_profile, overwrite=True, inputs=opened.info.files)
+        # On the first run this compiles, on another core, while the lens is fitted.
+        ThreadPoolExecutor(1).submit(warm_up, opened.info.format, order.request.sampler)
         settings = replace(make_plan(opened, order.request).settings, sampler=order.request.sampler)
         preview = Preview(
             opened,
