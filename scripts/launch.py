@@ -19,7 +19,8 @@ IS_WINDOWS = sys.platform == "win32"
 VENV_PYTHON = VENV / "Scripts/python.exe" if IS_WINDOWS else VENV / "bin/python"
 OTHER_PYTHONS = [f"python3.{minor}" for minor in range(15, 10, -1)]
 VERSION_CHECK = "import sys; sys.exit(sys.version_info < (3, 11))"
-PARALLEL = ["--numprocesses", "auto", "--maxprocesses", "4", "--dist", "worksteal"]
+TEST_WORKERS = min((os.cpu_count() or 1) + 1, 4)  # one more than the cores, as many tests wait
+PARALLEL = ["--numprocesses", str(TEST_WORKERS), "--dist", "worksteal"]
 # For each task: the extra that it needs, and the module that it runs.
 TASKS = {
     "run": ("", ["fishstream"]),

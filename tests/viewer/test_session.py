@@ -167,7 +167,7 @@ def check_equivalent(cli, path, given, keys, meanwhile=lambda: None):
         options = equivalent_options(source, given, request, controls, None)
         with closing(source.frames()) as frames:
             shown = to_picture(Warper().warp(next(frames), controls.shown))
-    cli("convert", path, "-o", "out.png", *as_arguments(options))
+    cli("convert", path, "-o", "out.png", "--sampler", "opencv", *as_arguments(options))
     assert psnr(read("out.png"), shown) > 45
     return options
 
