@@ -42,7 +42,7 @@ SOURCE = Group(
         Flag("center", "X,Y", "The circle's centre, in pixels.", "", True),
         Flag("radius", "PX", "The circle's radius, or X,Y for an ellipse.", "", True),
         Flag("lens_rotation", "Y,P,R", "Yaw, pitch and roll of the lens in the camera.", "", True),
-        Flag("mount", "MOUNT", "wall, ceiling or floor."),
+        Flag("mount", "MOUNT", "wall, ceiling, floor, or auto to tell from the picture."),
         Flag("mirror", None, "Flip the source from left to right, as for a rear camera."),
         Flag("stacked", None, "Two circles lie one above the other, the first on top."),
         Flag(
@@ -65,7 +65,11 @@ VIEW = Group(
         Flag("yaw", "DEG", "Positive looks right."),
         Flag("pitch", "DEG", "Positive looks up."),
         Flag("roll", "DEG", "Positive tips the camera clockwise."),
-        Flag("faces", "LAYOUT", "Of a cubemap: 3x2, strip, cross or files."),
+        Flag(
+            "faces",
+            "LAYOUT",
+            "Of a cubemap: 3x2, strip, cross, upright-strip, upright-cross or files.",
+        ),
         Flag("interp", "METHOD", "nearest, linear (the default), cubic or lanczos."),
         Flag("seam", "MODE", "blend (the default), cut, or one lens alone: front, back."),
         Flag(

@@ -22,6 +22,8 @@ class Findings:
     roll: float = 0.0  # by which two lenses were set upright
     is_fov_assumed: bool = False
     fov: FovEstimate | None = None  # of one lens, where it took the place of the default
+    likely_mount: str | None = None
+    is_mount_stated: bool = False
 
     @property
     def is_failure(self) -> bool:
@@ -35,7 +37,7 @@ class Findings:
         """Short, for every run; `info` has the numbers. None if nothing was estimated."""
         notes = [] if all(self.edges) else ["no edge found"]
         notes += [self._fovs(camera)] if self.fov or self.is_failure else []
-        notes += self._turn()
+        notes += self._turn() + self._mount(camera)
         if not (notes or self.is_layout_estimated or self.alternatives or self.edges or self.pair):
             return None
         advice = f"override with {LENS_FLAGS if camera.lenses else '--from'}"
@@ -63,6 +65,12 @@ class Findings:
     def _turn(self) -> list[str]:
         text = f"rolled upright by {self.roll:g} (--lens-rotation 0,0,0 prevents that)"
         return [text] if self.roll else []
+
+    def _mount(self, camera: Camera) -> list[str]:
+        if self.is_mount_stated or self.likely_mount in (None, "wall"):
+            return []
+        hint = "--mount changes that" if camera.mount == self.likely_mount else "try --mount auto"
+        return [f"looks like a {self.likely_mount} camera ({hint})"]
 
     def _fovs(self, camera: Camera) -> str:
         fovs = "FOV " + " and ".join(f"{lens.fov:.1f}" for lens in camera.lenses)

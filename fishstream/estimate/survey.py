@@ -7,9 +7,10 @@ from functools import cached_property
 
 from fishstream.estimate.layout.guess import FoundLayout, against_tag, best_layout, in_lens_order
 from fishstream.estimate.layout.readings import BENT_LINES, Reading, all_readings
+from fishstream.estimate.layout.up import likely_mount
 from fishstream.estimate.lines.straight_edges import FovEstimate, fov_from_edges
 from fishstream.estimate.pair.overlap import Overlap
-from fishstream.estimate.reduced import Pictures, small_mean
+from fishstream.estimate.reduced import Pictures, around_circle, small_mean
 from fishstream.estimate.rim.circles import Circle, find_circle, find_circle_pair
 from fishstream.geometry.camera import TOP_BOTTOM, WHOLE, Camera, default_lenses
 from fishstream.geometry.lens import Lens, center_fraction, fraction
@@ -88,6 +89,11 @@ class Survey:
         if layout == "fisheye":
             return (find_circle(self.pictures),)
         return in_lens_order(find_circle_pair(self.pictures, stacked), layout, stacked)
+
+    def likely_mount(self, lens: Lens) -> str | None:
+        circle = Circle(lens.center_pixels(self.size), lens.radius_pixels(self.size))
+        smalls = (small_mean([picture]) for picture in self.pictures)
+        return likely_mount(around_circle(small, self.size, circle) for small in smalls)
 
     def table(self, circle: Circle) -> Table:
         """A circle as a profile holds it."""

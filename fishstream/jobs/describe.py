@@ -32,6 +32,7 @@ def describe(source: SourceInfo, plan: Plan) -> Data:
         "alternatives": list(findings.alternatives),
         "stereo": camera.packing,
         "mount": camera.mount,
+        "likely_mount": findings.likely_mount,
         "motion": motion_data(source, camera),
         "origin": {"layout": origins.layout, "mount": origins.mount},
         "lenses": [
@@ -107,6 +108,8 @@ def as_lines(data: Data) -> list[str]:
     rows += [("  or", flags) for flags in data["alternatives"]]
     rows += [("stereo", data["stereo"])] if data["stereo"] else []
     rows.append(("mount", f"{data['mount']} ({origin['mount']})"))
+    if data["likely_mount"] not in (None, data["mount"]):
+        rows.append(("  likely", f"{data['likely_mount']}, which --mount auto uses"))
     if motion := data["motion"]:
         rows.append(("motion", f"{', '.join(motion['holds'])} ({motion['format']})"))
     titles = {"dual-fisheye": ("front lens", "back lens"), "stereo-fisheye": ("left", "right")}

@@ -22,7 +22,7 @@ from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.source import Source
 from fishstream.profiles.importers.placing import for_frame
 from fishstream.profiles.options import Request
-from fishstream.profiles.schema import MONO, Profile, Table
+from fishstream.profiles.schema import AUTO_MOUNT, MONO, Profile, Table
 from fishstream.profiles.settle import lens_table, settle
 from fishstream.render.stitch.stage import white_level
 from fishstream.settings import Settings
@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 SAMPLES = 4  # frames of a video that are looked at
 CIRCLE_KEYS = {"center", "radius"}
+AIMED_LAYOUTS = ("fisheye", "stereo-fisheye")  # whose mount is estimated
 # What a file says along with its layout, and which means nothing for another.
 LAYOUT_KEYS = ("layout", "stacked", "swap_lenses", "refine", "margins", "padding")
 
@@ -128,6 +129,10 @@ class Planner:
         profile = profile.over(Profile({**shape, **exposure}, fallback))
         if not self._request.fit:
             profile = flags.over(Profile(exposure)).over(profile)
+        wants_mount = profile.top.get("mount") == AUTO_MOUNT
+        if wants_mount:
+            profile = _without_mount(profile)
+            layers = {name: _without_mount(layer) for name, layer in layers.items()}
 
         start = self._settled(profile).camera  # refuses bad values before the slow part
         findings = replace(
@@ -136,9 +141,14 @@ class Planner:
             edges=edges,
             is_fov_assumed="fov" not in given.lens(0),
             fov=self._fov(start, given),
+            likely_mount=self._likely_mount(start) if wants_mount or edges else None,
+            is_mount_stated="mount" in profile.top,
         )
         if findings.fov:
             profile = Profile(lenses=({"fov": findings.fov.fov},)).over(profile)
+        if wants_mount and findings.likely_mount:
+            estimate = Profile({"mount": findings.likely_mount}).over(estimate)
+            profile = Profile({"mount": findings.likely_mount}).over(profile)
         if self._estimates and layout == "dual-fisheye":
             pair = self._fit_pair(start, flags, given)
             lenses = tuple(lens_table(lens) for lens in pair.camera.lenses)
@@ -224,6 +234,11 @@ class Planner:
         estimate = self.survey.fov_from_edges(camera.lenses[0])
         return estimate if estimate and estimate.overrules(camera.lenses[0].fov) else None
 
+    def _likely_mount(self, camera: Camera) -> str | None:
+        if camera.layout not in AIMED_LAYOUTS or not self._request.fit:
+            return None
+        return self.survey.likely_mount(camera.lenses[0])
+
     def _fit_pair(self, start: Camera, flags: Profile, given: Profile) -> PairFit:
         # A model is a choice, whoever made it. Only flags fix numbers.
         fixed = [flags.lens(i).keys() | (given.lens(i).keys() & {"model"}) for i in range(2)]
@@ -233,6 +248,12 @@ class Planner:
         if knows_up or not pair.is_matched:
             return pair
         return pair._replace(camera=turned_upright(self.survey.pictures, pair.camera))
+
+
+def _without_mount(profile: Profile) -> Profile:
+    return replace(
+        profile, top={key: value for key, value in profile.top.items() if key != "mount"}
+    )
 
 
 def _believed(declared: Profile, asked: Profile) -> Profile:

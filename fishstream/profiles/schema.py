@@ -23,6 +23,8 @@ MOST_KEYFRAMES = 100_000
 AUTOMATIC_FOVS = ("fit", "all")
 MONO = "none"
 
+AUTO_MOUNT = "auto"
+
 angle = between(-3600, 3600)
 field_of_view = between(1, 360)
 
@@ -35,7 +37,7 @@ def view_fov(value: object) -> float | str:
 TOP_KEYS: dict[str, Parser] = {
     "description": values.text,
     "layout": one_of(LAYOUTS),
-    "mount": one_of(MOUNT_PITCHES),
+    "mount": one_of([*MOUNT_PITCHES, AUTO_MOUNT]),
     "stacked": values.boolean,
     "swap_lenses": values.boolean,
     "mirror": values.boolean,

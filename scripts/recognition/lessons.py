@@ -1,16 +1,19 @@
 """What each network is shown, and the answer that it should give."""
 
 import numpy as np
+from scipy.special import softmax
 
+from fishstream.estimate.layout import up
 from fishstream.estimate.network import network_input
 from fishstream.estimate.rim import inside
 
 from . import faults
 from .chance import Chance
-from .frames import around, random_frame
-from .scenes import mount_of
+from .frames import Shot, around, random_frame
+from .scenes import MOUNTS, mount_of
 
 FRAME_PIXELS = 200 * 200
+UP_SHARPNESS = 6  # how fast the chance of a direction falls with its cosine
 
 
 def inside_lesson(seed, scenes):
@@ -24,3 +27,20 @@ def inside_lesson(seed, scenes):
         cover = np.clip((1 - reach) * min(2 * scale[2:] * circle[2:]) + 0.5, 0, 1)
         answer = np.maximum(answer, cover.reshape(cells, 2, cells, 2).mean(axis=(1, 3)))
     return network_input(frame.picture, inside.SIDE), answer[None]
+
+
+def up_lesson(seed, scenes):
+    chance, number = Chance(3, seed), seed % len(scenes)
+    mount = chance.pick([mount_of(number), "wall", chance.pick(MOUNTS[:2])], [6, 3, 1])
+    shot = Shot(chance, scenes[number], mount, FRAME_PIXELS)
+    side = 2 * up.SIDE
+    circle = side / 2 * (1 + chance.about(0.02, 4))
+    view = shot.lens((side, side), circle, shot.pose, chance.between(140, 215), 0)
+    view = faults.recorded(chance, view)
+    if chance.happens(0.4):  # the frame cuts the circle
+        rows = round(side * chance.between(0.01, 0.27))
+        columns = round(rows * chance.between(0, 0.6) * chance.happens(0.5))
+        kept = view[rows : side - rows, columns : side - columns]
+        view = np.pad(kept, ((rows, rows), (columns, columns), (0, 0)))
+    cosines = np.array(list(up.UPS.values())) @ shot.pose.T @ (0, -1, 0)
+    return up.up_input(view), softmax(UP_SHARPNESS * cosines)

@@ -1,6 +1,6 @@
 """Rebuilds the networks' weights from generated scenes alone. It needs torch.
 
-python -m scripts.recognition.train [inside] [--cache FOLDER]
+python -m scripts.recognition.train [inside] [up] [--cache FOLDER]
 """
 
 import argparse
@@ -14,10 +14,11 @@ import numpy as np
 import torch
 from torch import nn
 
+from fishstream.estimate.layout import up
 from fishstream.estimate.network import ENLARGE
 from fishstream.estimate.rim import inside
 
-from .lessons import inside_lesson
+from .lessons import inside_lesson, up_lesson
 from .scenes import scene
 
 SCENES = 2400
@@ -45,6 +46,15 @@ COURSES = {
         nn.functional.binary_cross_entropy_with_logits,
         lessons=16_000,
         steps=11_000,
+    ),
+    "up": Course(
+        up,
+        up.up_network,
+        {"fine": 16, "quarter": 24, "eighth": 48, "whole": 64, "out": len(up.UPS)},
+        up_lesson,
+        nn.functional.cross_entropy,
+        lessons=20_000,
+        steps=7_000,
     ),
 }
 
@@ -94,16 +104,26 @@ def lessons_of(name, cache):
     return map(torch.from_numpy, cached(cache / f"{name}.npz", make))
 
 
-def varied(planes, answers, random):
-    """Turned, mirrored, and with the planes a little lighter or darker."""
+def turned(planes, answers, random):
+    """By the same quarter turns, and perhaps mirrored."""
     turns, is_mirrored = int(random.integers(4)), random.random() < 0.5
 
-    def turned(pictures):
+    def turn(pictures):
         pictures = torch.rot90(pictures, turns, (2, 3))
         return pictures.flip(3) if is_mirrored else pictures
 
-    answers = turned(answers)
-    planes = turned(planes).float()
+    if answers.ndim == 4:
+        return turn(planes), turn(answers)
+    return turn(planes), answers[:, up.turned_ups(turns, is_mirrored)]
+
+
+def varied(planes, answers, random):
+    """Turned, and with the planes a little lighter or darker."""
+    # Where the answer is a direction, batch statistics would give away a turn shared by all.
+    together = BATCH if answers.ndim == 4 else 1
+    parts = zip(planes.split(together), answers.split(together), strict=True)
+    planes, answers = map(torch.cat, zip(*(turned(*part, random) for part in parts), strict=True))
+    planes = planes.float()
     planes[:, :3] += 0.1 * torch.randn(BATCH, 1, 1, 1) + 0.03 * torch.randn(BATCH, 3, 1, 1)
     planes[:, 3] += 0.25 * torch.randn(BATCH, 1, 1)
     return planes.contiguous(memory_format=torch.channels_last), answers.float()

@@ -145,6 +145,28 @@ def test_the_usual_line_is_short(caplog):
     assert len(record.message) < 100
 
 
+@pytest.mark.parametrize("mount", ["wall", "ceiling", "floor"])
+def test_the_mount_is_estimated_and_used_only_on_request(info, mount):
+    found = info(room(mount), "--lens-fov", 180)
+    assert (found["likely_mount"], found["mount"]) == (mount, "wall")
+    found = info(room(mount), "--lens-fov", 180, "--mount", "auto")
+    assert (found["mount"], found["origin"]["mount"]) == (mount, "estimate")
+
+
+def test_convert_suggests_the_mount_that_a_preview_takes(cli, tmp_path):
+    write(tmp_path / "in.png", room("ceiling"))
+    assert "--mount auto" in cli("convert", "in.png", "-o", "a.png", "--lens-fov", 180).err
+    assert "--mount" not in cli("convert", "in.png", "-o", "b.png", "--mount", "wall").err
+
+    def previewed(**options):
+        plan = plan_for(room("ceiling"), defaults={"mount": "auto"}, lens_fov=180, **options)
+        return plan.settings.camera.mount
+
+    assert previewed() == "ceiling"
+    assert previewed(mount="floor") == "floor"
+    assert previewed(fit=False) == "wall"
+
+
 def test_straight_edges_give_the_fov_of_a_lens_that_nothing_describes(info):
     [lens] = info(room(fov=215.0, side=800))["lenses"]
     assert lens["fov"] == pytest.approx(215, abs=6)
@@ -157,3 +179,17 @@ def test_bent_edges_tell_a_lens_that_fills_the_frame_from_a_photo(info):
     found = info(room(fov=160.0, side=1000)[200:800, 100:900])
     assert (found["layout"], found["layout_is_sure"]) == ("fisheye", True)
     assert found["lenses"][0]["fov"] == pytest.approx(160, abs=8)
+
+
+@pytest.mark.parametrize("turns", [1, 3])
+@pytest.mark.parametrize("name", ["gopro_fusion_video_forest", "gopro_fusion_photo_path"])
+def test_sideways_lenses_come_out_upright(footage, name, turns):
+    paths = (footage / "dual" / f"{name}_{side}.jpg" for side in ("back", "front"))
+    back, front = (
+        cv2.resize(read(path), (500, 500), interpolation=cv2.INTER_AREA) for path in paths
+    )
+    upright = np.hstack([back, front])
+    sideways = np.hstack([np.rot90(back, -turns), np.rot90(front, turns)])
+    expected, result = (Dewarper(size=(128, 64))(picture) for picture in (upright, sideways))
+    assert plan_for(upright).findings.roll == 0
+    assert cv2.PSNR(result, expected) > 22

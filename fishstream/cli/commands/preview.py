@@ -50,7 +50,10 @@ def command(
             check_output(save_profile, overwrite=True, inputs=opened.info.files)
         # On the first run this compiles, on another core, while the lens is fitted.
         ThreadPoolExecutor(1).submit(warm_up, opened.info.format, order.request.sampler)
-        settings = replace(make_plan(opened, order.request).settings, sampler=order.request.sampler)
+        plan = make_plan(opened, order.request, {"mount": "auto"})
+        settings = replace(plan.settings, sampler=order.request.sampler)
+        if plan.origins.mount == "estimate":  # convert would not look for it
+            options["mount"] = settings.camera.mount
         preview = Preview(
             opened,
             settings,
