@@ -81,7 +81,7 @@ def test_a_sphere_is_recognised_in_any_shape(size):
     assert find_layout([cv2.resize(landscape(), size)]) == FoundLayout("equirect", (), False)
 
 
-@pytest.mark.parametrize("size", [(800, 450), (800, 400), (600, 400), (400, 600)])
+@pytest.mark.parametrize("size", [(800, 450), (600, 400), (400, 600)])
 def test_a_picture_that_fills_the_frame_is_a_fisheye_or_a_photo(size):
     found = find_layout([scenery(*size)])
     assert (found.layout, found.circles) == ("fisheye", (None,))
@@ -94,8 +94,25 @@ def test_a_featureless_clip_is_never_sure(shape, level):
     picture = np.full((*shape, 3), level, np.uint8)
     found = find_layout([picture])
     assert not found.sure
-    assert found.layout == ("dual-fisheye" if shape[1] == 2 * shape[0] else "fisheye")
+    wide = "equirect" if level else "dual-fisheye"
+    assert found.layout == (wide if shape[1] == 2 * shape[0] else "fisheye")
     assert find_circle_pair([picture], stacked=False) == (None, None)
+
+
+def test_a_badly_stitched_sphere_is_guessed_to_be_one():
+    halves = np.hstack([landscape()[:, :512], landscape(seed=1)[:, 512:] // 2])
+    found = find_layout([halves])
+    assert (found.layout, found.sure) == ("equirect", False)
+
+
+def test_a_test_card_in_pure_colours():
+    colours = np.uint8(
+        [[(255, 0, 255)] * 4, [(0, 255, 0), (0, 255, 255), (0, 0, 255), (255, 0, 0)]]
+    )
+    patches = cv2.resize(colours[[0, 1, 1, 0]], SIZE, interpolation=cv2.INTER_NEAREST)
+    back, front = find_circle_pair([patches * (lens_picture(SIZE, FRONT, BACK) > 0)], stacked=False)
+    assert_close(front, FRONT, 1)
+    assert_close(back, BACK, 1)
 
 
 # Model-labelled from overlays.

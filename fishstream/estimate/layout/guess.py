@@ -46,6 +46,7 @@ def best_layout(pictures: Pictures, readings: list[Reading]) -> FoundLayout:
 
 def against_tag(readings: list[Reading], layout: str, stereo: str | None) -> tuple[str, ...]:
     """The flags of the readings that are far better than what a file's tag says."""
+    readings = [each for each in readings if not each.is_guess]
     tagged = [each.score for each in readings if (each.layout, each.stereo) == (layout, stereo)]
     if not tagged:
         return ()

@@ -25,6 +25,7 @@ OWN_SHAPE, VIDEO_SHAPE, ODD_SHAPE = 2.0, -1.0, -3.0
 VIDEO_SHAPES = (16 / 9, 1.0, 2.0)
 SHAPE_TOLERANCE = 0.04
 RARE = -2.0
+DARK = 32  # levels
 
 
 @dataclass(frozen=True)
@@ -77,8 +78,10 @@ def _halves(picture: Array, shown: Size, stereo: str) -> Iterator[Reading]:
     for reading in _stitched(first, half, shown, is_eye=True):
         yield replace(reading, score=reading.score + eyes, stereo=stereo)
     yield Reading("stereo-fisheye", eyes + RARE, stereo, stacked, is_guess=True)
+    # Two lenses would show their rims, unless it is dark.
+    rarity = RARE / 4 if picture.mean() < DARK else 2 * RARE
     cut = CUT * min(cues.is_cut(picture, stacked), 0)
-    score = cut + _shape_score(half, shown, 1) + RARE / 4
+    score = cut + _shape_score(half, shown, 1) + rarity
     yield Reading("dual-fisheye", score, None, stacked, is_guess=True)
 
 
@@ -86,7 +89,9 @@ def _stitched(picture: Array, size: Size, frame: Size, is_eye: bool = False) -> 
     """Spheres and cubes, in a part of the frame that is shown at this size."""
     poles = POLES * cues.has_poles(picture)
     wraps = JOIN * cues.wraps(picture)
-    yield Reading("equirect", wraps + poles + _shape_score(size, frame, 2))
+    sphere = poles + _shape_score(size, frame, 2)
+    yield Reading("equirect", sphere + wraps)
+    yield Reading("equirect", sphere + RARE / 2, is_guess=True)  # badly stitched at its edge
     rarity = 0 if is_eye else 3 * RARE
     yield Reading("half-equirect", poles - max(wraps, 0) + _shape_score(size, frame, 1) + rarity)
     for layout, (across, down) in ("cubemap", grid_of(arrangement_of(size))), ("eac", (3, 2)):

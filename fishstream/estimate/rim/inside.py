@@ -12,6 +12,8 @@ from fishstream.estimate.network import ENLARGE, Layer, logistic, network_input,
 from fishstream.geometry.space import Array
 
 SIDE = 96  # of the network's input. Its answer is half as large.
+# As a share of the brightest. Graphics have purer colours than any scene that the network has seen.
+LEAST_CHANNEL = 0.2
 
 
 def inside_network(layer: Layer, planes: Any) -> Any:
@@ -27,7 +29,8 @@ def inside_network(layer: Layer, planes: Any) -> Any:
 
 def chance_inside(picture: Array) -> Array:
     """A square grid over the whole picture, from 0 to 1: the mean over its four mirror images."""
-    planes = network_input(picture, SIDE)
+    paler = np.maximum(picture, LEAST_CHANNEL * picture.max(axis=2, keepdims=True))
+    planes = network_input(paler, SIDE)
     mirrors = [(), (-1,), (-2,), (-1, -2)]
     mirrored = np.stack([np.flip(planes, axes) for axes in mirrors])
     answers = inside_network(trained_layers(__package__, "inside.npz"), mirrored)[:, 0]
