@@ -74,6 +74,7 @@ def main(task: str, arguments: list[str]) -> None:
         os.environ["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "scripts")])
     if task == "test":
         os.chdir(ROOT)
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin
     os.environ["PATH"] = str(Path(python).parent) + os.pathsep + os.environ.get("PATH", "")
     hand_over([python, "-m", *module, *arguments])
 

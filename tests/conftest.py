@@ -11,10 +11,12 @@ from hypothesis import settings
 from support import IS_LINUX, ROOT, need
 
 from fishstream.cli.app import run
+from fishstream.cli.process import tune_process
 
 FOOTAGE = Path(__file__).parents[2] / "shared" / "footage"
 
 os.environ["PYTHONPATH"] = str(ROOT)  # child processes run this checkout too
+tune_process()  # as the command line does
 # A shell starts a command in the background with Ctrl-C ignored.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 

@@ -65,6 +65,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
 
 
 @pytest.mark.parametrize("damage", ["no folder is writable", "the cache is damaged"])
+@pytest.mark.slow
 def test_kernels_run_without_a_usable_cache(tmp_path, damage):
     (tmp_path / "twice.py").write_text(
         "from fishstream.geometry.trace.kernels import kernel\n"

@@ -145,6 +145,7 @@ def test_a_saved_fit_gives_the_same_picture(cli, tmp_path):
     assert after < before / 1.2
 
 
+@pytest.mark.slow
 def test_the_real_shots_meet_at_the_seam(footage, tmp_path):
     scorer = footage.parent / "tools" / "seam_score.py"
     for name, least in ("theta_s_kitchen", 0.6), ("unknown_library_1", 0.65):

@@ -102,6 +102,7 @@ def mediamtx(folder, certificate, scheme):
 
 @pytest.mark.parametrize("scheme", ["rtsps", "rtmps"])
 @pytest.mark.parametrize("is_verified", [False, True])
+@pytest.mark.slow
 def test_publishing_and_reading(cli, authority, trust, tmp_path, scheme, is_verified):
     clip = make_clip(tmp_path / "clip.mp4", seconds=60, size="64x64", sound=False)
     flags = [*SMALL, "-q"]

@@ -354,6 +354,7 @@ def older_paths():
 
 
 @pytest.mark.parametrize("cpu", older_paths())
+@pytest.mark.slow
 def test_other_paths(cpu):
     # With no features given, numba uses only those of the named CPU, as it would on a real one.
     target = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": ""}

@@ -28,6 +28,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("change", CHANGES)
+@pytest.mark.slow
 def test_the_public_cache_takes_over(tmp_path, change):
     # numba's own modules keep what they have imported, so only ours meet the change.
     prelude = "numba.core.registry.cpu_target.target_context.refresh()\n" + CHANGES[change]

@@ -72,6 +72,7 @@ def still(path):
     return write(path, np.random.default_rng(1).integers(0, 255, (32, 64, 3), np.uint8))
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_mid_job_changes_nothing(cli, client, add_workers, tmp_path):
     make_clip(tmp_path / "clip.mp4", "-g", 30, "-preset", "ultrafast", seconds=8)
     cli("convert", "clip.mp4", "-o", "single.mkv", *LOSSLESS)  # compiles the kernels too

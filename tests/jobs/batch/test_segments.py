@@ -45,6 +45,7 @@ def both_ways(cli, source, suffix, *options, segment=1):
     return f"single{suffix}", f"joined{suffix}"
 
 
+@pytest.mark.slow
 def test_real_footage_on_two_processes_equals_a_single_run(cli, footage, monkeypatch):
     monkeypatch.setenv("FISHSTREAM_THREADS", "2")
     source = footage / "video" / "gear360_road_720p.mp4"
@@ -208,6 +209,7 @@ def test_only_the_right_pieces_are_reused(cli, cut_off, tmp_path, change, option
     assert checksums("out.mkv") == checksums("single.mkv")
 
 
+@pytest.mark.slow
 def test_a_killed_and_an_interrupted_run_resume_to_the_same_output(cli, tmp_path):
     make_clip(tmp_path / "clip.mp4", "-g", 15, "-preset", "ultrafast", seconds=20)
     arguments = [*IN_PIECES, "--size", "512x256"]

@@ -299,6 +299,7 @@ def test_an_absurd_profile_is_refused(refused, tmp_path, clip):
 
 
 @linux_only("an RLIMIT_DATA that counts mapped memory")
+@pytest.mark.slow
 def test_a_memory_cap_lets_a_16k_frame_through_and_stops_a_larger_one(tmp_path):
     write(tmp_path / "16k.jpg", np.full((7680, 15360), 200, np.uint8))
     absurd_png(tmp_path / "absurd.png")
@@ -374,6 +375,7 @@ def peak_memory(*arguments):
     return usage.ru_maxrss
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_length(cli, tmp_path):
     make_clip(
         "short.mp4",

@@ -25,6 +25,7 @@ def plays_in_sync(url):
 
 
 @pytest.mark.parametrize(("scheme", "first", "later"), [("rtsp", G711, AAC), ("rtmp", AAC, G711)])
+@pytest.mark.slow
 def test_picture_and_sound_outlast_the_camera_and_the_server(tmp_path, scheme, first, later):
     server = MediaServer(tmp_path)
     source, target, path = (
