@@ -4,6 +4,7 @@ import av
 import cv2
 import numpy as np
 import pytest
+from support import first_frame, write
 from support.fit_pictures import (
     assert_close,
     lens_picture,
@@ -103,6 +104,14 @@ def test_a_badly_stitched_sphere_is_guessed_to_be_one():
     halves = np.hstack([landscape()[:, :512], landscape(seed=1)[:, 512:] // 2])
     found = find_layout([halves])
     assert (found.layout, found.sure) == ("equirect", False)
+
+
+@pytest.mark.parametrize("fov", [185, 200, 230])
+def test_lenses_that_fill_their_halves_are_known_by_their_seam(tmp_path, fov):
+    write(tmp_path / "scene.png", landscape(seed=fov))
+    picture = first_frame(tmp_path / "scene.png", f"v360=e:dfisheye:h_fov={fov}:v_fov={fov}")
+    found = find_layout([picture])
+    assert (found.layout, found.stacked, found.sure) == ("dual-fisheye", False, True)
 
 
 def test_a_test_card_in_pure_colours():

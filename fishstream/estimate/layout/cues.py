@@ -28,6 +28,11 @@ EYE_BLUR = 1.2
 CHANCE_AGREEMENT = 0.49  # the correlation that halves of one scene can reach
 EYE_GAIN = 8.0
 
+LENS_SIDE, RING_SAMPLES, RING_WINDOW = 192, 512, 32  # pixels
+WIDEST_LENS = 240  # degrees
+CHANCE_MEETING = 0.4  # the lead in correlation that a ring can have by chance
+MEETING_GAIN = 20.0
+
 
 def joins(first: Array, second: Array) -> float:
     """Whether two pictures continue into each other across their first rows.
@@ -92,6 +97,32 @@ def _corners(picture: Array) -> Array:
     detail = cv2.Sobel(grey, cv2.CV_32F, 1, 1)
     contrast = np.sqrt(cv2.blur(detail * detail, (PATCH_SIDE // 3,) * 2) + NOISE)
     return np.asarray(detail / contrast)
+
+
+def lenses_meet(first: Array, second: Array) -> float:
+    """Whether some ring of one picture is the mirrored ring of the other, turned by any angle.
+
+    Two lenses back to back both see the circle between them. In a picture that is merely
+    symmetric, the other rings match as well.
+    """
+    rings, mirrored = (np.fft.rfft(_rings(each)) for each in (first, second[:, ::-1]))
+    correlations = np.fft.irfft(rings * mirrored.conj()) / RING_SAMPLES
+    leads = correlations - np.median(correlations, axis=0)
+    return MEETING_GAIN * (float(leads.max()) - CHANCE_MEETING)
+
+
+def _rings(picture: Array) -> Array:
+    """A row of detail of even contrast for each radius at which a lens may see 180 degrees."""
+    small = cv2.resize(picture, (LENS_SIDE, LENS_SIDE), interpolation=cv2.INTER_AREA)
+    grey = cv2.cvtColor(small, cv2.COLOR_BGR2GRAY)
+    middle = (LENS_SIDE - 1) / 2
+    radii = np.arange(middle, middle * 180 / WIDEST_LENS, -0.5, dtype=np.float32)[:, None]
+    angles = np.linspace(0, 2 * np.pi, RING_SAMPLES, endpoint=False, dtype=np.float32)
+    x, y = middle + radii * np.cos(angles), middle + radii * np.sin(angles)
+    rings = cv2.remap(grey, x, y, cv2.INTER_LINEAR)
+    slope = np.roll(rings, 1, axis=1) - np.roll(rings, -1, axis=1)
+    contrast = np.sqrt(cv2.blur(slope * slope, (RING_WINDOW, 1)) + NOISE**2)
+    return np.asarray(slope / contrast)
 
 
 def folds_into_cube(picture: Array, faces: list[Face]) -> tuple[float, float]:

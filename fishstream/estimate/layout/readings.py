@@ -55,34 +55,43 @@ def all_readings(picture: Array, size: Size, pixel_aspect: float) -> list[Readin
     readings.append(Reading("fisheye", RIM * one.evidence, discs=one))
     readings += _stitched(picture, shown, shown)
     for stereo in (SIDE_BY_SIDE, TOP_BOTTOM):
-        readings += _halves(picture, shown, stereo)
-        if two := inside.two(stacked=stereo == TOP_BOTTOM):
-            readings += _two_lenses(picture, size, two, stereo)
+        stacked = stereo == TOP_BOTTOM
+        # Parallax and lenses off centre spoil the match, so its absence says nothing.
+        meeting = max(cues.lenses_meet(*_split(picture, stacked)), 0)
+        readings += _halves(picture, shown, stereo, meeting)
+        if two := inside.two(stacked):
+            readings += _two_lenses(picture, size, two, stereo, meeting)
     return sorted(readings, key=lambda reading: -reading.score)
 
 
-def _two_lenses(picture: Array, size: Size, two: Discs, stereo: str) -> Iterator[Reading]:
+def _split(picture: Array, stacked: bool) -> list[Array]:
+    return np.split(picture, 2, axis=0 if stacked else 1)
+
+
+def _two_lenses(
+    picture: Array, size: Size, two: Discs, stereo: str, meeting: float
+) -> Iterator[Reading]:
     stacked = stereo == TOP_BOTTOM
     rims = RIM * two.evidence + OWN_SHAPE
     eyes = EYES * cues.eyes_agree(*(around_circle(picture, size, each) for each in two.circles))
-    yield Reading("dual-fisheye", rims, None, stacked, two)
+    yield Reading("dual-fisheye", rims + meeting, None, stacked, two)
     yield Reading("stereo-fisheye", rims + eyes, stereo, stacked, two)
 
 
-def _halves(picture: Array, shown: Size, stereo: str) -> Iterator[Reading]:
+def _halves(picture: Array, shown: Size, stereo: str, meeting: float) -> Iterator[Reading]:
     """Two pictures with no rims."""
     stacked = stereo == TOP_BOTTOM
-    first, second = np.split(picture, 2, axis=0 if stacked else 1)
+    first, second = _split(picture, stacked)
     half = (shown[0], shown[1] // 2) if stacked else (shown[0] // 2, shown[1])
     eyes = EYES * cues.eyes_agree(first, second) + RARE
     for reading in _stitched(first, half, shown, is_eye=True):
         yield replace(reading, score=reading.score + eyes, stereo=stereo)
     yield Reading("stereo-fisheye", eyes + RARE, stereo, stacked, is_guess=True)
     # Two lenses would show their rims, unless it is dark.
-    rarity = RARE / 4 if picture.mean() < DARK else 2 * RARE
+    rarity = RARE / 4 if picture.mean() < DARK else RARE * 7 / 8
     cut = CUT * min(cues.is_cut(picture, stacked), 0)
-    score = cut + _shape_score(half, shown, 1) + rarity
-    yield Reading("dual-fisheye", score, None, stacked, is_guess=True)
+    score = cut + _shape_score(half, shown, 1) + rarity + meeting
+    yield Reading("dual-fisheye", score, None, stacked, is_guess=not meeting)
 
 
 def _stitched(picture: Array, size: Size, frame: Size, is_eye: bool = False) -> Iterator[Reading]:
