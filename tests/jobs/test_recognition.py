@@ -193,3 +193,19 @@ def test_sideways_lenses_come_out_upright(footage, name, turns):
     expected, result = (Dewarper(size=(128, 64))(picture) for picture in (upright, sideways))
     assert plan_for(upright).findings.roll == 0
     assert cv2.PSNR(result, expected) > 22
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_scene_with_no_up_is_not_rolled(seed):
+    random = np.random.default_rng(seed)
+    size = 1024, 512
+    blotches = sum(
+        cv2.resize(
+            random.normal(0, contrast, (rows, 2 * rows)), size, interpolation=cv2.INTER_CUBIC
+        )
+        for rows, contrast in ((6, 30), (24, 24), (96, 18))
+    )
+    scene = np.dstack([(128 + blotches).clip(10, 245).astype(np.uint8)] * 3)
+    plan = plan_for(rig(scene))
+    assert plan.settings.camera.layout == "dual-fisheye"
+    assert plan.findings.roll == 0

@@ -14,13 +14,15 @@ from fishstream.geometry.space import Array, Plane, Rays, angles_of, rotation, w
 
 # What the scene must outweigh for each roll, in the logarithm of a chance.
 ROLL_COSTS = {0: 0.0, 90: 0.5, -90: 0.5, 180: 1.5}
+# A scene with no up, such as a cave, still favours some roll, but less than a blind guess would.
+BLIND_GUESS = -np.log(len(UPS))
 
 
 def turned_upright(pictures: Pictures, camera: Camera) -> Camera:
     """Rolled by quarter turns about the front lens's axis, where the scene asks for it."""
     scores = roll_scores([small_mean([picture]) for picture in pictures], camera)
     roll = max(ROLL_COSTS, key=lambda roll: scores[roll] - ROLL_COSTS[roll])
-    if roll == 0:
+    if roll == 0 or scores[roll] < BLIND_GUESS:
         return camera
     lenses = []
     for lens in camera.lenses:
