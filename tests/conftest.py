@@ -19,6 +19,8 @@ os.environ["PYTHONPATH"] = str(ROOT)  # child processes run this checkout too
 tune_process()  # as the command line does
 # A shell starts a command in the background with Ctrl-C ignored.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+if hasattr(signal, "SIGHUP"):  # under nohup, child processes would ignore it too
+    signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("quick")

@@ -119,13 +119,17 @@ def _display() -> Any:
     from rich import progress
     from rich.console import Console
 
+    class LastingConsole(Console):
+        def on_broken_pipe(self) -> None:
+            self.quiet = True  # rich would end the run with a failure
+
     return progress.Progress(
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
         progress.TextColumn("{task.fields[count]}", "progress.download"),
         progress.TextColumn("{task.fields[rate]:.1f} fps"),
         progress.TimeRemainingColumn(elapsed_when_finished=True),
-        console=Console(stderr=True, soft_wrap=True),
+        console=LastingConsole(stderr=True, soft_wrap=True),
         redirect_stdout=False,
         refresh_per_second=4,
     )

@@ -49,6 +49,14 @@ def test_a_closed_terminal_keeps_the_frames_so_far(tmp_path, long_run):
     assert not list(tmp_path.glob(".*"))
 
 
+def test_a_run_ends_well_though_nobody_reads_its_messages(tmp_path, clip):
+    command = [*FISHSTREAM, "convert", clip, "-o", tmp_path / "out.mp4", *SAME]
+    with subprocess.Popen(command, stderr=subprocess.PIPE) as process:
+        process.stderr.close()
+    assert process.returncode == 0
+    assert len(frame_times(tmp_path / "out.mp4")) == len(frame_times(clip))
+
+
 def test_a_file_on_standard_input_is_never_the_output(refused):
     clip = make_clip(Path("clip.mkv"), seconds=0.1, sound=False)
     with clip.open("rb") as file, redirected(file):
