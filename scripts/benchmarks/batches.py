@@ -82,7 +82,7 @@ def many_stills(folder: Path, runs: int) -> Row:
 
 def stills(folder: Path, count: int) -> Path:
     """A folder of one fisheye camera's pictures."""
-    path = folder / f"stills-{count}"
+    path = folder / f"fisheye-stills-{count}"
     path.mkdir(exist_ok=True)
     random = np.random.default_rng(1)
     shape, middle = (STILL_SIDE, STILL_SIDE, 3), (STILL_SIDE // 2, STILL_SIDE // 2)
