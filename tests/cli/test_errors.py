@@ -33,7 +33,7 @@ def test_unreadable_input(refused, tmp_path, content, cause):
         (tmp_path / "in.mp4").write_bytes(content)
     line = refused("convert", "in.mp4", "-o", "out.mp4", status=1)
     assert "in.mp4" in line
-    assert cause in line
+    assert cause in line.replace("file not found", "no such file")  # Windows words it so
 
 
 @pytest.mark.parametrize(
@@ -125,7 +125,7 @@ def test_a_stage_runs_only_a_little_ahead_and_stops_with_its_reader():
 @pytest.mark.parametrize("command", [["--help"], ["convert", "--help"]])
 def test_help_loads_no_heavy_library(command):
     run = [sys.executable, "-X", "importtime", "-m", "fishstream", *command]
-    result = subprocess.run(run, capture_output=True, text=True, cwd=ROOT, check=True)
+    result = subprocess.run(run, capture_output=True, encoding="utf-8", cwd=ROOT, check=True)
     loaded = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
     assert "typer" in loaded
     assert not loaded & {"numba", "cv2", "av", "numpy"}

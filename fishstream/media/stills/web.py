@@ -2,6 +2,7 @@
 
 import io
 import re
+import sys
 import zlib
 from contextlib import suppress
 from typing import TYPE_CHECKING, BinaryIO
@@ -35,6 +36,9 @@ PNG_XMP_KEY = "XML:com.adobe.xmp"
 PNG_HEADER_BYTES = 33
 LOST_DATA = re.compile(rb"premature end|bad \w+ code|instead of RST", re.IGNORECASE)
 END_OF_IMAGE = b"\xff\xd9"
+# On Windows OpenCV has a C runtime of its own, whose stderr cannot be redirected.
+HEARS_LIBJPEG = sys.platform != "win32"
+TAIL_BYTES = 64  # more than a decoder reads ahead
 # In the Multi-Picture Format: the list of pictures, and the class of those that repeat the first.
 MP_ENTRIES, MP_PREVIEW = 0xB002, 1
 
@@ -50,7 +54,14 @@ def read_jpeg(file: BinaryIO) -> Still:
     scans = content[header_length:].partition(END_OF_IMAGE)[0].rstrip(b"\0")
     with codec_messages() as messages:
         picture = by_opencv(content)
-    is_out_of_step = any(b"extraneous" in line for line in messages) and HOLE in scans
+    if HEARS_LIBJPEG:
+        is_out_of_step = any(b"extraneous" in line for line in messages) and HOLE in scans
+        has_lost_data = is_out_of_step or any(map(LOST_DATA.search, messages))
+    else:
+        # Where zeros stand in for data, the picture is complete long before the data ends.
+        without_tail = content[: header_length + len(scans) - TAIL_BYTES] + END_OF_IMAGE
+        is_out_of_step = HOLE in scans and not _ffmpeg_rejects(without_tail)
+        has_lost_data = is_out_of_step or _ffmpeg_rejects(content)
     info = image.info
     return Still(
         _start_of(JpegImageFile, content) if picture is None else picture,
@@ -58,8 +69,20 @@ def read_jpeg(file: BinaryIO) -> Still:
         xmp=info.get("xmp"),
         profile=info.get("icc_profile"),
         extras=further(_count_pictures(info.get("mp")), "picture"),
-        is_damaged=picture is None or is_out_of_step or any(map(LOST_DATA.search, messages)),
+        is_damaged=picture is None or has_lost_data,
     )
+
+
+def _ffmpeg_rejects(jpeg: bytes) -> bool:
+    import av
+
+    decoder = av.CodecContext.create("mjpeg", "r")
+    decoder.options = {"err_detect": "explode"}
+    try:
+        decoder.decode(av.Packet(jpeg))
+    except av.FFmpegError as error:  # of another kind for a JPEG that it has no code for
+        return isinstance(error, av.InvalidDataError)
+    return False
 
 
 def _count_pictures(index: bytes | None) -> int:

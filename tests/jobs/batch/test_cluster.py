@@ -1,5 +1,6 @@
 """A real Dask scheduler and worker processes, all on the loopback interface."""
 
+import ctypes
 import json
 import socket
 import subprocess
@@ -10,12 +11,14 @@ from pathlib import Path
 import numpy as np
 import psutil
 import pytest
-from support import linux_only, make_clip, read, wait_for, write
+from support import IS_WINDOWS, linux_only, make_clip, read, wait_for, write
 from support.segments import ENVIRONMENT, SMALL, checksums, notes, start
 
 from fishstream.jobs.batch.cluster import Cluster
 
 distributed = pytest.importorskip("distributed")
+if IS_WINDOWS and hasattr(ctypes.windll.ntdll, "wine_get_version"):
+    pytest.skip("Dask waits for ever for Windows's coarse clock", allow_module_level=True)
 
 DASK = [sys.executable, "-m", "dask"]
 LOCAL = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]

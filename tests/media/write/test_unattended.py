@@ -66,6 +66,7 @@ def test_the_sound_of_a_live_pipe_comes_down_a_pipe(tmp_path):
     assert play(tmp_path / "out.ts").lags == pytest.approx([0] * 3, abs=0.03)
 
 
+@pytest.mark.skipif(not hasattr(os, "set_blocking"), reason="Windows has it from Python 3.12")
 def test_stuck_and_dead_outputs_hold_up_no_recording(tmp_path):
     path = tmp_path / "out.mkv"
     with MjpegCamera() as source, socket.create_server(("127.0.0.1", 0)) as silent:

@@ -157,6 +157,7 @@ def test_no_location_strips_every_position(cli, tmp_path, phone, drive, name):
 def test_one_warning_names_all_that_is_left_out(cli, drive):
     assert "CAMM GPS track" in cli("convert", drive, "-o", "out.mkv", *SAME).err
     attachment = "-attach", drive, "-metadata:s:t", "mimetype=video/mp4"
+    attachment += "-metadata:s:t", "filename=drive.mp4"
     clip = make_clip(
         "in.mkv",
         *attachment,
