@@ -80,5 +80,6 @@ def _series(flat: Array) -> Series:
 
 
 def _quaternions(angle_axes: Array) -> Array:
-    half = np.linalg.norm(angle_axes, axis=1, keepdims=True) / 2
-    return np.hstack([angle_axes / 2 * np.sinc(half / np.pi), np.cos(half)])
+    angles = np.linalg.norm(angle_axes, axis=1, keepdims=True)
+    axes = angle_axes / np.where(angles > 0, angles, 1)
+    return np.hstack([axes * np.sin(angles / 2), np.cos(angles / 2)])

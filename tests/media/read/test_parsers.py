@@ -1,6 +1,7 @@
 """Any bytes give a result or the project's own error. FISHSTREAM_FUZZ=20000 tries that many."""
 
 import os
+import struct
 from contextlib import suppress
 
 import numpy as np
@@ -104,3 +105,8 @@ def test_stills(tmp_path_factory, tagged_stills, data):
         tags = metadata_for(StillSource(path).info.still_metadata, (8, 8), sphere)
         for suffix in FORMATS:
             assert encode_still(suffix, Frame.of(np.zeros((8, 8, 3), np.uint8)), tags)
+
+
+@pytest.mark.parametrize("angle", [0, 1e-30, 9.07e11, 3e38])
+def test_any_camm_angle_gives_a_rotation(angle):
+    PARSERS["camm"].check(struct.pack("<4x3f", angle, angle, angle / 3))
