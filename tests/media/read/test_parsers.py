@@ -107,6 +107,6 @@ def test_stills(tmp_path_factory, tagged_stills, data):
             assert encode_still(suffix, Frame.of(np.zeros((8, 8, 3), np.uint8)), tags)
 
 
-@pytest.mark.parametrize("angle", [0, 1e-30, 9.07e11, 3e38])
-def test_any_camm_angle_gives_a_rotation(angle):
-    PARSERS["camm"].check(struct.pack("<4x3f", angle, angle, angle / 3))
+def test_any_camm_angle_gives_a_rotation():
+    for angle in (0, *np.geomspace(1e-30, 1e38, 300)):
+        PARSERS["camm"].check(struct.pack("<4x3f", angle, angle, angle / 3))
