@@ -27,6 +27,7 @@ from fishstream.media.stills.still import (
 from fishstream.media.tags.exif import CICP, EXIF, ICC, XMP, Metadata
 
 if TYPE_CHECKING:
+    from av import VideoFrame
     from PIL.ImageFile import ImageFile
 
 QUALITY = 95
@@ -73,13 +74,20 @@ def read_jpeg(file: BinaryIO) -> Still:
     )
 
 
-def _ffmpeg_rejects(jpeg: bytes) -> bool:
+def decode_strictly(jpeg: bytes, **options: str) -> "list[VideoFrame]":
+    """By FFmpeg, which raises at damage that it would otherwise paint over."""
     import av
 
     decoder = av.CodecContext.create("mjpeg", "r")
-    decoder.options = {"err_detect": "explode"}
+    decoder.options = {**options, "err_detect": "explode"}
+    return decoder.decode(av.Packet(jpeg))
+
+
+def _ffmpeg_rejects(jpeg: bytes) -> bool:
+    import av
+
     try:
-        decoder.decode(av.Packet(jpeg))
+        decode_strictly(jpeg)
     except av.FFmpegError as error:  # of another kind for a JPEG that it has no code for
         return isinstance(error, av.InvalidDataError)
     return False

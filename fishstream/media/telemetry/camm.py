@@ -16,6 +16,7 @@ from fishstream.media.telemetry.samples import (
     sound_readout,
     utc_of_gps_time,
 )
+from fishstream.motion.rotations import unit
 from fishstream.motion.sensors import Sensors, Series
 
 HEADER = struct.Struct("<2xH")
@@ -80,6 +81,5 @@ def _series(flat: Array) -> Series:
 
 
 def _quaternions(angle_axes: Array) -> Array:
-    angles = np.linalg.norm(angle_axes, axis=1, keepdims=True)
-    axes = angle_axes / np.where(angles > 0, angles, 1)
-    return np.hstack([axes * np.sin(angles / 2), np.cos(angles / 2)])
+    half = np.linalg.norm(angle_axes, axis=1, keepdims=True) / 2
+    return np.hstack([unit(angle_axes) * np.sin(half), np.cos(half)])

@@ -11,6 +11,7 @@ from fishstream.media.read.decoding import DECODING
 from fishstream.media.read.names import JPEG_END, JPEG_START
 from fishstream.media.read.orientation import Orientation
 from fishstream.media.stills.still import HOLE
+from fishstream.media.stills.web import decode_strictly
 
 YUV_FORMATS = ("yuvj420p", "yuvj422p", "yuvj440p", "yuvj444p")
 LARGEST_BYTES = 2**27
@@ -26,9 +27,7 @@ def jpeg_planes(path: Path) -> Frame | None:
         is_whole = content.endswith(JPEG_END) and HOLE not in content.rpartition(START_OF_SCAN)[2]
         if not (content.startswith(JPEG_START) and is_whole):
             return None
-        decoder = av.CodecContext.create("mjpeg", "r")
-        decoder.options = {**DECODING, "err_detect": "explode"}
-        (decoded,) = decoder.decode(av.Packet(content))
+        (decoded,) = decode_strictly(content, **DECODING)
     except (OSError, av.FFmpegError, ValueError):
         return None
     if decoded.format.name not in YUV_FORMATS:
