@@ -14,10 +14,11 @@ import imageio_ffmpeg
 
 import benchmarks
 import fishstream
+from benchmarks import quality
 from fishstream.system.threads import thread_count
 
 NOT_TOPICS = ("__main__", "common", "contest")
-ONLY_ON_REQUEST = ("soak", "keys", "colmap")
+ONLY_ON_REQUEST = ("soak", "keys", "colmap", *(f"quality.{part}" for part in quality.PARTS))
 QUICK = ("whole", "keys", "warp", "start")
 TABLE_HEAD = "| Measure | Result | Target | Met | Detail |\n|---|---|---|---|---|"
 VERDICTS = {True: "yes", False: "**no**", None: ""}
@@ -45,7 +46,9 @@ def cpu_ticks() -> tuple[int, int]:
 def report(topic: str, folder: Path, runs: int) -> None:
     print(f"\n### {topic}\n\n{TABLE_HEAD}")
     before = cpu_ticks()
-    for row in importlib.import_module(f"benchmarks.{topic}").measure(folder, runs):
+    name, _, part = topic.partition(".")
+    measure = importlib.import_module(f"benchmarks.{name}").measure
+    for row in measure(folder, runs, (part,)) if part else measure(folder, runs):
         cells = row.measure, row.result, row.target, VERDICTS[row.met], row.detail
         print(f"| {' | '.join(cells)} |", flush=True)
     used, stolen = (now - then for now, then in zip(cpu_ticks(), before, strict=True))
@@ -56,6 +59,7 @@ def report(topic: str, folder: Path, runs: int) -> None:
 def main() -> None:
     modules = pkgutil.iter_modules(benchmarks.__path__)
     topics = [module.name for module in modules if module.name not in NOT_TOPICS]
+    topics += [f"quality.{part}" for part in quality.PARTS]
     parser = argparse.ArgumentParser(prog="scripts/bench")
     parser.add_argument("topics", nargs="*", help=f"any of: {', '.join(topics)}")
     parser.add_argument("--runs", type=int, help="of each contender, interleaved; 5 by default")
