@@ -1,7 +1,7 @@
 """Behind scripts/run, test and bench, on every system: makes .venv, then runs in it.
 
-PYTHON names the interpreter to make it from. With FISHSTREAM_OWN_ENVIRONMENT set, nothing is
-installed, and that interpreter is used as it is.
+PYTHON names the interpreter to make it from. With FISHSTREAM_OWN_ENVIRONMENT set, that
+interpreter is used as it is. For the tests, ExifTool goes into .tools if the system has none.
 """
 
 from __future__ import annotations  # an old Python must get as far as finding a newer one
@@ -15,6 +15,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
+EXIFTOOL = ROOT / ".tools/exiftool"
 IS_WINDOWS = sys.platform == "win32"
 VENV_PYTHON = VENV / "Scripts/python.exe" if IS_WINDOWS else VENV / "bin/python"
 OTHER_PYTHONS = [f"python3.{minor}" for minor in range(15, 10, -1)]
@@ -58,6 +59,27 @@ def set_up(command: list[str]) -> None:
         sys.exit(status)
 
 
+def provide_exiftool(python: str) -> None:
+    """Puts ExifTool on the PATH if it can. Without it, some tests skip and say so."""
+    if IS_WINDOWS or shutil.which("exiftool"):  # conda-forge has no build for Windows
+        return
+    stamp = EXIFTOOL / "installed"
+    if not stamp.exists():
+        print(f"Installing ExifTool into {EXIFTOOL}", file=sys.stderr, flush=True)
+        command = [python, str(ROOT / "scripts/install_exiftool.py"), str(EXIFTOOL)]
+        result = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+        if result.returncode:
+            cause = result.stderr.strip().rpartition("\n")[2]
+            print(f"ExifTool could not be installed: {cause}", file=sys.stderr, flush=True)
+            return
+        stamp.touch()
+    put_first_on_path(EXIFTOOL / "bin")  # it needs the Perl beside it
+
+
+def put_first_on_path(folder: Path) -> None:
+    os.environ["PATH"] = str(folder) + os.pathsep + os.environ.get("PATH", "")
+
+
 def hand_over(command: list[str]) -> None:
     if not IS_WINDOWS:
         os.execv(command[0], command)
@@ -75,7 +97,8 @@ def main(task: str, arguments: list[str]) -> None:
     if task == "test":
         os.chdir(ROOT)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin
-    os.environ["PATH"] = str(Path(python).parent) + os.pathsep + os.environ.get("PATH", "")
+        provide_exiftool(python)
+    put_first_on_path(Path(python).parent)
     hand_over([python, "-m", *module, *arguments])
 
 

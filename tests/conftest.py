@@ -1,14 +1,15 @@
 import os
 import re
 import signal
-import subprocess
 from pathlib import Path
 from typing import NamedTuple
 
 import cv2  # noqa: F401 (before anything loads PyAV)
 import pytest
 from hypothesis import settings
-from support import IS_LINUX, ROOT, need
+from support import IS_LINUX, ROOT
+from support.programs import NO_FOOTAGE
+from support.screen import x_server
 
 from fishstream.cli.app import run
 from fishstream.cli.process import tune_process
@@ -34,8 +35,8 @@ class Result(NamedTuple):
 
 @pytest.fixture(scope="session")
 def footage():
-    if not FOOTAGE.is_dir():
-        pytest.skip("the real footage is not part of the repository")
+    if not (FOOTAGE / "SOURCES.tsv").is_file():
+        pytest.skip(NO_FOOTAGE)
     return FOOTAGE
 
 
@@ -76,10 +77,5 @@ def display():
     """The name of an X display with no window manager."""
     if not IS_LINUX:
         pytest.skip("only on Linux is the window an X window")
-    reading, writing = os.pipe()
-    command = [need("Xvfb"), "-displayfd", str(writing), "-screen", "0", "1400x900x24", "-noreset"]
-    with subprocess.Popen(command, pass_fds=[writing], stderr=subprocess.DEVNULL) as server:
-        os.close(writing)
-        with os.fdopen(reading) as pipe:
-            yield f":{pipe.readline().strip()}"
-        server.terminate()
+    with x_server() as name:
+        yield name

@@ -37,11 +37,9 @@ jobs:
       - if: runner.os == 'Linux'
         run: |
           sudo apt-get update
-          sudo apt-get install -y ffmpeg libgl1 libimage-exiftool-perl xdotool xvfb
-      - if: runner.os == 'macOS'
-        run: brew install ffmpeg exiftool
+          sudo apt-get install -y libgl1
       - if: runner.os == 'Windows'
-        run: choco install --yes --no-progress ffmpeg exiftool
+        run: choco install --yes --no-progress exiftool
       - if: runner.os != 'Windows'
         run: scripts/test
       - if: runner.os == 'Windows'

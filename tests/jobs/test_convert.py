@@ -16,6 +16,7 @@ from support import (
     side_data,
     write,
 )
+from support.probing import first_frame_info
 
 V1_UUID = bytes.fromhex("ffcc8263f8554a938814587a02521fdd")
 DUAL = ["--from", "dual-fisheye", "--no-fit"]
@@ -34,7 +35,7 @@ def test_frames_times_and_sound_are_kept(cli, clip):
     result = cli("convert", clip, "-o", "out.mp4", *DUAL)
     assert frame_times("out.mp4") == frame_times(clip)
     assert audio_bytes("out.mp4") == audio_bytes(clip)
-    assert probe("out.mp4")["streams"][0]["duration"] == "1.000000"
+    assert probe("out.mp4")["streams"][0]["duration"] == 1
     assert "30/30" in result.err
     assert "fps" in result.err
     assert result.out == ""
@@ -51,10 +52,10 @@ def test_sound_is_re_encoded_where_the_container_demands_it(cli, clip):
 def test_spherical_output_has_both_tags(cli, clip, tmp_path, name):
     cli("convert", clip, "-o", name, *DUAL)
     content = (tmp_path / name).read_bytes()
-    for hidden in (V1_UUID, b"sv3d"):  # ffprobe must find each tag without the other
+    for hidden in (V1_UUID, b"sv3d"):  # ffmpeg must find each tag without the other
         assert content.count(hidden) == 1
         (tmp_path / "one.mp4").write_bytes(content.replace(hidden, hidden[::-1]))
-        assert side_data("one.mp4")["Spherical Mapping"]["projection"] == "equirectangular"
+        assert side_data("one.mp4")["Spherical Mapping"] == "equirectangular"
 
 
 def test_flat_output_of_a_tagged_video_has_no_tag(cli, clip, tmp_path):
@@ -95,7 +96,7 @@ def test_chroma_lands_where_luma_does(cli, tmp_path, siting, offset):
     out_luma, out_chroma = out[: 64 * 64].reshape(64, 64), out[64 * 64 :].reshape(2, 32, 32)
     at_left_sites = (out_luma[::2, ::2] + out_luma[1::2, ::2]) / 2
     assert np.abs(out_chroma - at_left_sites).max() < 8  # half a pixel off would be 75 or more
-    assert probe("out.mkv")["streams"][0]["chroma_location"] == "left"
+    assert first_frame_info("out.mkv")["cl"] == "left"
 
 
 def test_video_colours_match_the_still(cli, tmp_path):

@@ -45,7 +45,7 @@ def numbers_in(path):
 
 
 def tags_in(folder):
-    command = [need("exiftool"), "-json", "-n", *sorted(folder.iterdir())]
+    command = [need("ExifTool"), "-json", "-n", *sorted(folder.iterdir())]
     return json.loads(subprocess.check_output(command))
 
 

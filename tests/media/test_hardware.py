@@ -22,7 +22,7 @@ def clip(tmp_path):
 def test_an_encoder_without_its_device_gives_way_to_software(cli, clip, codec):
     said = cli("convert", clip, *SAME, "--codec", codec, "-o", "out.mp4").err
     video = probe("out.mp4")["streams"][0]
-    assert (video["codec_name"], video["nb_frames"]) == (codec.split("_")[0], "6")
+    assert (video["codec_name"], video["nb_frames"]) == (codec.split("_")[0], 6)
     is_software = b"options: " in Path("out.mp4").read_bytes()  # x264 and x265 sign their work
     assert said.count("so the processor encodes") == is_software
 

@@ -52,7 +52,7 @@ def test_an_unknown_certificate_is_accepted_with_a_warning(cli, refused, authori
     with https_clip(tmp_path, authority.issue_cert("localhost")) as url:
         warning = cli("convert", url, *SMALL, "-q", "-o", "out.mp4").err
         refusal = refused("convert", url, *SMALL, "--verify-tls", "-o", "no.mp4", status=1)
-    assert probe("out.mp4")["streams"][0]["nb_frames"] == "6"
+    assert probe("out.mp4")["streams"][0]["nb_frames"] == 6
     assert warning.startswith("warning: the certificate of https://")
     assert refusal.startswith("error: the certificate of https://")
     for message in (warning, refusal):

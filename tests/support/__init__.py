@@ -1,9 +1,7 @@
 """Independent tools and reference pictures for the tests."""
 
 import ctypes
-import json
 import os
-import shutil
 import signal
 import subprocess
 import sys
@@ -12,9 +10,14 @@ from functools import cache
 from pathlib import Path
 
 import cv2
-import imageio_ffmpeg
 import numpy as np
 import pytest
+
+from support.probing import FFMPEG
+from support.probing import frame_times as frame_times
+from support.probing import probe as probe
+from support.probing import side_data as side_data
+from support.programs import need as need
 
 ROOT = Path(__file__).parents[2]
 FISHSTREAM = [sys.executable, "-m", "fishstream"]
@@ -64,38 +67,12 @@ def allow_holes(file):
         ctypes.windll.kernel32.DeviceIoControl(handle, set_sparse, None, 0, None, 0, returned, None)
 
 
-def need(program):
-    """The path of a system program. Without it the test skips, or in CI fails."""
-    path = shutil.which(program)
-    if path is None:
-        give_up = pytest.fail if os.environ.get("FISHSTREAM_REQUIRE_PROGRAMS") else pytest.skip
-        give_up(f"{program} is not installed")
-    return path
-
-
 def ffmpeg(*arguments):
     """Runs a current ffmpeg and returns its standard output."""
-    command = [imageio_ffmpeg.get_ffmpeg_exe(), "-v", "error", "-y", *map(str, arguments)]
+    command = [FFMPEG, "-v", "error", "-y", *map(str, arguments)]
     result = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
     assert result.returncode == 0, result.stderr.decode()
     return result.stdout
-
-
-def probe(path, *arguments):
-    command = [need("ffprobe"), "-v", "error", "-of", "json", "-show_streams", "-show_format"]
-    return json.loads(subprocess.check_output([*command, *arguments, f"file:{path}"]))
-
-
-def frame_times(path):
-    found = probe(path, "-select_streams", "v:0", "-show_entries", "frame=pts_time")
-    return [float(frame["pts_time"]) for frame in found["frames"]]
-
-
-def side_data(path):
-    """The first stream's side data, by type."""
-    return {
-        each["side_data_type"]: each for each in probe(path)["streams"][0].get("side_data_list", [])
-    }
 
 
 def make_clip(path, *arguments, size="256x128", seconds=1, sound=True):

@@ -14,7 +14,7 @@ import av
 import cv2  # noqa: F401 (before anything loads PyAV)
 import numpy as np
 
-from support import need, wait_for
+from support import FFMPEG, need, wait_for
 from support.senders import free_port, running
 
 TIMEOUT = 3  # seconds of silence until a publisher is dropped; RTMP takes 2 to begin
@@ -73,7 +73,7 @@ class MediaServer:
 def camera(target, *options, **popen):
     video = "-c:v", "libx264", "-preset", "ultrafast", "-tune", "zerolatency", "-g", RATE
     source = "-re", "-f", "lavfi", "-i", CLAPPER
-    return running(need("ffmpeg"), "-v", "error", *source, *video, *options, target, **popen)
+    return running(FFMPEG, "-v", "error", *source, *video, *options, target, **popen)
 
 
 @dataclass

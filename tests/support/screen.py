@@ -1,18 +1,26 @@
 """A real fishstream window on an X display, driven by real key presses."""
 
 import os
+import shutil
 import subprocess
+import sys
 from contextlib import contextmanager
 
 import numpy as np
 from PIL import ImageGrab
 
 from support import FISHSTREAM, ROOT, need, wait_for
+from support.programs import give_up, problem_with
 
 OPENBOX = """<openbox_config xmlns="http://openbox.org/3.4/rc">
 <theme><keepBorder>no</keepBorder></theme><applications><application class="*">
 <decor>no</decor><position force="yes"><x>0</x><y>0</y></position>
 </application></applications></openbox_config>"""
+OPEN_A_WINDOW = """
+import cv2, PIL.ImageGrab
+cv2.namedWindow("trial")
+PIL.ImageGrab.grab((0, 0, 1, 1))
+"""
 
 
 class Screen:
@@ -66,16 +74,40 @@ class Screen:
 
 
 @contextmanager
+def x_server():
+    """Gives the name of a display on which OpenCV has opened a window."""
+    if not shutil.which("Xvfb"):
+        give_up("Xvfb", "it is not installed")
+    reading, writing = os.pipe()
+    command = ["Xvfb", "-displayfd", str(writing), "-screen", "0", "1400x900x24", "-noreset"]
+    with subprocess.Popen(command, pass_fds=[writing], stderr=subprocess.DEVNULL) as server:
+        try:
+            os.close(writing)
+            with os.fdopen(reading) as pipe:
+                number = pipe.readline().strip()
+            if not number:
+                give_up("Xvfb", "it does not start")
+            environment = {**os.environ, "DISPLAY": f":{number}"}
+            if problem := problem_with(sys.executable, "-c", OPEN_A_WINDOW, env=environment):
+                give_up("Xvfb", f"OpenCV opens no window on it: {problem}")
+            yield f":{number}"
+        finally:
+            server.terminate()
+
+
+@contextmanager
 def window_manager(display, folder):
     """Full screen needs one. It puts windows in the top-left corner, with no frame."""
     config = folder / "openbox.xml"
     config.write_text(OPENBOX)
     environment = {**os.environ, "DISPLAY": display, "HOME": str(folder)}
     ready = folder / "openbox-is-ready"
-    command = [need("openbox"), "--config-file", config, "--startup", f"touch '{ready}'"]
+    command = [need("Openbox"), "--config-file", config, "--startup", f"touch '{ready}'"]
     with subprocess.Popen(command, env=environment, stderr=subprocess.DEVNULL) as process:
         try:
-            wait_for(ready.exists)
+            wait_for(lambda: ready.exists() or process.poll() is not None)
+            if not ready.exists():
+                give_up("Openbox", "it does not start")
             yield
         finally:
             process.terminate()

@@ -15,7 +15,8 @@ import numpy as np
 import psutil
 import pytest
 
-from support import FISHSTREAM, IS_LINUX, OWN_GROUP, ROOT, need
+from support import FISHSTREAM, IS_LINUX, OWN_GROUP, ROOT
+from support.programs import need_python
 
 PASSWORD = "s3cr@t/w#rd"  # typed into URLs as it is
 SMALL = ("--no-fit", "--from", "fisheye", "--size", "128x96")
@@ -55,10 +56,9 @@ def is_bound(port, protocol):
 def rtsp_camera(size="320x240", port=0):
     """Gives the port."""
     if not IS_LINUX:
-        pytest.skip("the RTSP server is that of Debian's GStreamer")
-    python = need("/usr/bin/python3")
-    need(f"/usr/lib/{os.uname().machine}-linux-gnu/gstreamer1.0/gstreamer-1.0/gst-plugin-scanner")
+        pytest.skip("the RTSP server is that of GStreamer on Linux")
     script = Path(__file__).with_name("rtsp_server.py")
+    python = need_python("GStreamer", script)
     with running(python, script, port, size, "admin", PASSWORD, stdout=subprocess.PIPE) as server:
         yield int(server.stdout.readline())
 

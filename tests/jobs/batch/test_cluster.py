@@ -8,6 +8,7 @@ import sys
 from contextlib import ExitStack, closing
 from pathlib import Path
 
+import distributed
 import numpy as np
 import psutil
 import pytest
@@ -16,7 +17,6 @@ from support.segments import ENVIRONMENT, SMALL, checksums, notes, start
 
 from fishstream.jobs.batch.cluster import Cluster
 
-distributed = pytest.importorskip("distributed")
 if IS_WINDOWS and hasattr(ctypes.windll.ntdll, "wine_get_version"):
     pytest.skip("Dask waits for ever for Windows's coarse clock", allow_module_level=True)
 

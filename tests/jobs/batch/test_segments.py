@@ -19,6 +19,7 @@ from support import (
     wait_for,
     write,
 )
+from support.probing import packet_times
 from support.segments import SMALL, checksums, notes, only_file, start
 
 from fishstream.jobs.batch import pieces
@@ -94,9 +95,11 @@ def test_every_codec_joins_at_a_varying_rate(cli, tmp_path, codec, suffix):
         return [line.split(",")[:3] if line[0] == "0" else line for line in checksums(path)]
 
     assert times_and_sound(joined) == times_and_sound(single)
-    keys = ["codec_tag_string", "profile", "pix_fmt", "color_range", "duration", "side_data_list"]
-    for first, second in zip(probe(single)["streams"], probe(joined)["streams"], strict=True):
+    keys = ["codec_tag_string", "profile", "pix_fmt", "color_range", "duration"]
+    pairs = zip(probe(single)["streams"], probe(joined)["streams"], strict=True)
+    for index, (first, second) in enumerate(pairs):
         assert [second.get(key) for key in keys] == [first.get(key) for key in keys]
+        assert side_data(joined, index) == side_data(single, index)
     ffmpeg("-xerror", "-err_detect", "explode", "-i", joined, "-fps_mode", "vfr", "-f", "null", "-")
 
 
@@ -110,15 +113,10 @@ def test_pieces_that_lack_frames_are_no_success(refused, clip, monkeypatch):
 
 def test_b_frames_join_losslessly_in_a_tagged_mp4(cli, clip):
     single, joined = both_ways(cli, clip, ".mp4", *SMALL, "--crf", 1)
-    assert side_data(joined)["Spherical Mapping"]["projection"] == "equirectangular"
-
-    def times(path):
-        found = probe(path, "-select_streams", "v", "-show_entries", "packet=pts,dts")["packets"]
-        return [packet["dts"] for packet in found], [packet["pts"] for packet in found]
-
-    decoded, shown = times(joined)
+    assert side_data(joined)["Spherical Mapping"] == "equirectangular"
+    decoded, shown = packet_times(joined)
     assert any(later < earlier for earlier, later in pairwise(shown))
-    assert decoded == times(single)[0]
+    assert decoded == packet_times(single)[0]
     graph = "[0][1]psnr=stats_file=-"
     scores = ffmpeg("-i", single, "-i", joined, "-lavfi", graph, "-an", "-f", "null", "-").split()
     assert min(float(word[9:]) for word in scores if word.startswith(b"psnr_avg:")) > 40

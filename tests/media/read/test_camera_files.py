@@ -39,7 +39,7 @@ def likeness(cli, *arguments):
 
 
 def name_camera(path, model):
-    command = [need("exiftool"), "-q", "-overwrite_original", f"-Model={model}", path]
+    command = [need("ExifTool"), "-q", "-overwrite_original", f"-Model={model}", path]
     subprocess.run(command, check=True)
     return path
 

@@ -10,13 +10,13 @@ from itertools import islice
 
 import pytest
 from support import (
+    FFMPEG,
     IS_WINDOWS,
     ffmpeg,
     first_frame,
     frame_times,
     linux_only,
     make_clip,
-    need,
     psnr,
     wait_for,
 )
@@ -123,7 +123,7 @@ def test_a_udp_stream_joined_midway_starts_with_a_whole_picture(tmp_path, codec)
     with socket.socket(type=socket.SOCK_DGRAM) as early:
         early.bind(("127.0.0.1", port))
         early.settimeout(60)
-        with running(need("ffmpeg"), "-v", "error", *loop, "-flush_packets", 1, url):
+        with running(FFMPEG, "-v", "error", *loop, "-flush_packets", 1, url):
             early.recv(2048)  # takes the keyframe away
             early.close()
             with open_source(f"{url}?localaddr=127.0.0.1", Access(timeout=30)) as source:
@@ -163,7 +163,7 @@ def test_a_file_piped_in_loses_nothing(tmp_path, name):
 
 def test_a_slow_pipe_loses_nothing_in_a_conversion(tmp_path):
     clip = make_clip(tmp_path / "clip.ts", seconds=5, sound=False)
-    sender = [need("ffmpeg"), "-v", "error", "-re", "-i", clip, "-c", "copy", "-f", "mpegts", "-"]
+    sender = [FFMPEG, "-v", "error", "-re", "-i", clip, "-c", "copy", "-f", "mpegts", "-"]
     with (
         running(*sender, stdout=subprocess.PIPE) as slow,
         converting("-", "-o", tmp_path / "out.mp4", *SMALL, stdin=slow.stdout) as process,
@@ -197,7 +197,7 @@ def piped(monkeypatch):
 
 def test_a_camera_piped_in_is_live_and_ends_with_its_pipe(piped):
     pattern = ["-re", "-f", "lavfi", "-i", "testsrc2=size=160x120:rate=11", "-f", "mjpeg", "-"]
-    with running(need("ffmpeg"), "-v", "error", *pattern, stdout=subprocess.PIPE) as camera:
+    with running(FFMPEG, "-v", "error", *pattern, stdout=subprocess.PIPE) as camera:
         piped(camera.stdout)
         with open_source("-") as source:
             assert source.info.kind == "live"

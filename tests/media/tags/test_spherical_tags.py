@@ -34,12 +34,12 @@ PANORAMA = "--from", "equirect", "--to", "equirect"
 
 def set_tags(path, *tags, group=""):
     options = [f"-{group}{tag}" for tag in tags]
-    subprocess.run([need("exiftool"), "-q", "-overwrite_original", *options, path], check=True)
+    subprocess.run([need("ExifTool"), "-q", "-overwrite_original", *options, path], check=True)
     return path
 
 
 def tags_of(path):
-    command = [need("exiftool"), "-j", "-n", "-validate", "-all", path]
+    command = [need("ExifTool"), "-j", "-n", "-validate", "-all", path]
     return json.loads(subprocess.check_output(command))[0]
 
 
@@ -53,9 +53,9 @@ def globe(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["out.mp4", "out.mkv", "out.webm"])
-def test_video_tags_are_read_by_ffprobe_and_by_fishstream(cli, tmp_path, name):
+def test_video_tags_are_read_by_ffmpeg_and_by_fishstream(cli, tmp_path, name):
     cli("convert", make_clip("in.mp4"), "-o", name, *PANORAMA)
-    assert side_data(name)["Spherical Mapping"]["projection"] == "equirectangular"
+    assert side_data(name)["Spherical Mapping"] == "equirectangular"
     assert layout_of(tmp_path / name) == "equirect"
     assert len(frame_times(name)) == 30
     assert (
@@ -69,11 +69,12 @@ def test_vr180(cli, tmp_path, name):
     clip = make_clip("in.mp4", seconds=0.1)
     cli("convert", clip, "-o", name, "--from", "stereo-fisheye", "--size", "256x128", "--no-fit")
     tags = side_data(name)
-    sphere = tags["Spherical Mapping"]
-    assert sphere["projection"] == "tiled equirectangular"
-    bounds = [sphere[f"bound_{side}"] for side in ("left", "right", "top", "bottom")]
-    assert bounds == pytest.approx([128, 128, 0, 0], abs=1)  # as much again is left out
-    assert (tags["Stereo 3D"]["type"], tags["Stereo 3D"]["inverted"]) == ("side by side", 0)
+    projection, _, bounds = tags["Spherical Mapping"].partition(" [")
+    assert projection == "tiled equirectangular"
+    left_top_right_bottom = json.loads(f"[{bounds}")  # as much again is left out
+    assert left_top_right_bottom == pytest.approx([128, 0, 128, 0], abs=1)
+    assert tags["Stereo 3D"].startswith("side by side,")
+    assert "inverted" not in tags["Stereo 3D"]
     assert probe(name)["streams"][0]["sample_aspect_ratio"] == "1:1"
 
     result = cli("convert", name, "-o", "eye.png", "--to", "half-equirect", "--size", "128x128")

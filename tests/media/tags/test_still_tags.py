@@ -30,7 +30,7 @@ def convert(cli, tmp_path):
         for arguments in runs:
             cli("convert", "in.jpg", *arguments.split())
         names = sorted(path.name for path in tmp_path.glob("o*"))
-        command = [need("exiftool"), "-json", "-n", "-G0", "-EXIF:all", "-XMP:all", *names]
+        command = [need("ExifTool"), "-json", "-n", "-G0", "-EXIF:all", "-XMP:all", *names]
         found = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
         return {tags["SourceFile"]: tags for tags in found}
 

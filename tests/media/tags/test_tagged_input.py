@@ -16,7 +16,7 @@ FLAGS = bytes(4)
 
 def set_tags(path, group, *tags):
     options = [f"-XMP-{group}:{tag}" for tag in tags]
-    subprocess.run([need("exiftool"), "-q", "-overwrite_original", *options, path], check=True)
+    subprocess.run([need("ExifTool"), "-q", "-overwrite_original", *options, path], check=True)
     return path
 
 
@@ -95,7 +95,7 @@ def test_stereo_360_stays_stereo(cli, tmp_path, packing, stack, name):
     cli("convert", clip, *flags, "--crf", 5, "-o", "out.mp4")
     turned = np.roll(SCENE, -64, axis=1)
     assert psnr(first_frame("out.mp4"), stack([turned, 255 - turned]), blur=1) > 35
-    assert side_data("out.mp4")["Stereo 3D"]["type"] == name
+    assert side_data("out.mp4")["Stereo 3D"].startswith(f"{name},")
 
     assert "--eye both" in cli("convert", "out.mp4", *SPHERE, "-o", "left.png").err
     assert not cli("convert", "out.mp4", *SPHERE, "--eye", "right", "-q", "-o", "right.png").err

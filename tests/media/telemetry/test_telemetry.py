@@ -41,7 +41,7 @@ NOON_IN_GPS_TIME = 1399032018
 
 def exiftool(path, tag):
     """Every value of a tag, as numbers."""
-    command = [need("exiftool"), "-ee", "-n", "-a", "-s3", f"-{tag}", path]
+    command = [need("ExifTool"), "-ee", "-n", "-a", "-s3", f"-{tag}", path]
     return [float(line) for line in subprocess.check_output(command).split()]
 
 

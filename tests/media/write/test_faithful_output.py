@@ -10,18 +10,19 @@ from support import (
     lettered_globe,
     linux_only,
     make_clip,
-    need,
     probe,
     psnr,
     read,
     write,
 )
+from support.programs import chromium, give_up
 
 from fishstream.media.read.cameras.recording import open_file
 
 SAME = "--from", "equirect", "--to", "equirect"  # so the output should be the input
 FAST = "--preset", "ultrafast"
 RAW = "-f", "rawvideo", "-"
+H264_AND_AAC = 'video/mp4; codecs="avc1.42E01E, mp4a.40.2"'
 COLOUR = "color_range", "color_space", "color_primaries", "color_transfer"
 
 
@@ -209,8 +210,6 @@ def test_frames_without_times_of_their_own_are_evenly_spaced(cli, name):
 
 
 def test_the_default_plays_in_a_browser(cli, tmp_path):
-    from playwright.sync_api import sync_playwright
-
     names = {"a.mp4": "yuvj420p", "b.mp4": "yuv444p10le", "c.webm": "yuv420p"}
     for name, pixels in names.items():
         clip = make_clip("in.mov", "-pix_fmt", pixels, "-c:a", "pcm_s16le", seconds=0.3)
@@ -222,8 +221,10 @@ def test_the_default_plays_in_a_browser(cli, tmp_path):
         video.onended = () => done([video.videoWidth, video.webkitAudioDecodedByteCount > 0]);
         Object.assign(video, {src: name, muted: true}).play();
     })"""
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=need("chromium")).new_page()
+    with chromium() as browser:
+        page = browser.new_page()
+        if not page.evaluate(f"document.createElement('video').canPlayType('{H264_AND_AAC}')"):
+            give_up("Chromium", "this build has no H.264 or no AAC")
         page.goto((tmp_path / "page.html").as_uri())
         assert [page.evaluate(play, name) for name in names] == [[256, True]] * len(names)
 

@@ -5,13 +5,16 @@ import socket
 import subprocess
 import threading
 import time
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 from types import SimpleNamespace
 
+import av
 import numpy as np
 import pytest
 from support import (
+    FFMPEG,
     IS_LINUX,
     IS_WINDOWS,
     ffmpeg,
@@ -26,6 +29,7 @@ from support import (
     side_data,
     wait_for,
 )
+from support.probing import packet_times
 from support.senders import PASSWORD, SMALL, MjpegCamera, converting, free_port, is_bound, running
 
 from fishstream.frames import Frame
@@ -57,8 +61,9 @@ def feed(sink, count, rate=30):
 
 def has_grown(path):
     """Whether a recording holds a few frames yet."""
-    command = [need("ffprobe"), "-v", "quiet", "-show_entries", "packet=pts", "-of", "csv", path]
-    return path.exists() and subprocess.run(command, capture_output=True).stdout.count(b"\n") > 5
+    with suppress(av.FFmpegError, IndexError):  # it may not have its header yet
+        return len(packet_times(path)[0]) > 5
+    return False
 
 
 def test_a_slow_camera_plays_at_true_speed(cli, tmp_path):
@@ -108,14 +113,14 @@ def test_a_stopped_recording_has_its_name_and_its_tags_and_plays(tmp_path, is_ki
         path
     ]
     ffmpeg("-xerror", "-i", path, "-f", "null", "-")
-    assert side_data(path)["Spherical Mapping"]["projection"] == "equirectangular"
+    assert side_data(path)["Spherical Mapping"] == "equirectangular"
     assert "comment" not in probe(path)["format"]["tags"]
-    exif = subprocess.check_output([need("exiftool"), "-ProjectionType", "-Duration", path])
-    assert b"equirectangular" in exif
     if not is_killed:
         assert process.returncode == 130
         assert str(path).encode() in err
         assert int(probe(path)["streams"][0]["nb_frames"]) == len(frame_times(path))  # an index
+    exif = subprocess.check_output([need("ExifTool"), "-ProjectionType", "-Duration", path])
+    assert b"equirectangular" in exif
 
 
 def test_an_old_file_is_replaced_only_by_a_whole_recording(tmp_path):
@@ -199,7 +204,7 @@ def test_the_window_records_capture_times_and_not_seeks(tmp_path, monkeypatch):
 @pytest.mark.parametrize("codec", ["h264", "ffv1", "rawvideo"])
 def test_ffmpeg_reads_what_is_piped(cli, clip, tmp_path, codec):
     cli("convert", clip, "-o", "direct.mp4", *SMALL)
-    reader = [need("ffmpeg"), "-v", "error", "-i", "-", "-c:v", "ffv1", tmp_path / "back.mkv"]
+    reader = [FFMPEG, "-v", "error", "-i", "-", "-c:v", "ffv1", tmp_path / "back.mkv"]
     with converting(clip, "-o", "-", "--codec", codec, *SMALL, stdout=subprocess.PIPE) as process:
         subprocess.run(reader, stdin=process.stdout, check=True, timeout=120)
         assert process.wait(60) == 0
@@ -233,7 +238,7 @@ def test_ffmpeg_reads_what_is_published(cli, clip, tmp_path, url, listen):
     url = url.format(port)
     cli("convert", clip, "-o", "direct.mp4", *SMALL)
     take = ["-analyzeduration", 500_000, "-i", url, "-frames:v", 60 - 10 * is_udp, "-c", "copy"]
-    with running(need("ffmpeg"), "-v", "error", *listen, *take, tmp_path / "back.mkv") as server:
+    with running(FFMPEG, "-v", "error", *listen, *take, tmp_path / "back.mkv") as server:
         wait_for(lambda: is_bound(port, "udp" if is_udp else "tcp"))
         began = time.monotonic()
         cli("convert", clip, "-o", url, *SMALL)

@@ -5,21 +5,19 @@ import json
 import math
 import time
 import tomllib
-from contextlib import closing
 from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
-from support import make_clip, need, probe, psnr, wait_for
+from playwright.sync_api import expect
+from support import make_clip, probe, psnr, wait_for
+from support.programs import chromium
 from support.serving import GRID, HandCamera, decoded, serving
 
 from fishstream.media.opening import open_source
 from fishstream.profiles.schema import Profile
 
-OFFLINE = ["--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"]
-OFFLINE += ["--disable-background-networking", "--disable-component-update"]
 ONE_VIEW = Profile({"layout": "equirect", "size": (480, 270)})
 SPHERE = Profile({"layout": "equirect"}, views=({"projection": "equirect"},))
 DESKTOP = {"viewport": {"width": 900, "height": 600}}
@@ -30,11 +28,7 @@ expect.set_options(timeout=45_000)
 
 @pytest.fixture(scope="module")
 def browser():
-    path = need("chromium")
-    with (
-        sync_playwright() as playwright,
-        closing(playwright.chromium.launch(executable_path=path, args=OFFLINE)) as browser,
-    ):
+    with chromium() as browser:
         yield browser
 
 

@@ -1,6 +1,7 @@
 """Positions, subtitles, chapters, tags and HDR10 data, as ExifTool and ffmpeg read them."""
 
 import json
+import re
 import struct
 import subprocess
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from support import ffmpeg, first_frame, frame_times, make_clip, need, probe, psnr, side_data
 from support.camera_files import MAGIC, append
+from support.probing import first_frame_info
 from support.telemetry_files import add_data_track, camm
 
 SAME = "--from", "equirect", "--to", "equirect", "--preset", "ultrafast"
@@ -44,11 +46,14 @@ END=30
 title=three
 """
 DISPLAY = "G(13250,34500)B(7500,3000)R(34000,16000)WP(15635,16450)L(10000000,50)"
+LIGHT_DATA = "Mastering display", "Content light level"
+# Red's x, green's y, white's x, the least and the most luminance, and the brightest frame's mean.
+BEFORE_LIGHT_VALUES = r"r\(", r"g\([\d.]+,", r"wp\(", "min_luminance=", "max_luminance=", "MaxFALL="
 
 
 def exiftool(path, *tags):
     """The values of the tags, in the order in which they are found."""
-    command = [need("exiftool"), "-ee", "-n", "-a", "-s3", *(f"-{tag}" for tag in tags), path]
+    command = [need("ExifTool"), "-ee", "-n", "-a", "-s3", *(f"-{tag}" for tag in tags), path]
     return subprocess.check_output(command, text=True).splitlines()
 
 
@@ -92,7 +97,7 @@ def test_subtitles_chapters_and_tags_are_cut_with_the_picture(cli, phone, name, 
         "across",
         "00:00:01,000 --> 00:00:01,400",
     ]
-    found = probe(name, "-show_chapters")
+    found = probe(name)
     chapters = [(each["tags"]["title"], float(each["end_time"])) for each in found["chapters"]]
     assert chapters == [("två", 1), ("three", 1.5)]
     tags = found["format"]["tags"] | found["streams"][0]["tags"]
@@ -201,14 +206,10 @@ def hdr10(tmp_path_factory):
 
 def light_data(path):
     """From the container if it holds it, else from the first frame."""
-    (frame,) = probe(path, "-show_frames", "-read_intervals", "%+#1")["frames"]
-    lists = *frame.get("side_data_list", []), *side_data(path).values()
-    found = {key: value for each in lists for key, value in each.items()}
-    ratios = (str(found[key]).partition("/") for key in LIGHT_KEYS if key in found)
-    return [int(top) / int(bottom or 1) for top, _, bottom in ratios]
-
-
-LIGHT_KEYS = "red_x", "green_y", "white_point_x", "min_luminance", "max_luminance", "max_average"
+    found = first_frame_info(path) | side_data(path)
+    text = " ".join(value for name, value in found.items() if name.startswith(LIGHT_DATA))
+    matches = (re.search(rf"\b{before}([\d.]+)", text) for before in BEFORE_LIGHT_VALUES)
+    return [float(match[1]) for match in matches if match]
 
 
 @pytest.mark.parametrize(
