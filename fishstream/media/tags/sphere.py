@@ -1,5 +1,6 @@
 """Reading the tags of a panorama or a stereo pair: Spherical Video V1 and V2, and GPano."""
 
+import logging
 import math
 import re
 import struct
@@ -12,6 +13,8 @@ from fishstream.geometry.camera import FRONT_HALF, SIDE_BY_SIDE, TOP_BOTTOM, WHO
 from fishstream.media.tags.matroska import element
 from fishstream.media.tags.mp4 import Box, boxes, child, whole_file
 from fishstream.media.tags.video import PROJECTION_TYPE, V1_UUID
+
+log = logging.getLogger(__name__)
 
 MARGIN_TOLERANCE = 0.001
 V1_PACKINGS = {"left-right": SIDE_BY_SIDE, "top-bottom": TOP_BOTTOM}
@@ -62,10 +65,11 @@ class SphereTag:
         """From GPano or from Spherical Video V1, which share their field names."""
         fields = xml_fields(xml)
         # GPano's heading is by the compass, and no player turns the picture by it.
-        pose = 0.0, _degrees(fields, "PosePitchDegrees"), _degrees(fields, "PoseRollDegrees")
+        pitch = _degrees(fields, "PosePitchDegrees", most=90)
+        roll = _degrees(fields, "PoseRollDegrees", most=360)
         stereo = V1_PACKINGS.get(fields.get("StereoMode", ""))
         projection = fields.get("ProjectionType", "flat").lower()
-        return cls(projection, _margins(fields), stereo, pose=pose)
+        return cls(projection, _margins(fields), stereo, pose=(0.0, pitch, roll))
 
     def completed_from(self, file: BinaryIO) -> "SphereTag":
         """With what FFmpeg passes over in a video file: the crop of a V1 tag, and a mesh."""
@@ -86,12 +90,14 @@ def xml_fields(xml: str) -> dict[str, str]:
     return dict(re.findall(r"""\b(?:GPano|GSpherical):(\w+)\s*(?:>|=\s*["'])\s*([-+\w.]+)""", xml))
 
 
-def _degrees(fields: dict[str, str], name: str) -> float:
-    try:
+def _degrees(fields: dict[str, str], name: str, most: float) -> float:
+    """A tagged angle, or 0 if the tag holds none that a camera can have."""
+    with suppress(ValueError):
         angle = float(fields.get(name, 0))
-    except ValueError:
-        return 0.0
-    return math.remainder(angle, 360) if math.isfinite(angle) else 0.0
+        if abs(angle) <= most:
+            return math.remainder(angle, 360)
+    log.warning("the tag %s is ignored, since %.20s is not a possible angle", name, fields[name])
+    return 0.0
 
 
 def _margins(fields: dict[str, str]) -> Margins:

@@ -8,6 +8,9 @@ import pytest
 from support import first_frame, lettered_globe, need, psnr, read, side_data, write
 from support.camera_files import film
 
+from fishstream.media.opening import open_source
+from fishstream.media.tags.sphere import SphereTag
+
 SCENE = lettered_globe(256)
 SPHERE = "--to", "equirect", "--size", "256x128"
 V1 = ["Spherical=true", "Stitched=true", "StitchingSoftware=x", "ProjectionType=equirectangular"]
@@ -50,6 +53,18 @@ def test_a_gpano_pose_is_applied_and_its_heading_is_not(cli, tmp_path):
     assert psnr(read("out.png"), SCENE, blur=1) > 28
 
 
+def test_the_pose_of_a_real_theta(footage):
+    with open_source(footage / "equirect/theta_s_jobsite_5k.jpg") as still:
+        assert still.info.declared.top["pose"] == (0, -0.5, 0.7)
+
+
+@pytest.mark.parametrize("name", ["PosePitchDegrees", "PoseRollDegrees"])
+@pytest.mark.parametrize("value", ["0", "nan", "1e9", "level"])
+def test_a_pose_that_cannot_be_is_ignored_with_a_warning(caplog, name, value):
+    assert SphereTag.from_xml(f"<GPano:{name}>{value}<").pose == (0, 0, 0)
+    assert (name in caplog.text) == (value != "0")
+
+
 def test_the_pose_of_a_spherical_box_is_applied(cli, tmp_path):
     clip = film(tmp_path / "in.mp4", through_v360(tmp_path, "e:yaw=40:pitch=-15:roll=30"))
     with_v2(clip, box(b"equi", FLAGS, bytes(16)), pose=(40, -15, 30))
@@ -61,15 +76,15 @@ def test_the_pose_of_a_spherical_box_is_applied(cli, tmp_path):
     ("options", "projection"),
     [
         ("c3x2", box(b"cbmp", FLAGS, struct.pack(">2I", 0, 0))),
-        ("c3x2:fout_pad=20", box(b"cbmp", FLAGS, struct.pack(">2I", 0, 10))),
+        ("c3x2:fout_pad=40", box(b"cbmp", FLAGS, struct.pack(">2I", 0, 20))),
         ("eac", box(b"ytmp", FLAGS, bytes(16))),
     ],
     ids=["cubemap", "padded", "eac"],
 )
 def test_cube_tags(cli, tmp_path, options, projection):
-    clip = film(tmp_path / "in.mp4", through_v360(tmp_path, f"{options}:w=300:h=200"))
+    clip = film(tmp_path / "in.mp4", through_v360(tmp_path, f"{options}:w=600:h=400"))
     cli("convert", with_v2(clip, projection), *SPHERE, "--no-fit", "-o", "out.png")
-    assert psnr(read("out.png"), SCENE, blur=2) > 26  # 21 if the padding is passed over
+    assert psnr(read("out.png"), SCENE, blur=2) > 28
 
 
 def test_the_crop_of_a_v1_tag_is_for_each_eye(cli, tmp_path):
