@@ -126,4 +126,11 @@ def test_a_batch_record_still_tells_what_is_finished(cli):
 
     command = "convert", "card", *BATCH_FLAGS, "--json", "-o", "converted"
     assert [file["status"] for file in json.loads(cli(*command).out)["files"]] == ["skipped"]
-    assert "already exists" in cli(*command, "--yaw", 10, status=1).err
+    assert "already exists" in cli(*command, "--yaw", 10, status=1).err  # its date is another
+
+    # With the date that the record holds, the output is untouched and may be replaced.
+    record, date = Path("converted/.fishstream-finished.jsonl"), "1798039871194879103"
+    now = Path("converted/clip.mp4").stat().st_mtime_ns
+    record.write_bytes(record.read_bytes().replace(date.encode(), str(now).encode()))
+    (file,) = json.loads(cli(*command, "--yaw", 10).out)["files"]
+    assert file["status"] == "converted"

@@ -39,7 +39,7 @@ FLAGS = {"linear": cv2.INTER_LINEAR, "cubic": cv2.INTER_CUBIC}
 seeded = settings(max_examples=40, derandomize=True, database=None, deadline=None)
 generators = st.integers(0, 2**32 - 1).map(np.random.default_rng)
 paddings = st.integers(0, 70)
-source_sides = st.one_of(st.integers(4, 6), st.integers(16, 120))
+source_sides = st.one_of(st.integers(4, 6), st.integers(4, 18), st.integers(16, 120))
 source_shapes = st.tuples(source_sides, source_sides)
 out_shapes = st.tuples(st.integers(1, 40), st.integers(1, 70))
 # Each is compiled apart. Between them they have every width of load, and both counts of planes.

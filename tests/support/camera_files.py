@@ -70,10 +70,10 @@ def append(path, content):
     return path
 
 
-def insta360_picture(index, lens, kept=KEPT):
+def insta360_picture(index, lens, kept=KEPT, side=SIDE):
     """What a lens sees of the globe, by inverting the maker's formula numerically."""
     xi, fx, fy, cx, cy, _, _, angle, _, _, _, k1, k2, k3, p1, p2 = lens
-    steps = (np.arange(SIDE) + 0.5) / SIDE * kept + (3040 - kept) / 2
+    steps = (np.arange(side) + 0.5) / side * kept + (3040 - kept) / 2
     u, v = np.meshgrid((steps + 3040 * index - cx) / fx, (steps - cy) / fy)
     shrink = np.minimum(1, 0.645 / np.hypot(u, v))  # past the rim the formula has no inverse
     a, b = u, v = u * shrink, v * shrink

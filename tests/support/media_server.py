@@ -40,16 +40,22 @@ webrtc: false
 srt: false
 paths:
   all_others:
+    useAbsoluteTimestamp: {keeps_clocks}
 """
 
 
 class MediaServer:
-    """It has the same ports each time that it runs."""
+    """It has the same ports each time that it runs.
 
-    def __init__(self, folder):
+    By default it times the tracks of an RTSP publisher by when they arrive. With `keeps_clocks`
+    it passes on the times in the publisher's RTCP reports.
+    """
+
+    def __init__(self, folder, keeps_clocks=False):
         self._ports = {"rtsp": free_port(), "rtmp": free_port()}
         self._path = folder / "mediamtx.yml"
-        self._path.write_text(CONFIGURATION.format(timeout=TIMEOUT, **self._ports))
+        values = {"timeout": TIMEOUT, "keeps_clocks": str(keeps_clocks).lower(), **self._ports}
+        self._path.write_text(CONFIGURATION.format(**values))
 
     def url(self, scheme, name):
         return f"{scheme}://127.0.0.1:{self._ports[scheme]}/live/{name}"

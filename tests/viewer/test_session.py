@@ -160,14 +160,15 @@ def check_equivalent(cli, path, given, keys, meanwhile=lambda: None):
     """Returns the printed options."""
     with open_source(path) as source:
         request = read_options(given)
-        controls = Controls(make_plan(source, request).settings, source.info.size)
+        planned = replace(make_plan(source, request).settings, sampler=request.sampler)
+        controls = Controls(planned, source.info.size)  # as the preview does
         meanwhile()
         for key in keys:
             controls.press(key)
         options = equivalent_options(source, given, request, controls, None)
         with closing(source.frames()) as frames:
             shown = to_picture(Warper().warp(next(frames), controls.shown))
-    cli("convert", path, "-o", "out.png", "--sampler", "opencv", *as_arguments(options))
+    cli("convert", path, "-o", "out.png", *as_arguments(options))
     assert psnr(read("out.png"), shown) > 45
     return options
 

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -143,7 +144,7 @@ def test_a_bad_file_does_not_stop_the_rest(cli, card):
     lines = cli("convert", "card", "gone.mp4", "-o", "out", *SMALL, status=1).err.splitlines()
     assert str(Path("card/bad.mp4")) in lines[-3]
     assert "gone.mp4" in lines[-2]
-    assert lines[-1].startswith("2 converted, 2 failed, 4 passed over")
+    assert re.fullmatch(r"2 converted, 2 failed, 4 passed over \([^()]+\)", lines[-1])
     left = sorted(path.name for path in Path("out").iterdir())
     assert left == [".fishstream-finished.jsonl", "a.JPG", "clip.mp4"]
 

@@ -256,9 +256,9 @@ def test_lead_files(tmp_path):
 def test_an_evo_folded_to_180_degrees_is_stereo_and_keeps_its_calibration(cli, tmp_path):
     upright = [*LENS_0[:5], 0, 0, 90, *LENS_0[8:]]
     folded = [*upright[:3], upright[3] + 3040, upright[4], 180, 0, -90, *upright[8:]]
-    eye = insta360_picture(0, upright)
+    eye = insta360_picture(0, upright, side=576)  # fewer pixels blur the poles
     clip = film(tmp_path / "evo.insv", np.hstack([eye, eye]))
     append(clip, trailer(metadata("Insta360 EVO", (upright, folded))))
     cli("convert", clip, "--size", "512x256", "-o", "out.png")
-    front = lettered_globe(512)[32:-32, 128:384]  # the sensor's crop cuts the poles off
-    assert psnr(read("out.png")[32:-32], np.hstack([front, front]), blur=1) > 30
+    front = lettered_globe(512)[:, 128:384]
+    assert psnr(read("out.png"), np.hstack([front, front]), blur=1) > 30

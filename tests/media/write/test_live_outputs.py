@@ -109,9 +109,9 @@ def test_a_stopped_recording_has_its_name_and_its_tags_and_plays(tmp_path, is_ki
         else:
             send(process, signal.SIGINT)
         _, err = process.communicate(timeout=60)
-    assert [each for each in tmp_path.iterdir() if not (is_killed and each.suffix == ".lock")] == [
-        path
-    ]
+    claims = list(tmp_path.glob(".fishstream-*.lock"))  # a killed run cannot remove its own
+    assert len(claims) == is_killed
+    assert set(tmp_path.iterdir()) == {path, *claims}
     ffmpeg("-xerror", "-i", path, "-f", "null", "-")
     assert side_data(path)["Spherical Mapping"] == "equirectangular"
     assert "comment" not in probe(path)["format"]["tags"]

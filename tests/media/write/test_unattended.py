@@ -16,6 +16,7 @@ from fishstream.media.pyav import MAJOR_VERSION
 
 # The server times RTSP tracks by when their packets arrive, so a busy machine moves them apart.
 MOST_LAG = {"rtmp": 0.08, "rtsp": 0.4}
+RTCP_SECONDS = 10  # until the server's first report, a player has only its estimate
 
 
 def plays_in_sync(url):
@@ -54,6 +55,28 @@ def test_picture_and_sound_outlast_the_camera_and_the_server(tmp_path, scheme, f
     assert len(recording.lags) >= 2
     assert max(map(abs, recording.lags)) < MOST_LAG[scheme]
     assert recording.sound[-1][0] == pytest.approx(recording.picture[-1][0], abs=0.2)
+
+
+@pytest.mark.slow
+def test_rtsp_is_in_sync_after_an_outage_where_the_server_keeps_the_clocks(tmp_path):
+    server, path = MediaServer(tmp_path, keeps_clocks=True), tmp_path / "a.mp4"
+    source, target = server.url("rtsp", "camera"), server.url("rtsp", "out")
+    rtsp = "-f", "rtsp", "-rtsp_transport", "tcp"
+    with server.running(), ExitStack() as run:
+        with camera(source, *rtsp, *AAC):
+            play(source, lambda played: played.is_live)
+            process = run.enter_context(
+                converting(source, "-o", target, "-o", path, *SAME, "--timeout", TIMEOUT)
+            )
+            play(target, lambda played: played.is_live)
+        play(target, lambda played: played.shows_no_signal)
+        with camera(source, *rtsp, *G711):
+            play(target, lambda played: played.is_live)
+            published = play(target, lambda played: len(played.picture) > (RTCP_SECONDS + 5) * RATE)
+            send(process, signal.SIGINT)
+            process.communicate(timeout=60)
+    for played in published, play(path):
+        assert played.lags[-2:] == pytest.approx([0, 0], abs=MOST_LAG["rtmp"])
 
 
 def test_the_sound_of_a_live_pipe_comes_down_a_pipe(tmp_path):

@@ -54,12 +54,12 @@ def visit(browser):
 
 
 def picture_in(page):
-    address = page.locator("#picture").evaluate("picture => picture.toDataURL('image/jpeg')")
+    address = page.locator("#picture").evaluate("picture => picture.toDataURL('image/png')")
     return decoded(base64.b64decode(address.partition(",")[2]))
 
 
 def shows(page, expected):
-    return psnr(cv2.resize(picture_in(page), expected.shape[1::-1]), expected, blur=2) > 28
+    return psnr(cv2.resize(picture_in(page), expected.shape[1::-1]), expected, blur=2) > 30
 
 
 def point_in(page, right, down):
@@ -86,7 +86,7 @@ def test_dragging_moves_the_picture_and_keys_work(visit):
         page = visit(site)
         before = site.picture()
         on_screen = decoded(page.screenshot(clip=page.locator("#frame").bounding_box()))
-        assert psnr(cv2.resize(on_screen, (480, 270)), before, blur=2) > 28
+        assert psnr(cv2.resize(on_screen, (480, 270)), before, blur=2) > 30
         drag(page, 2 / 3, 1 / 3)
         expect(page.locator("#yaw")).to_have_text("30°")
         wait_for(lambda: shows(page, site.picture()))
