@@ -54,6 +54,14 @@ class Steadying:
 
 
 @dataclass(frozen=True)
+class Vignetting:
+    """At a fraction r of its radius, a lens loses `stops * r**exponent` stops of light."""
+
+    stops: tuple[float, float, float] = (0.0, 0.0, 0.0)  # of red, green and blue
+    exponent: float = 6.0
+
+
+@dataclass(frozen=True)
 class Settings:
     camera: Camera
     views: tuple[View, ...]  # more than one make a grid
@@ -62,6 +70,7 @@ class Settings:
     interp: str = "linear"
     seam: str = "blend"
     match_exposure: bool = False  # between two lenses
+    vignetting: Vignetting | None = None  # of both lenses; matching their exposure corrects it
     parallax: bool = False
     steadying: Steadying = field(default_factory=Steadying)
     mirror: bool = False  # the source's frames come flipped, and the lenses are placed in those

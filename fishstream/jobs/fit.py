@@ -14,7 +14,7 @@ from fishstream.media.read.stills import STILL_SUFFIXES, write_still
 from fishstream.profiles.files import save_profile
 from fishstream.profiles.options import Request
 from fishstream.profiles.schema import Profile
-from fishstream.profiles.settle import camera_profile
+from fishstream.profiles.settle import camera_profile, vignetting_table
 from fishstream.system.outputs import check_output
 
 log = logging.getLogger(__name__)
@@ -63,7 +63,7 @@ def _check(
 
 def _profile(plan: Plan, camera: Camera) -> Profile:
     profile = camera_profile(camera)
-    top = dict(profile.top)
+    top = {**profile.top, **vignetting_table(plan.settings.vignetting)}
     if plan.origins.mount == "default":  # left out, it can still follow from the view
         del top["mount"]
     if plan.settings.mirror:

@@ -15,6 +15,7 @@ from fishstream.estimate.lines.straight_edges import FovEstimate
 from fishstream.estimate.origins import Origins, trace_origins
 from fishstream.estimate.pair.fit import PairFit, fit_pair
 from fishstream.estimate.pair.upright import turned_upright
+from fishstream.estimate.pair.vignetting import estimate_vignetting
 from fishstream.estimate.survey import CIRCLE_LAYOUTS, Survey, layout_by_shape
 from fishstream.frames import Frame
 from fishstream.geometry.camera import LAYOUTS, TOP_BOTTOM, Camera
@@ -82,7 +83,10 @@ def refit(frames: Sequence[Frame], settings: Settings) -> Settings:
     starts = dict.fromkeys([camera, on_rims])
     fits = [fit_pair(survey.overlap, start, (set(), set())) for start in starts]
     best = max(fits, key=lambda fit: fit.after)
-    return replace(settings, camera=best.camera) if best.is_matched else settings
+    if not best.is_matched:
+        return settings
+    vignetting = settings.vignetting and estimate_vignetting(survey.pictures, best.camera)
+    return replace(settings, camera=best.camera, vignetting=vignetting)
 
 
 def survey_of(frames: Sequence[Frame], pixel_aspect: float = 1.0) -> Survey:
@@ -158,6 +162,9 @@ class Planner:
             findings = replace(findings, pair=pair, roll=roll)
 
         settings = self._settled(profile)
+        if layout == "dual-fisheye" and settings.match_exposure and not settings.vignetting:
+            vignetting = estimate_vignetting(self.survey.pictures, settings.camera)
+            settings = replace(settings, vignetting=vignetting)
         origins = trace_origins(layers | {"estimate": estimate}, start, settings.camera)
         drops_an_eye = bool(start.stereo) and "eye" not in self._top
         return Plan(settings, findings, origins, start, drops_an_eye)

@@ -46,6 +46,10 @@ TOP_KEYS: dict[str, Parser] = {
     "refine": values.boolean,
     "calibrated_size": values.size,
     "match_exposure": values.boolean,
+    "vignetting": numbers(
+        between(-20, 20), 3, 3, "[1.2, 1.0, 0.9], in stops of red, green and blue"
+    ),
+    "vignetting_exponent": between(1, 50),
     "parallax": values.boolean,
     "stabilize": values.boolean,
     "smoothness": between(*SMOOTHNESS_RANGE),

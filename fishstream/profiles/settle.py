@@ -15,7 +15,7 @@ from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Size, wrap_degrees
 from fishstream.geometry.view import View
 from fishstream.profiles.schema import AUTOMATIC_FOVS, MONO, Profile, Table
-from fishstream.settings import Settings, Steadying
+from fishstream.settings import Settings, Steadying, Vignetting
 
 log = logging.getLogger(__name__)
 
@@ -101,12 +101,28 @@ def settle(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Settings:
         views = (replace(views[0], fov=PORTRAIT_FOV), *views[1:])
     if len({view.name for view in views}) < len(views):
         raise UsageError("two views have the same name")
-    settings = Settings(camera, views, steadying=steadying, **plain)
+    settings = Settings(
+        camera, views, steadying=steadying, vignetting=_vignetting(profile), **plain
+    )
     settings = replace(settings, mirror=profile.top.get("mirror", False))
     for index, table in enumerate(tables):
         if table.get("fov") in AUTOMATIC_FOVS:
             settings = _with_automatic_fov(settings, index, table["fov"], size)
     return replace(settings, keyframes=_keyframes(profile.keyframes, settings.view))
+
+
+def _vignetting(profile: Profile) -> Vignetting | None:
+    if "vignetting" not in profile.top:
+        return None
+    exponent = profile.top.get("vignetting_exponent", Vignetting.exponent)
+    return Vignetting(profile.top["vignetting"], exponent)
+
+
+def vignetting_table(vignetting: Vignetting | None) -> Table:
+    """The keys that a profile holds it under."""
+    if vignetting is None:
+        return {}
+    return {"vignetting": vignetting.stops, "vignetting_exponent": vignetting.exponent}
 
 
 def _leaves_the_shape_open(profile: Profile) -> bool:
@@ -199,6 +215,7 @@ def profile_of(settings: Settings) -> Profile:
     plain = {key: getattr(settings, key) for key in PLAIN_KEYS}
     top = {**camera.top, **{key: value for key, value in plain.items() if value is not None}}
     top |= _table(settings.steadying, STEADYING_KEYS)
+    top |= vignetting_table(settings.vignetting)
     top |= {"mirror": True} if settings.mirror else {}
     views = tuple(_table(view, ("faces", "name")) for view in settings.views)
     keyframes = tuple(keyframe._asdict() for keyframe in settings.keyframes)

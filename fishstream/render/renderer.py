@@ -59,8 +59,9 @@ class Renderer:
             frame = stitcher.stitch(frame)
         elif stitcher and (corrections := stitcher.corrections(frame)):
             kinds = frame.format.planes(frame.size)[: len(self._patches)]
-            levels = self.format.black[0], nominal_white(self.format)
-            meshes = pack_meshes(corrections, stitcher.needs.camera, kinds)
+            black = self.format.black[0]
+            levels = black, corrections.fixed_point * (nominal_white(self.format) - black)
+            meshes = pack_meshes(corrections.lenses, stitcher.needs.camera, kinds)
             stitchings = [Stitching(each, *levels, out.planes[0]) for each in meshes]
         for (group, patches), stitching in zip(self._patches, stitchings, strict=True):
             _draw(patches, list(frame.planes[group]), list(out.planes[group]), stitching)

@@ -12,7 +12,7 @@ from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.view import View
 from fishstream.render import samplers
 from fishstream.render.renderer import Renderer
-from fishstream.render.stitch.changes import Correction
+from fishstream.render.stitch.changes import Correction, Corrections
 from fishstream.render.stitch.stitcher import Needs, Stitcher
 from fishstream.settings import Settings
 
@@ -97,7 +97,7 @@ def test_a_source_smaller_than_a_window_is_still_drawn(size, interp):
 
 
 class FixedStitcher(Stitcher):
-    """Gives each lens its own smooth shifts, gains and tints, and routes the seam."""
+    """Gives each lens its own smooth shifts and gains, and routes the seam."""
 
     def corrections(self, frame):
         made = []
@@ -106,8 +106,9 @@ class FixedStitcher(Stitcher):
             wave = np.sin(mesh.pixels / 60)
             route = np.float32(mesh.fade(0, 5) * (mesh.side > 0) * 0.8 * self.needs.joins)
             gains = 1 + 0.1 * mesh.side + 0.05 * wave[..., :1]
-            made.append(Correction(3 * ring * wave, route, gains, gains, 0.04 * mesh.side * wave))
-        return made
+            gains = np.dstack([gains, gains + 0.08 * mesh.side * wave])
+            made.append(Correction(3 * ring * wave, route, gains))
+        return Corrections(made, 0.97)
 
 
 @pytest.mark.parametrize("seam", ["blend", "cut", "front"])

@@ -140,13 +140,24 @@ def test_burnt_out_sky_stays_white(name):
     make, level = FORMATS[name]
     frame = make(rig(scene, 200, (0, 0, 0), ((0, 0), (0, 0)), gains, fill=1))
     white = make(np.full((2, 2, 3), 255, np.uint8))
-    made = Warper().warp(frame, BENT)
-    light, *colours = (
-        (plane[: len(plane) // 4].astype(float) - expected[0, 0]) / level
-        for plane, expected in zip(made.planes, white.planes, strict=True)
-    )
+    made, plain = (Warper().warp(frame, settings) for settings in (BENT, PLAIN))
+
+    def sky(picture, start, end):
+        """Each plane's levels less those of white, between two longitudes, away from the pole."""
+        parts = []
+        for plane, pure in zip(picture.planes, white.planes, strict=True):
+            left, right = ((180 + each) * plane.shape[1] // 360 for each in (start, end))
+            part = plane[len(plane) // 5 : len(plane) // 4, left:right]
+            parts.append((part.astype(float) - pure[0, 0]) / level)
+        return parts
+
+    light, *colours = sky(made, -60, 60)
     assert light.min() >= -2  # video has room above white
     assert all(np.abs(colour).max() <= 2 for colour in colours)
+    # The back lens did not clip, so its sky comes nearer to white and does not burn out.
+    before, after = (sky(picture, 120, 180)[0].min() for picture in (plain, made))
+    assert before + 1 < after < -5
+    assert sky(made, -180, 180)[0].min() >= after - 1  # the seam is no darker
 
 
 def noisy_clip(count, rate=10):
@@ -165,7 +176,9 @@ def test_parallax_adds_no_flicker():
         return np.abs(changes).mean(axis=(1, 2, 3)).max()
 
     frames = noisy_clip(16, rate=15)
-    assert unrest(BENT) < 1.02 * unrest(MATCHED) < unrest(BENT, forgets=True)
+    smoothed = unrest(BENT)
+    assert smoothed < 1.02 * unrest(MATCHED)
+    assert smoothed < unrest(BENT, forgets=True)
 
 
 def test_exposure_follows_a_change_gradually():

@@ -9,7 +9,7 @@ picture is sampled. No full maps are built or read, and a view may turn on every
     sampler.py       checks the arguments and shares out the work
     kernel.py        grid + source -> output
     fields.py        a cell's values, row by row
-    tones.py         gains and tints
+    tones.py         the gains that match exposure
     taps.py          the reads of the source, and why they are safe
 """
 

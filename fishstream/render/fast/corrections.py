@@ -1,8 +1,8 @@
 """Exposure and parallax in the sampling pass, so that the source is read once and never copied.
 
 The stitcher gives them on a mesh over each lens's picture. `correct` looks them up wherever a grid
-reads that picture, and makes a grid whose positions are shifted and which has tones as well.
-`stitch/kernel.py` applies the same formulas to the source, for the general sampler.
+reads that picture, and makes a grid whose positions are shifted and which has gains as well.
+`stitch/kernel.py` applies the same corrections to the source, for the general sampler.
 """
 
 from collections.abc import Sequence
@@ -30,9 +30,9 @@ from fishstream.system.vector import (
     where,
 )
 
-# The fields that follow those of `Maps`. Luma has its white in the first of two; chroma its tints.
-GAIN, TONE = WEIGHT + 1, WEIGHT + 2
-FIELDS = TONE + 2
+# The fields that follow those of `Maps`: the gains of luma, of blue and of red.
+GAIN, CHROMA_GAIN = WEIGHT + 1, WEIGHT + 2
+FIELDS = CHROMA_GAIN + 2
 LANES = 8  # a node of a mesh is one vector, and so many are looked up at once
 
 # Places are in samples of one kind of plane, and pairs are x and y.
@@ -53,10 +53,10 @@ class Node(NamedTuple):
     shift_y: Value
     other_weight: Value
     gain: Value
-    white: Value
-    tint_u: Value
-    tint_v: Value
+    blue_gain: Value
+    red_gain: Value
     unused: Value
+    also_unused: Value
 
 
 class Meshes(NamedTuple):
@@ -77,7 +77,7 @@ def pack_meshes(
     nodes = np.empty((starts[-1], LANES), np.float32)
     layouts = np.empty((len(planes), len(corrections)), MESH)
     for lens, (each, shape) in enumerate(zip(corrections, shapes, strict=True)):
-        filler = [each.gains] * (LANES - Node._fields.index("tint_u") - each.tints.shape[2])
+        filler = [each.gains[..., 0]] * (LANES - Node._fields.index("gain") - each.gains.shape[2])
         cv2.merge([*each, *filler], nodes[starts[lens] : starts[lens + 1]].reshape(*shape, LANES))
         region, counts = np.clip(camera.region(lens), 0, 1), np.array(shape[::-1])
         for index, plane in enumerate(planes):
@@ -88,22 +88,22 @@ def pack_meshes(
     return [Meshes(nodes, pair) for pair in layouts]
 
 
-def corrected(grid: Grid, meshes: Meshes, is_chroma: bool) -> Grid:
-    nodes, tiles = (_corrected(maps, meshes, is_chroma) for maps in (grid.nodes, grid.tiles))
+def corrected(grid: Grid, meshes: Meshes) -> Grid:
+    nodes, tiles = (_corrected(maps, meshes) for maps in (grid.nodes, grid.tiles))
     return Grid(grid.kinds, nodes, tiles)
 
 
-def _corrected(maps: Array, meshes: Meshes, is_chroma: bool) -> Array:
+def _corrected(maps: Array, meshes: Meshes) -> Array:
     width = maps.shape[2]
     if width < LANES:
         maps = np.pad(maps, ((0, 0), (0, 0), (0, LANES - width)))
     out = np.empty((FIELDS, *maps.shape[1:]), np.float32)
-    _correct(maps, *meshes, int(is_chroma), out)
+    _correct(maps, *meshes, out)
     return out[..., :width]
 
 
 @routine
-def _correct(maps: View, nodes: View, layouts: View, is_chroma: Value, out: View) -> None:
+def _correct(maps: View, nodes: View, layouts: View, out: View) -> None:
     """The maps are at least LANES wide. A row's last run steps back to end with the row."""
     has_two = maps.shape[0] > WEIGHT
     per_x, per_y = layouts[0]["per_pixel"].numbers(2)
@@ -132,8 +132,6 @@ def _correct(maps: View, nodes: View, layouts: View, is_chroma: Value, out: View
             own, other = nodes_found()
             weight = share + (1 - share) * own.other_weight - share * other.other_weight
             weight = where(has_two, weight, 0)
-            white = _between_gains(own.white, other.white, weight)
-            tint_u = own.tint_u + weight * (other.tint_u - own.tint_u)
             fields = [
                 where(x > UNSEEN, x + own.shift_x * per_x, x),
                 y + own.shift_y * per_y,
@@ -141,8 +139,8 @@ def _correct(maps: View, nodes: View, layouts: View, is_chroma: Value, out: View
                 other_y + other.shift_y * per_y,
                 weight,
                 _between_gains(own.gain, other.gain, weight),
-                where(is_chroma > 0, tint_u, white),
-                own.tint_v + weight * (other.tint_v - own.tint_v),
+                _between_gains(own.blue_gain, other.blue_gain, weight),
+                _between_gains(own.red_gain, other.red_gain, weight),
             ]
             for field, values in enumerate(fields):
                 out[field][at] = values

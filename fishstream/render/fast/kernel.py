@@ -35,7 +35,7 @@ LEVELS = np.dtype(
         ("linear_above", "f4"),  # a cubic turns linear where the weight is over this
         # For tones.py:
         ("luma_black", "f4"),
-        ("span", "f4"),  # from the luma's black to its white
+        ("fixed_point", "f4"),  # of the tone curve, above black
         ("luma_step", "f4", 2),  # luma samples to one of the whole output's, in x and y
         ("first_row", "f4"),  # of the strip, in the whole output
     ]

@@ -22,8 +22,8 @@ class Stitching(NamedTuple):
     """What one kind of plane needs to be corrected while it is sampled."""
 
     meshes: Meshes
-    black: int  # of the luma, like `white`
-    white: float
+    black: int  # of the luma
+    fixed_point: float  # of the tone curve, in levels above that
     luma: Array  # the output's over the same area, at any size. Chroma reads it, so it comes first.
 
 
@@ -42,14 +42,14 @@ def sample(
     sources = _readable(sources)
     luma = stitching.luma if stitching else outs[0]
     _check(grid, sources, outs, luma, TAPS[interp])
-    luma_levels = (stitching.black, stitching.white - stitching.black) if stitching else (0, 0)
+    luma_levels = (stitching.black, stitching.fixed_point) if stitching else (0, 0)
     luma_step = np.divide(luma.shape, outs[0].shape)[::-1]
     linear_above = 0 if linear_where_mixed else np.inf
 
     def draw(start: int, stop: int) -> None:
         strip = grid.rows(start, stop)
         if stitching:
-            strip = corrected(strip, stitching.meshes, is_chroma=len(sources) > 1)
+            strip = corrected(strip, stitching.meshes)
         targets = [out[start * CELL : stop * CELL] for out in outs]
         record = black, highest, linear_above, *luma_levels, luma_step, start * CELL
         levels = np.array([record], LEVELS)

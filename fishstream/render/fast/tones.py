@@ -1,12 +1,12 @@
-"""A corrected grid's gains, whites and tints, applied to the levels of a cell."""
+"""A corrected grid's gains, applied to the levels of a cell."""
 
 import numpy as np
 
 from fishstream.render.fast.cells import CELL
-from fishstream.render.fast.corrections import GAIN, TONE
+from fishstream.render.fast.corrections import CHROMA_GAIN, GAIN
 from fishstream.render.fast.fields import Cell, Field
-from fishstream.render.stitch.kernel import CHROMA_SLOPE, HIGHLIGHT_SLOPE
-from fishstream.system.vector import Value, View, clamp, maximum, minimum, scratch, when
+from fishstream.render.stitch.tone import CHROMA_SCALES, ToneCurve
+from fishstream.system.vector import Value, View, clamp, scratch, when
 
 
 class Tones:
@@ -16,8 +16,11 @@ class Tones:
         """Chroma follows `luma`: the output's, drawn already, over the same part of the picture."""
         self.exist = cell.has(GAIN)
         self._gains = Field(cell, GAIN, self.exist)
-        self._tones = [Field(cell, TONE + plane, self.exist) for plane in range(planes)]
-        self._zero, self._black, self._white = (levels[n] for n in ("black", "luma_black", "span"))
+        self._zero, self._fixed_point = levels["black"], levels["fixed_point"]
+        if planes == 1:
+            return
+        self._chroma_gains = [Field(cell, CHROMA_GAIN + n, self.exist) for n in range(planes)]
+        self._black = levels["luma_black"]
         self._luma, self._columns = luma, scratch(CELL, dtype=np.int32)
         across, self._down = levels["luma_step"].numbers(2)
         self._top = (cell.row * CELL).astype(np.float32) + levels["first_row"]
@@ -26,18 +29,17 @@ class Tones:
             self._columns[0] = _inside(columns * across, luma.shape[1]).astype(np.int32)
 
     def apply(self, levels: list[Value], row: Value, place: Value) -> list[Value]:
-        gain, white = self._gains.at(row, place), self._white
-        amplified = [(level - self._zero) * gain for level in levels]
-        tones = [field.at(row, place) for field in self._tones]
+        luma_curve = ToneCurve(self._gains.at(row, place), self._fixed_point)
         if len(levels) == 1:
-            highlight = white + HIGHLIGHT_SLOPE * (amplified[0] - tones[0] * white)
-            return [self._zero + maximum(amplified[0], minimum(highlight, white))]
-        light = self._light(row)
-        room = maximum(CHROMA_SLOPE * (white - light), 0)
-        return [
-            self._zero + clamp(colour + tint * minimum(light, room), -room, room)
-            for colour, tint in zip(amplified, tones, strict=True)
-        ]
+            return [self._zero + luma_curve.apply(levels[0] - self._zero)]
+        new_luma = self._light(row)
+        luma = luma_curve.invert(new_luma)
+        corrected = []
+        for level, gains, scale in zip(levels, self._chroma_gains, CHROMA_SCALES, strict=True):
+            curve = ToneCurve(gains.at(row, place), self._fixed_point)
+            chroma = curve.apply_to_chroma(level - self._zero, scale, luma, new_luma)
+            corrected.append(self._zero + chroma)
+        return corrected
 
     def _light(self, row: Value) -> Value:
         down = (self._top + row.astype(np.float32)) * self._down

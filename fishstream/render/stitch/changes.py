@@ -7,15 +7,11 @@ import numpy as np
 
 from fishstream.frames import PixelFormat
 from fishstream.geometry.space import Array
-from fishstream.render.stitch.kernel import HIGHLIGHT_SLOPE, MIXED, SHIFTED, STILL
+from fishstream.render.stitch.kernel import MIXED, SHIFTED, STILL
 from fishstream.render.stitch.mesh import Mesh
+from fishstream.render.stitch.tone import LUMA_WEIGHTS
 
-
-class Shade(NamedTuple):
-    """What matches one lens's exposure."""
-
-    logs: Array  # the log gain of each channel; in YUV, that of all, and chroma over luma to add
-    white_logs: Array  # the log of the share of white from which a corrected level is burnt out
+YUV_GAINS = np.array([LUMA_WEIGHTS, (1, 0, 0), (0, 0, 1)])  # from those of BGR
 
 
 class Bend(NamedTuple):
@@ -26,13 +22,16 @@ class Bend(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """All that is done to one lens, at each node of its mesh. `kernel.py` has the formulas."""
+    """All that is done to one lens, at each node of its mesh."""
 
     shifts: Array  # see Bend
     other_weight: Array
-    gains: Array  # for each channel; in YUV, one for all
-    whites: Array  # likewise: the share of white from which an amplified level is burnt out
-    tints: Array  # the U and V to add for a unit of luma; 0 without chroma
+    gains: Array  # on encoded levels, for each channel; in YUV, for luma, blue and red
+
+
+class Corrections(NamedTuple):
+    lenses: list[Correction]  # front, then back
+    fixed_point: float  # of the tone curve, as a share of white
 
 
 class Changes(NamedTuple):
@@ -41,46 +40,45 @@ class Changes(NamedTuple):
     kinds: Array  # of each cell between four nodes
     places: Array  # the kernel's fields for each node, in pixels
     gains: Array
-    whites: Array
-    tints: Array
 
 
 def correction_of(
-    mesh: Mesh, shade: Shade | None, bend: Bend | None, pixels: PixelFormat
+    mesh: Mesh, gains: Array | None, bend: Bend | None, pixels: PixelFormat
 ) -> Correction:
-    blank = np.zeros((*mesh.shape, min(pixels.channels, 3)), np.float32)
-    logs, white_logs = shade or (blank, blank)
-    if shade and bend:  # darkening belongs to the place where a pixel was recorded
-        logs, white_logs = (mesh.read(each, mesh.pixels + bend.shifts) for each in shade)
-    tints = logs[..., 1:] if pixels.is_yuv else blank[..., :1]
+    """`gains` are for BGR or grey."""
+    if gains is None:
+        gains = np.ones((*mesh.shape, 3 if pixels.is_yuv else min(pixels.channels, 3)), np.float32)
+    elif bend:  # vignetting belongs to the place where a pixel was recorded
+        gains = mesh.read(gains, mesh.pixels + bend.shifts)
     if pixels.is_yuv:
-        logs, white_logs = logs[..., :1], white_logs[..., :1]
+        gains = cv2.transform(gains, YUV_GAINS)
     elif pixels.channels == 4:
-        logs, white_logs = (np.dstack([each, blank[..., 0]]) for each in (logs, white_logs))
+        gains = np.dstack([gains, np.ones(mesh.shape, np.float32)])
     bend = bend or Bend(np.zeros_like(mesh.pixels), np.zeros(mesh.shape, np.float32))
-    whites = np.maximum(np.exp(white_logs), 1 / HIGHLIGHT_SLOPE)
-    return Correction(*bend, np.exp(logs), whites, np.ascontiguousarray(tints))
+    return Correction(*bend, gains)
 
 
-def between(before: Correction, after: Correction, progress: float) -> Correction:
-    pairs = zip(before, after, strict=True)
-    return Correction(
-        *(cv2.addWeighted(a, 1 - progress, b, progress, 0).reshape(a.shape) for a, b in pairs)
-    )
+def between(before: Corrections, after: Corrections, progress: float) -> Corrections:
+    def mix(first: Array, second: Array) -> Array:
+        return cv2.addWeighted(first, 1 - progress, second, progress, 0).reshape(first.shape)
+
+    pairs = zip(before.lenses, after.lenses, strict=True)
+    # The curve's effect goes with the reciprocal of its fixed point.
+    fixed_point = 1 / ((1 - progress) / before.fixed_point + progress / after.fixed_point)
+    return Corrections([Correction(*map(mix, *pair)) for pair in pairs], fixed_point)
 
 
 def changes_of(lens: int, meshes: list[Mesh], corrections: list[Correction]) -> Changes:
     mesh, own = meshes[lens], corrections[lens]
     places = other_places = mesh.pixels + own.shifts
-    tones = [own.gains, own.whites, own.tints]
+    gains = own.gains
     is_mixed = own.other_weight > 0
     if is_mixed.any():
-        shifts, _, *theirs = (
+        shifts, _, other_gains = (
             meshes[1 - lens].read(values, mesh.twins) for values in corrections[1 - lens]
         )
         other_places = mesh.twins + shifts
-        weight = own.other_weight[..., None]
-        tones = [tone + weight * (other - tone) for tone, other in zip(tones, theirs, strict=True)]
+        gains = gains + own.other_weight[..., None] * (other_gains - gains)
 
     is_shifted = (own.shifts[..., 0] != 0) | (own.shifts[..., 1] != 0)
     needs = np.where(is_mixed, MIXED, np.where(is_shifted, SHIFTED, STILL)).astype(np.int32)
@@ -88,4 +86,4 @@ def changes_of(lens: int, meshes: list[Mesh], corrections: list[Correction]) -> 
     needs = np.maximum(needs[:-1], needs[1:])
     kinds = np.maximum(needs[:, :-1], needs[:, 1:])
     fields = np.stack([*cv2.split(places), *cv2.split(other_places), own.other_weight])
-    return Changes(kinds, fields, *tones)
+    return Changes(kinds, fields, gains)

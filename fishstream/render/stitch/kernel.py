@@ -8,12 +8,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fishstream.render.stitch.tone import ToneCurve
 from fishstream.system.vector import (
     Value,
     View,
     clamp,
     loop,
-    maximum,
     minimum,
     routine,
     scratch,
@@ -24,10 +24,6 @@ from fishstream.system.vector import (
 # A cell is left out, only amplified, also shifted, or also mixed with the other lens.
 HIDDEN, STILL, SHIFTED, MIXED = range(4)
 X, Y, OTHER_X, OTHER_Y, OTHER_WEIGHT = PLACE_FIELDS = range(5)  # of a node
-# Highlights are this much steeper than the rest of a darkened picture, so that they reach white.
-HIGHLIGHT_SLOPE = 2.5
-# No colour has more chroma than this many times its distance from white. Tints fade out alike.
-CHROMA_SLOPE = 9.0
 BYTES_AHEAD = 128
 
 # A sample is one channel of a pixel.
@@ -37,8 +33,8 @@ PART = np.dtype(
         ("luma_step", "i8", 2),  # luma samples to one of this plane's, in x and y
         ("zero", "f4"),  # what a gain leaves in place
         ("black", "f4"),  # of the luma
-        ("white", "f4"),  # above black
         ("highest", "f4"),
+        ("chroma_scale", "f4"),
     ]
 )
 
@@ -56,13 +52,14 @@ def correct_part(
     kinds: View,
     places: View,
     gains: View,
-    extras: View,  # the whites; in chroma, the tints
+    luma_gains: View,  # for chroma
+    fixed_point: Value,  # of the tone curve
     *,
     lanes: int,
     channels: int,
     is_chroma: bool,
 ) -> None:
-    part = parts[0]
+    part, fixed_point = parts[0], fixed_point.astype(np.float32)
     ends, line = scratch(len(PLACE_FIELDS), 2, lanes), scratch(lanes)
     for node_row in loop(kinds.shape[0]):
         for start in loop(columns.shape[0], step=lanes):
@@ -76,7 +73,7 @@ def correct_part(
 
             with when(~kind.equals(HIDDEN).all()):
                 at = node_row, nodes * channels + channel, across, channels
-                gain, extra = _between(*_ends(gains, *at)), _between(*_ends(extras, *at))
+                gain, luma_gain = _between(*_ends(gains, *at)), _between(*_ends(luma_gains, *at))
                 with when(is_shifted):
                     for field in loop(where(is_mixed, Value.of(len(PLACE_FIELDS)), OTHER_X)):
                         found = _ends(places[field], node_row, nodes, across, 1)
@@ -89,13 +86,19 @@ def correct_part(
                     line[0] = _as_float(source.load(lanes, (row, left)))
                     with when(is_shifted):
                         line[0] = _moved(source, ends, down, is_mixed, channel, channels)
-                    level = (line.load(lanes) - part["zero"]) * gain(down)
+                    level = line.load(lanes) - part["zero"]
+                    if out.dtype == np.float32:  # floats do not clip
+                        out[row, left] = level * gain(down)
+                        continue
+                    curve = ToneCurve(gain(down), fixed_point)
                     if is_chroma:
-                        light = _light(luma, part, row, left, lanes)
-                        level = _rounded(_tinted(level, extra(down), light, part), part, out)
-                    elif out.dtype != np.float32:  # floats are not clipped, so never burnt out
-                        level = _rounded(_with_highlights(level, extra(down), part), part, out)
-                    out[row, left] = level
+                        new_luma = _light(luma, part, row, left, lanes)
+                        old_luma = ToneCurve(luma_gain(down), fixed_point).invert(new_luma)
+                        scale = Value.of(part["chroma_scale"])
+                        level = curve.apply_to_chroma(level, scale, old_luma, new_luma)
+                    else:
+                        level = curve.apply(level)
+                    out[row, left] = _rounded(level, part, out)
 
 
 def _moved(
@@ -119,18 +122,6 @@ def _moved(
 
 def _rounded(level: Value, part: View, out: View) -> Value:
     return clamp(level + (part["zero"] + 0.5), 0, part["highest"]).astype(out.dtype)
-
-
-def _with_highlights(level: Value, share_of_white: Value, part: View) -> Value:
-    white = part["white"]
-    return maximum(
-        level, minimum(white + HIGHLIGHT_SLOPE * (level - share_of_white * white), white)
-    )
-
-
-def _tinted(colour: Value, tint: Value, light: Value, part: View) -> Value:
-    room = maximum(CHROMA_SLOPE * (part["white"] - light), 0)
-    return clamp(colour + tint * minimum(light, room), -room, room)
 
 
 def _light(luma: View, part: View, row: Value, left: Value, lanes: int) -> Value:

@@ -4,10 +4,11 @@ import numpy as np
 
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Array, Size
-from fishstream.render.stitch.changes import Changes, Correction, changes_of
+from fishstream.render.stitch.changes import Changes, Corrections, changes_of
 from fishstream.render.stitch.kernel import PART, correct_part
 from fishstream.render.stitch.mesh import Mesh
 from fishstream.render.stitch.stage import nominal_white
+from fishstream.render.stitch.tone import CHROMA_SCALES
 from fishstream.system.threads import in_strips
 
 LANES = 16
@@ -27,14 +28,14 @@ class Corrector:
             [_Part(mesh, size, pixels, index) for mesh in meshes] for index in range(len(self._out))
         ]
 
-    def apply(self, corrections: list[Correction], frame: Frame) -> Frame:
-        changes = [changes_of(lens, self._meshes, corrections) for lens in range(2)]
+    def apply(self, corrections: Corrections, frame: Frame) -> Frame:
+        changes = [changes_of(lens, self._meshes, corrections.lenses) for lens in range(2)]
         for parts, source, out in zip(self._parts, frame.planes, self._out, strict=True):
             if source.shape != out.shape or source.dtype != out.dtype:
                 raise ValueError("the frame's planes do not suit its format")
             planes = [_with_flat_rows(plane) for plane in (source, out, self._out[0])]
             for part, own in zip(parts, changes, strict=True):
-                part.apply(own, planes)
+                part.apply(own, corrections.fixed_point, planes)
         return Frame(self._out, frame.format, frame.time, frame.duration)
 
 
@@ -56,23 +57,26 @@ class _Part:
         self._columns = [each.repeat(channels) for each in _between_nodes(width, mesh.shape[1])]
         self._lanes = LANES if width * channels >= LANES else 1
         zero, black = pixels.black[index], pixels.black[0]
-        levels = zero, black, nominal_white(pixels) - black, 2**pixels.depth - 1
+        self._white = nominal_white(pixels) - black
+        self._is_yuv = pixels.is_yuv
+        levels = zero, black, 2**pixels.depth - 1, (1, *CHROMA_SCALES)[index]
         self._record = np.array([(left * channels, plane.step, *levels)], PART)
 
-    def apply(self, changes: Changes, planes: list[Array]) -> None:
+    def apply(self, changes: Changes, fixed_point: float, planes: list[Array]) -> None:
         """From the first plane to the second. The third is the corrected luma."""
-        places, extras = changes.places, changes.whites
+        places = changes.places
         if self._index:
             # Like the nodes, places count from the middle of the first sample.
             places = (places - (self._steps - 1) / 2) / self._steps
-            extras = changes.tints[..., self._index - 1]
-        gains, extras = _with_flat_rows(changes.gains), _with_flat_rows(extras)
+        gains = luma_gains = _with_flat_rows(changes.gains)
+        if self._is_yuv:
+            gains, luma_gains = (_with_flat_rows(changes.gains[..., n]) for n in (self._index, 0))
         shape = {"lanes": self._lanes, "channels": self._channels, "is_chroma": self._index > 0}
 
         def work(start: int, stop: int) -> None:
             grid = self._record, self._tops[start:], self._downs, *self._columns
-            nodes = changes.kinds[start:stop], places[:, start:], gains[start:], extras[start:]
-            correct_part(*planes, *grid, *nodes, **shape)
+            nodes = changes.kinds[start:stop], places[:, start:], gains[start:], luma_gains[start:]
+            correct_part(*planes, *grid, *nodes, fixed_point * self._white, **shape)
 
         in_strips(len(changes.kinds), work, STRIP_NODES)
 

@@ -1,0 +1,103 @@
+"""Stitches a rig's frames through its true lenses, and measures the faults that viewers notice.
+
+`scripts/bench quality` uses these too. Panoramas are 8-bit BGR, with the front lens in the middle.
+"""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import cv2
+import numpy as np
+
+from fishstream.estimate.pair.vignetting import estimate_vignetting
+from fishstream.frames import Frame, PixelFormat
+from fishstream.geometry.camera import Camera
+from fishstream.geometry.lens import Lens
+from fishstream.geometry.view import View
+from fishstream.media.pixels import to_bgr8
+from fishstream.render.warper import Warper
+from fishstream.settings import Settings
+from support.rigs import CURVES
+from support.worlds import sample_sphere
+
+CLIPPED = 250
+VIDEO = PixelFormat(is_yuv=True, channels=1, full_range=False, chroma_step=(2, 2))
+
+
+def true_settings(rig, pictures):
+    """As `convert` would choose them if it had the rig's calibration."""
+    angles = np.radians(np.linspace(0, rig.fov / 2, 200))
+    terms = np.polynomial.polynomial.polyfit(angles, CURVES[rig.curve](angles), range(1, 10))[1:]
+    lens = Lens("polynomial", rig.fov, coefficients=tuple(terms))
+    turns = (0, 0, 0), (180 + rig.twist[0], *rig.twist[1:])
+    lenses = []
+    for left, shift, (yaw, pitch, roll) in zip((rig.side, 0), rig.shifts, turns, strict=True):
+        center = np.add(shift, (left, 0)) + (rig.side - 1) / 2
+        placed = lens.with_circle(rig.size, center, [rig.fill * rig.side / 2] * 2)
+        lenses.append(replace(placed, yaw=yaw, pitch=pitch, roll=roll))
+    camera = Camera("dual-fisheye", tuple(lenses))
+    return Settings(
+        camera,
+        (View.default("equirect", camera),),
+        rig.size,
+        match_exposure=True,
+        vignetting=estimate_vignetting(pictures, camera),
+        parallax=True,
+        sampler="auto",
+    )
+
+
+def video_frames(pictures, rate):
+    """In the planes that a decoder gives."""
+    frames = []
+    for index, picture in enumerate(pictures):
+        luma, chroma = np.split(cv2.cvtColor(picture, cv2.COLOR_BGR2YUV_I420), [len(picture)])
+        planes = luma, *chroma.reshape(2, len(picture) // 2, -1)
+        frames.append(Frame(planes, replace(VIDEO, matrix=6), Fraction(index, rate)))
+    return frames
+
+
+def stitched(frames, settings, **changes):
+    warper, settings = Warper(), replace(settings, **changes)
+    return [to_bgr8(warper.warp(frame, settings)) for frame in frames]
+
+
+def seam_strip(panorama, degrees, step=0.25):
+    """What lies within so many degrees of the seam, unrolled. The front lens is on top."""
+    around = np.radians(np.arange(0, 360, step))
+    off_axis = np.radians(90 + np.arange(-degrees, degrees + step / 2, step))[:, None]
+    parts = np.sin(off_axis) * np.cos(around), np.sin(off_axis) * np.sin(around), np.cos(off_axis)
+    return sample_sphere(panorama, np.stack(np.broadcast_arrays(*parts), axis=-1))
+
+
+def newly_clipped(corrected, plain):
+    """The share of the picture that has a clipped channel only with the correction."""
+    return float(np.mean((corrected.max(axis=2) >= CLIPPED) & (plain.max(axis=2) < CLIPPED)))
+
+
+def tone_errors(panorama, truth):
+    """The broad errors in brightness and in colour at each place, in levels, after one gain."""
+    made, true = (
+        cv2.resize(each.astype(np.float32), (72, 36), interpolation=cv2.INTER_AREA)
+        for each in (panorama, truth)
+    )
+    errors = made * np.median(true / made, axis=(0, 1)) - true
+    return np.abs(errors.mean(axis=2)), np.ptp(errors, axis=2)
+
+
+def detail_errors(panorama, truth):
+    """The RMS error of detail in each 4 degree square near the seam, in levels."""
+    made, true = (seam_strip(_grey(each), 14)[1:] for each in (panorama, truth))
+    gain = cv2.blur(true, (121, 41)) / cv2.blur(made, (121, 41))
+    errors = cv2.GaussianBlur(made * gain - true, (0, 0), 1.5)
+    return np.sqrt(cv2.resize(errors**2, (90, 7), interpolation=cv2.INTER_AREA))
+
+
+def seam_variation(panoramas):
+    """The standard deviation over time that the worst 1% of the seam exceeds, in levels."""
+    strips = [seam_strip(_grey(panorama), 6) for panorama in panoramas]
+    return float(np.quantile(np.std(strips, axis=0), 0.99))
+
+
+def _grey(panorama):
+    return cv2.cvtColor(panorama.astype(np.float32), cv2.COLOR_BGR2GRAY)
