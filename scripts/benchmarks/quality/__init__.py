@@ -5,6 +5,7 @@ Each part is a module with `measure(folder, sheets)`, which yields rows and save
 """
 
 import importlib
+import pkgutil
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +14,7 @@ from benchmarks.common import Row
 
 ROOT = Path(__file__).parents[3]
 SHEETS = ROOT / "build" / "quality"
-PARTS: tuple[str, ...] = ()
+PARTS = tuple(part.name for part in pkgutil.iter_modules(__path__) if part.name != "sheets")
 
 sys.path.append(str(ROOT / "tests"))  # the tests and the benchmark film the same rigs
 
