@@ -37,7 +37,7 @@ class Findings:
         """Short, for every run; `info` has the numbers. None if nothing was estimated."""
         notes = [] if all(self.edges) else ["no edge found"]
         notes += [self._fovs(camera)] if self.fov or self.is_failure else []
-        notes += self._turn() + self._mount(camera)
+        notes += self._curve() + self._turn() + self._mount(camera)
         if not (notes or self.is_layout_estimated or self.alternatives or self.edges or self.pair):
             return None
         advice = f"override with {LENS_FLAGS if camera.lenses else '--from'}"
@@ -52,7 +52,7 @@ class Findings:
             circles = " and ".join(circle_text(lens, size) for lens in camera.lenses)
             doubt = "" if all(self.edges) else "no edge found, so guessed "
             parts += [doubt + circles, self._fovs(camera)]
-        return ", ".join(parts + self._turn())
+        return ", ".join(parts + self._curve() + self._turn())
 
     def _verdict(self, camera: Camera) -> str:
         name = f"{camera.layout} ({camera.packing})" if camera.packing else camera.layout
@@ -61,6 +61,12 @@ class Findings:
         if self.is_layout_estimated:
             return f"not sure of the layout, guessed {name}"
         return f"tagged {name}, but the picture does not look like it"
+
+    def _curve(self) -> list[str]:
+        is_curved = self.pair and self.pair.curve
+        return ["lens curve from straight edges (--lens equidistant prevents that)"] * bool(
+            is_curved
+        )
 
     def _turn(self) -> list[str]:
         text = f"rolled upright by {self.roll:g} (--lens-rotation 0,0,0 prevents that)"

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
+from fishstream.estimate.curve import QUARTER_TURN, CurveEstimate, prior
 from fishstream.estimate.layout.guess import FoundLayout, against_tag, best_layout, in_lens_order
 from fishstream.estimate.layout.readings import BENT_LINES, Reading, all_readings
 from fishstream.estimate.layout.up import likely_mount
+from fishstream.estimate.lines.curve_fit import edges_in, fit_curve, is_trusted
 from fishstream.estimate.lines.straight_edges import FovEstimate, fov_from_edges
 from fishstream.estimate.pair.overlap import Overlap
 from fishstream.estimate.reduced import Pictures, around_circle, small_mean
@@ -21,6 +23,7 @@ NEAR_SQUARE = 1.3
 LEAST_FISHEYE_FOV = 130.0  # an ordinary lens, read as a fisheye, comes out far narrower
 DUAL_ASPECTS = (1.9, 2.1)
 WIDE_EYE = 1.4  # an eye's picture that is wider than this spans 360 degrees, not 180
+SEAM_SCALE_ERROR = 0.003  # the share by which near things may bias the FOV that joins a seam
 CIRCLE_LAYOUTS = ("fisheye", "dual-fisheye", "stereo-fisheye")
 
 
@@ -71,6 +74,13 @@ class Survey:
         if lens not in self._fovs:
             self._fovs[lens] = fov_from_edges([self.pictures[len(self.pictures) // 2]], lens)
         return self._fovs[lens]
+
+    def curve_from_edges(self, camera: Camera) -> CurveEstimate | None:
+        """Of two equidistant lenses that join, if the middle frame clearly shows one."""
+        edges = edges_in(self.pictures[len(self.pictures) // 2], camera.lenses)
+        curve = fit_curve(edges, prior(SEAM_SCALE_ERROR))
+        curve = curve and curve.with_scale_known()
+        return curve if curve and is_trusted(curve, QUARTER_TURN) else None
 
     def against_tag(self, camera: Camera) -> tuple[str, ...]:
         """The flags for what the picture clearly is, if it is not this stitched camera."""

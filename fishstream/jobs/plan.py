@@ -81,7 +81,9 @@ def refit(frames: Sequence[Frame], settings: Settings) -> Settings:
         return replace(settings, camera=on_rims)
     # The rims are the way back from lenses that were tuned far off.
     starts = dict.fromkeys([camera, on_rims])
-    fits = [fit_pair(survey.overlap, start, (set(), set())) for start in starts]
+    fits = [
+        fit_pair(survey.overlap, start, (set(), set()), survey.curve_from_edges) for start in starts
+    ]
     best = max(fits, key=lambda fit: fit.after)
     if not best.is_matched:
         return settings
@@ -250,7 +252,9 @@ class Planner:
         # A model is a choice, whoever made it. Only flags fix numbers.
         fixed = [flags.lens(i).keys() | (given.lens(i).keys() & {"model"}) for i in range(2)]
         order = -1 if self._top.get("swap_lenses") else 1
-        pair = fit_pair(self.survey.overlap, start, tuple(fixed[::order]))
+        pair = fit_pair(
+            self.survey.overlap, start, tuple(fixed[::order]), self.survey.curve_from_edges
+        )
         knows_up = start.mount != "wall" or any("roll" in lens for lens in given.lenses)
         if knows_up or not pair.is_matched:
             return pair

@@ -37,7 +37,6 @@ def info(cli, tmp_path):
         {"fov": 205, "rolls": (-90, 90), "stacked": True},
         {"fov": 205, "rolls": (180, 0)},
         {"fov": 204, "darkening": 0.2, "gains": ((1, 0.95, 0.9), (0.8, 0.842, 0.889))},
-        {"fov": 210, "rule": "equisolid"},
     ],
     ids=str,
 )

@@ -37,6 +37,8 @@ def working_scale(circle: Circle) -> float:
 
 def trace_chains(picture: NDArray[np.uint8], circle: Circle) -> list[Floats]:
     """Edges without corners, each as rows of (x, y) in radii from the circle's centre."""
+    frame_side = min(picture.shape[:2])
+    picture, circle = _cropped(picture, circle)
     scale = working_scale(circle)
     size = np.maximum(1, np.round(np.multiply(picture.shape[1::-1], scale))).astype(int)
     grey = cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY)
@@ -49,7 +51,7 @@ def trace_chains(picture: NDArray[np.uint8], circle: Circle) -> list[Floats]:
     smooth = cv2.GaussianBlur(grey.astype(np.float32) * gain, (0, 0), BLUR)
     across = np.asarray(cv2.Sobel(smooth, cv2.CV_32F, 1, 0, scale=1 / 8), np.float32)
     down = np.asarray(cv2.Sobel(smooth, cv2.CV_32F, 0, 1, scale=1 / 8), np.float32)
-    steepness = np.sqrt(across * across + down * down)
+    steepness = np.asarray(cv2.magnitude(across, down), np.float32)
     edges = cv2.Canny(
         (across * SLOPE_UNIT).astype(np.int16),
         (down * SLOPE_UNIT).astype(np.int16),
@@ -59,7 +61,7 @@ def trace_chains(picture: NDArray[np.uint8], circle: Circle) -> list[Floats]:
     )
     x = (np.arange(size[0]) - center[0]) / radius[0]
     y = (np.arange(size[1]) - center[1]) / radius[1]
-    usable = (edges > 0) & (x**2 + y[:, None] ** 2 < USABLE_REACH**2)
+    usable = (edges > 0) & (x**2 < USABLE_REACH**2 - y[:, None] ** 2)
     usable[[0, -1]] = False
     usable[:, [0, -1]] = False
 
@@ -69,9 +71,18 @@ def trace_chains(picture: NDArray[np.uint8], circle: Circle) -> list[Floats]:
     normals = slopes / steepness[rows, columns, None]
     points = _on_the_crest(pixels, normals, steepness)
     pieces = [points[run] for run in _runs(_is_smooth(normals, follows))]
-    pieces = [piece for piece in pieces if not _is_frame_line(piece, size)]
+    pieces = [piece for piece in pieces if not _is_frame_line(piece, frame_side * scale)]
     chains = [chain for chain in pieces + _joined(pieces) if len(chain) >= SHORTEST_CHAIN]
     return [(chain - center) / radius for chain in chains]
+
+
+def _cropped(picture: NDArray[np.uint8], circle: Circle) -> tuple[NDArray[np.uint8], Circle]:
+    """The part of the picture around the circle, which is never empty, and the circle in it."""
+    last = np.subtract(picture.shape[1::-1], 1)
+    left, top = np.clip(np.subtract(circle.center, circle.radius), 0, last).astype(int)
+    right, bottom = np.clip(np.add(circle.center, circle.radius), 0, last).astype(int)
+    center = circle.center[0] - left, circle.center[1] - top
+    return picture[top : bottom + 1, left : right + 1], Circle(center, circle.radius)
 
 
 def _joined(pieces: list[Floats]) -> list[Floats]:
@@ -146,7 +157,9 @@ def _on_the_crest(pixels: NDArray[np.int32], normals: Floats, steepness: Floats)
     return np.asarray(pixels + peak_offset(before, peak, after)[:, None] * steps)
 
 
-def _is_frame_line(points: Floats, size: NDArray[np.int64]) -> bool:
+def _is_frame_line(points: Floats, frame_side: float) -> bool:
     """The border of padding or of a caption is exactly level, as no edge seen by a lens is."""
+    if len(points) < LEVEL_SHARE * frame_side:
+        return False
     extent = np.ptp(points, axis=0)
-    return bool(extent.min() < LEVEL_TOLERANCE and extent.max() > LEVEL_SHARE * size.min())
+    return bool(extent.min() < LEVEL_TOLERANCE and extent.max() > LEVEL_SHARE * frame_side)

@@ -1,20 +1,13 @@
 """Fits two back-to-back lenses to each other: a wide search, then refinement of the best finds."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from fishstream.estimate.pair.model import (
-    BEND,
-    BEND_INDEX,
-    BEND_LIMITS,
-    UNKNOWNS,
-    Fixed,
-    PairModel,
-    turned,
-    widened,
-)
+from fishstream.estimate.curve import CurveEstimate, rim_bend
+from fishstream.estimate.pair.model import UNKNOWNS, Fixed, PairModel, turned, widened
 from fishstream.estimate.pair.overlap import JUDGED_BELT, Overlap
 from fishstream.estimate.pair.refine import refine, shift_rates
 from fishstream.estimate.pair.search import SECTORS, Match, find_matches, fov_factor
@@ -27,7 +20,6 @@ from fishstream.render.stitch.belt import Belt
 FOVS = (182.0, 250.0)
 RADIUS_FACTORS = (0.97, 1.03)  # how wrong a rim may be; all that is searched under a fixed FOV
 COARSE, FINE, FINEST = Belt(0.5, reach=6.0), Belt(0.25, reach=4.5), Belt(0.125, reach=6.0)
-WIDE = Belt(0.5, reach=12.0)
 ROUNDS, FINEST_ROUNDS = 10, 3
 CANDIDATES = 3
 CANDIDATE_SHARE = 0.7  # of the best score
@@ -39,67 +31,89 @@ LEAST_RIM_AGREEMENT = 0.35
 # Only lenses that agree this well have anything to gain from the finest belt.
 CLOSE_AGREEMENT = 0.9
 CLOSE_CENTER_HOLD = 100.0
-LIKELY_BENDS = (-0.04, -0.02, 0.0, 0.04, 0.1)  # from equisolid to stereographic
-# A bend is believed at this many standard errors, and is worth having from this size.
-BEND_CERTAINTY, LEAST_BEND = 2.5, 0.005
-# Real lenses bend far more at the rim than inside, so a bend seen in the overlap is carried to the
-# whole circle only if that one curve explains nearly all of the overlap.
-BEND_AGREEMENT = 0.8
+MOST_CURVE_COST = 0.02  # of the agreement
+# Every real lens turns over at its rim. Lenses that agree closely and bend there by less than this
+# many degrees were rendered by the equidistant rule, whatever a crooked room suggests.
+LEAST_RIM_BEND = 0.15
+
+# Estimates the curve of equidistant lenses that join, from inside their circles.
+CurveFinder = Callable[[Camera], CurveEstimate | None]
 
 
 class PairFit(NamedTuple):
     camera: Camera  # the start, unless a better one was found
     before: float  # see Overlap.agreement
     after: float
+    curve: CurveEstimate | None = None  # where it took the place of the equidistant rule
 
     @property
     def is_matched(self) -> bool:
         return self.after >= LEAST_AGREEMENT
 
 
-def fit_pair(overlap: Overlap, start: Camera, fixed: Fixed) -> PairFit:
-    """The front lens keeps its direction, and the result never agrees less than the start."""
+def fit_pair(overlap: Overlap, start: Camera, fixed: Fixed, find_curve: CurveFinder) -> PairFit:
+    """The front lens keeps its direction. Only a curve may make them agree less than the start."""
     if overlap.pixels_per_degree(start) < LEAST_PIXELS_PER_DEGREE:
         return PairFit(start, 0.0, 0.0)
-    fit = _overlapping_pair(overlap, start, fixed)
+    fit = _overlapping_pair(overlap, start, fixed, find_curve)
     # Edges that cross the seam squarely match at any FOV, so a fair overlap proves little.
     camera, agreement = touching_pair(overlap, start, fixed) or (start, 0.0)
     is_touching = agreement > max(fit.after, LEAST_RIM_AGREEMENT)
     return PairFit(camera, fit.before, agreement) if is_touching else fit
 
 
-def _overlapping_pair(overlap: Overlap, start: Camera, fixed: Fixed) -> PairFit:
+def _overlapping_pair(
+    overlap: Overlap, start: Camera, fixed: Fixed, find_curve: CurveFinder
+) -> PairFit:
     before = overlap.agreement(start)
     model = PairModel(start, overlap.size, fixed)
     guesses = [_guess(model, match) for match in _best_matches(overlap, model)]
     if before >= LEAST_AGREEMENT or not guesses:
         guesses.append((model, np.zeros(UNKNOWNS)))
-    rough = [(each, refine(overlap, each, guess, COARSE, ROUNDS)[0]) for each, guess in guesses]
+    rough = [(each, refine(overlap, each, guess, COARSE, ROUNDS)) for each, guess in guesses]
     model, unknowns = max(rough, key=lambda each: overlap.agreement(each[0].camera(each[1])))
 
-    unknowns = refine(overlap, model, unknowns, FINE, ROUNDS).unknowns
+    unknowns = refine(overlap, model, unknowns, FINE, ROUNDS)
     agreement = overlap.agreement(model.camera(unknowns))
     if agreement < LEAST_AGREEMENT:
         return PairFit(start, before, before)
-    if agreement >= BEND_AGREEMENT:
-        model, unknowns = _with_bend(overlap, model, unknowns)
-    camera = _polished(overlap, model, unknowns)
-    after = overlap.agreement(camera)
-    return PairFit(camera, before, after) if after > before else PairFit(start, before, before)
+    fit = None
+    if _may_curve(model) and (curve := find_curve(model.camera(unknowns))):
+        curved, found = _polished(overlap, replace(model, curve=curve.terms), unknowns)
+        after = overlap.agreement(curved.camera(found))
+        is_ideal = after >= CLOSE_AGREEMENT and abs(rim_bend(curved.terms(found))) < LEAST_RIM_BEND
+        if after > agreement - MOST_CURVE_COST and not is_ideal:
+            fit = PairFit(curved.camera(found), before, after, curve)
+    if fit is None:
+        model, unknowns = _polished(overlap, model, unknowns)
+        camera = model.camera(unknowns)
+        fit = PairFit(camera, before, overlap.agreement(camera))
+    return fit if fit.curve or fit.after > before else PairFit(start, before, before)
 
 
-def _polished(overlap: Overlap, model: PairModel, unknowns: Array) -> Camera:
+def _may_curve(model: PairModel) -> bool:
+    """A stated FOV and radius leave the seam no place to go, so they keep their rule too."""
+    return all(
+        lens.model == "equidistant" and "model" not in fixed and not {"fov", "radius"} <= fixed
+        for lens, fixed in zip(model.start.lenses, model.fixed, strict=True)
+    )
+
+
+def _polished(overlap: Overlap, model: PairModel, unknowns: Array) -> tuple[PairModel, Array]:
+    def agreement(unknowns: Array) -> float:
+        return overlap.agreement(model.camera(unknowns))
+
     camera = model.camera(unknowns)
-    if overlap.agreement(camera) < CLOSE_AGREEMENT:
+    if agreement(unknowns) < CLOSE_AGREEMENT:
         # Near things keep the lenses from agreeing everywhere, so favour where they are blended.
-        narrow = model.camera(refine(overlap, model, unknowns, JUDGED_BELT, ROUNDS).unknowns)
-        return max(camera, narrow, key=overlap.agreement)
+        narrow = refine(overlap, model, unknowns, JUDGED_BELT, ROUNDS)
+        return model, max(unknowns, narrow, key=agreement)
     # Moving both centres looks almost like a tilt. A close match may tell them apart by the
     # faintest of errors, so the rims get more of a say.
     model = replace(model, center_hold=CLOSE_CENTER_HOLD)
     is_sharp = overlap.pixels_per_degree(camera) * FINE.step > 1
     belt = FINEST if is_sharp else Belt(FINE.step, FINEST.reach)
-    return model.camera(refine(overlap, model, unknowns, belt, FINEST_ROUNDS).unknowns)
+    return model, refine(overlap, model, unknowns, belt, FINEST_ROUNDS)
 
 
 def _best_matches(overlap: Overlap, model: PairModel) -> list[Match]:
@@ -134,22 +148,3 @@ def _guess(model: PairModel, match: Match) -> tuple[PairModel, Array]:
     rates *= COARSE.step
     normal = rates.T @ rates + WAVE_ERROR**2 * SECTORS * np.eye(UNKNOWNS) / 4
     return model, np.linalg.solve(normal, rates.T @ match.waves.ravel())
-
-
-def _with_bend(overlap: Overlap, model: PairModel, unknowns: Array) -> tuple[PairModel, Array]:
-    """Let equidistant lenses depart from that rule, if the overlap clearly shows that they do."""
-    pairs = zip(model.start.lenses, model.fixed, strict=True)
-    if any(lens.model != "equidistant" or "model" in fixed for lens, fixed in pairs):
-        return model, unknowns
-    free = replace(model, bend=None)
-    guesses = [unknowns + np.eye(UNKNOWNS)[BEND_INDEX] * k1 / BEND for k1 in LIKELY_BENDS]
-    guess = max(guesses, key=lambda each: overlap.agreement(free.camera(each), WIDE))
-    found, errors = refine(overlap, free, guess, WIDE, ROUNDS)
-    k1, error = found[BEND_INDEX] * BEND, errors[BEND_INDEX] * BEND
-    if abs(k1) < max(BEND_CERTAINTY * error, LEAST_BEND) or k1 != np.clip(k1, *BEND_LIMITS):
-        return model, unknowns
-    bent = replace(model, bend=float(k1))
-    found = refine(overlap, bent, found, FINE, ROUNDS).unknowns
-    with_it = overlap.agreement(bent.camera(found), WIDE)
-    without = overlap.agreement(model.camera(unknowns), WIDE)
-    return (bent, found) if with_it > max(without, BEND_AGREEMENT) else (model, unknowns)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fishstream.estimate.curve import RIM_TERMS, curved
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Array, Size, angles_of, rotation
@@ -21,19 +22,18 @@ CENTER = 0.01  # in radii
 SQUEEZE = 0.003
 ELLIPSE_SQUEEZE = 0.01  # of a circle that is an ellipse already
 TILT, ROLL = 2.0, 5.0  # degrees
-BEND = 0.03  # the k1 of a Kannala-Brandt lens; an equisolid one has about -0.04
-BEND_LIMITS = (-0.07, 0.14)
+RIM_BEND = 0.3  # degrees; see `rim_bend`
 ROUND_TOLERANCE = 0.02
 UNKNOWNS = 14
-CENTER_INDICES, BEND_INDEX = [2, 3, 6, 7], 13
+CENTER_INDICES, RIM_INDEX = [2, 3, 6, 7], 13
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class PairModel:
     start: Camera
     size: Size
     fixed: Fixed
-    bend: float | None = 0.0  # the k1 that is given to equidistant lenses; None for an unknown
+    curve: Array | None = None  # the terms that are given to equidistant lenses
     center_hold: float = 1.0  # how much more firmly than usual the centres keep to their start
 
     @property
@@ -43,16 +43,19 @@ class PairModel:
         holds[CENTER_INDICES] = self.center_hold
         return holds
 
+    def terms(self, unknowns: Array) -> Array:
+        """Of the curve. The overlap may change it at the rim, which is all that it shows."""
+        return np.asarray(self.curve + unknowns[RIM_INDEX] * RIM_BEND * RIM_TERMS)
+
     def camera(self, unknowns: Array) -> Camera:
         scale, gap = unknowns[:2]
-        bend = unknowns[BEND_INDEX] * BEND if self.bend is None else self.bend
         places, turn = unknowns[2:10].reshape(2, 4), unknowns[10:13]
         lenses = []
         for index, sign in enumerate((1, -1)):
             lens, fixed = self.start.lenses[index], self.fixed[index]
             lens = widened(lens, float(np.exp(scale * SCALE + sign * gap * SCALE_GAP)), fixed)
-            if self.bend != 0:
-                lens = _bent(lens, float(np.clip(bend, *BEND_LIMITS)), fixed)
+            if self.curve is not None:
+                lens = _with_curve(lens, self.terms(unknowns), fixed)
             lenses.append(self._placed(lens, places[index], fixed))
         if "roll" not in self.fixed[1]:
             lenses[1] = turned(lenses[1], rotation(*(turn * (TILT, TILT, ROLL))))
@@ -81,16 +84,13 @@ def widened(lens: Lens, factor: float, fixed: Set[str]) -> Lens:
     return lens
 
 
-def _bent(lens: Lens, k1: float, fixed: Set[str]) -> Lens:
-    """An equidistant lens with a bend, which leaves the seam where it was in the picture."""
-    bent = replace(lens, model="kannala-brandt", coefficients=(k1,), calibrated_fov=None)
-    seam_radius = 180 / lens.fov
-    if "fov" in fixed:
-        return widened(bent, float(bent.curve(np.pi / 2)[0]) / seam_radius, fixed)
-    # The same curve over the whole sphere shows at which angle the rim now lies.
-    whole = replace(bent, fov=360.0)
-    rim = whole.off_axis(whole.curve(np.pi / 2)[0] / seam_radius)
-    return replace(bent, fov=2 * float(np.degrees(rim)))
+def _with_curve(lens: Lens, terms: Array, fixed: Set[str]) -> Lens:
+    """The seam stays where it was in the picture. Under a fixed FOV the rim moves instead."""
+    result = curved(lens, terms)
+    if "fov" not in fixed:
+        return result
+    result = replace(result, fov=lens.fov, radius=lens.radius)
+    return widened(result, float(result.curve(np.pi / 2)[0]) * lens.fov / 180, fixed)
 
 
 def turned(lens: Lens, turn: Array) -> Lens:

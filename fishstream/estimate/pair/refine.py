@@ -4,8 +4,6 @@ The belt is cut into cells. Each says how far apart the lenses are there and in 
 can tell. Cells that do not match, as near objects and flare do not, lose their say.
 """
 
-from typing import NamedTuple
-
 import cv2
 import numpy as np
 
@@ -23,11 +21,6 @@ CELLS_PER_WITNESS = 6.0
 MOMENTUM = 0.6
 SETTLED_PIXELS = 0.02
 TINY = 1e-6
-
-
-class Estimate(NamedTuple):
-    unknowns: Array
-    errors: Array  # the standard error of each
 
 
 def shift_rates(
@@ -49,14 +42,15 @@ def shift_rates(
     for index, lens in enumerate(camera.lenses):
         pixels = lens.project(here, model.size)
         per_step = np.moveaxis(lens.project(neighbours, model.size) - pixels, 0, -1)
-        moved = [each.lenses[index].project(here, model.size) - pixels for each in nudged]
+        moved = [
+            pixels * 0 if other == lens else other.project(here, model.size) - pixels
+            for other in (each.lenses[index] for each in nudged)
+        ]
         rates.append(np.linalg.solve(per_step + TINY * np.eye(2), np.stack(moved, axis=-1)))
     return np.asarray((rates[0] - rates[1]) / NUDGE)
 
 
-def refine(
-    overlap: Overlap, model: PairModel, unknowns: Array, belt: Belt, rounds: int
-) -> Estimate:
+def refine(overlap: Overlap, model: PairModel, unknowns: Array, belt: Belt, rounds: int) -> Array:
     rows, columns = (
         (np.arange(cells) + 0.5) * length / cells - 0.5
         for cells, length in zip((CELL_ROWS, CELL_COLUMNS), belt.shape, strict=True)
@@ -74,7 +68,7 @@ def refine(
         unknowns, previous = unknowns + step, step
         if np.abs(rates @ step).mean() < SETTLED_PIXELS:
             break
-    return Estimate(unknowns, np.sqrt(np.diag(np.linalg.inv(normal))))
+    return unknowns
 
 
 def _cell_evidence(detail: Detail) -> tuple[Array, Array, float]:
