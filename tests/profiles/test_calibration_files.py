@@ -329,6 +329,15 @@ def test_two_lenses_that_face_one_way_are_a_stereo_pair():
     assert parse_profile(stereo.encode(), "1,2").top["layout"] == "stereo-fisheye"
 
 
+def test_a_stereo_pair_may_stand_in_a_section():
+    turn = Rotation.from_euler("y", 2, degrees=True).as_matrix().tolist()
+    pair = {"K1": K, "D1": D, "K2": K, "D2": D, "R": turn}
+    size = {"img_size": list(SIZE)}
+    nested = lenses_of(json.dumps({**size, "camera_params": pair}), "1,2", (1600, 600))
+    assert nested == lenses_of(json.dumps({**size, **pair}), "1,2", (1600, 600))
+    assert nested[1].yaw == pytest.approx(-2)
+
+
 def test_gyroflow_takes_the_middle_of_the_frame_for_the_centre():
     (lens,) = lenses_of(gyroflow(D, asymmetrical=None))
     assert lens.center_pixels(SIZE) == pytest.approx((399.5, 299.5))

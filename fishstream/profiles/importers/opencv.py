@@ -47,14 +47,18 @@ FISHEYE_NOTE = (
 
 
 def read_opencv(fields: Fields) -> Calibration | None:
-    found = [(suffix, fields, suffix) for suffix in SUFFIXES if _has_camera(fields, suffix)]
+    found = _cameras_in(fields)
     if not found:
         found = [(key, table, "") for key, table in fields.tables() if _has_camera(table, "")]
+    if not found:  # one section may hold a whole stereo pair
+        found = next(filter(None, (_cameras_in(table) for _, table in fields.tables())), [])
     if not found:
         return None
     cameras = {name or "0": _camera(table, suffix, fields) for name, table, suffix in found}
     if len(found) == 2:
-        poses = _stereo_poses(fields, [suffix for _, _, suffix in found])
+        (_, first, _), (_, second, _) = found
+        holder = first if first is second else fields
+        poses = _stereo_poses(holder, [suffix for _, _, suffix in found])
         cameras = {
             name: replace(cameras[name], pose=pose)
             for name, pose in zip(cameras, poses, strict=True)
@@ -73,6 +77,11 @@ def _stereo_poses(fields: Fields, suffixes: list[str]) -> list[Array | None]:
         return [np.eye(3), fields.rotation(*ROTATION_KEYS).T]
     keys = [f"R{suffix}" for suffix in suffixes]
     return [fields.rotation(key) if fields.has(key) else None for key in keys]
+
+
+def _cameras_in(fields: Fields) -> list[tuple[str, Fields, str]]:
+    """The name, the table and the keys' suffix of each camera whose keys are in this table."""
+    return [(suffix, fields, suffix) for suffix in SUFFIXES if _has_camera(fields, suffix)]
 
 
 def _has_camera(fields: Fields, suffix: str) -> bool:
