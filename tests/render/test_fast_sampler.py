@@ -135,9 +135,9 @@ def wild_grid(rng, make_maps, out_shape, source_shape):
 def wild_meshes(rng, source_shape):
     def correction():
         shape = tuple(rng.integers(2, 8, 2))
-        values = np.float32(rng.normal(0, rng.choice([1, 100]), (*shape, 7)))
-        shifts, weights, gains, whites, tints = map(np.copy, np.split(values, [2, 3, 4, 5], axis=2))
-        return Correction(shifts, weights[..., 0], gains, whites, tints)
+        values = np.float32(rng.normal(0, rng.choice([1, 100]), (*shape, 6)))
+        shifts, weights, gains = map(np.copy, np.split(values, [2, 3], axis=2))
+        return Correction(shifts, weights[..., 0], gains)
 
     size = source_shape[::-1]
     camera = Camera(
