@@ -21,6 +21,7 @@ from support.rigs import CURVES
 from support.worlds import sample_sphere
 
 CLIPPED = 250
+BRIGHT, ALMOST_GREY = 140, 25  # levels
 VIDEO = PixelFormat(is_yuv=True, channels=1, full_range=False, chroma_step=(2, 2))
 
 
@@ -83,6 +84,22 @@ def tone_errors(panorama, truth):
     )
     errors = made * np.median(true / made, axis=(0, 1)) - true
     return np.abs(errors.mean(axis=2)), np.ptp(errors, axis=2)
+
+
+def band_depths(panorama, truth):
+    """The levels by which each 30 degrees of the seam is darker than 25 degrees to its sides."""
+    made, true = (
+        cv2.resize(seam_strip(_grey(each), 27.5)[1:], (12, 11), interpolation=cv2.INTER_AREA)
+        for each in (panorama, truth)
+    )
+    errors = made * np.median(true / made) - true
+    return (errors[0] + errors[-1]) / 2 - errors[len(errors) // 2]
+
+
+def tint_of_grey(panorama, plain):
+    """The mean spread of the channels, in levels, where `plain` is bright and almost grey."""
+    is_grey = (plain.min(axis=2) > BRIGHT) & (np.ptp(plain, axis=2) < ALMOST_GREY)
+    return float(np.ptp(panorama[is_grey], axis=1).mean()) if is_grey.any() else 0.0
 
 
 def detail_errors(panorama, truth):

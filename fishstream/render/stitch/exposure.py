@@ -32,7 +32,7 @@ HIGHLIGHT = 0.9
 NEAR_WHITE = 0.97  # brighter levels count as clipped, and no gain lifts a level past this
 # The tone curve's fixed point rises to this while the gains leave all highlights in range.
 RAISED_FIXED_POINT = 3.0
-IN_RANGE = (0.97, 0.99)  # the share of the highlights' level that fits, for each end of that rise
+IN_RANGE = (0.99, 1.0)  # the share of the highlights' level that fits, for each end of that rise
 PEAK_QUANTILE = 0.997
 PEAK_STRIDE = 3  # the peak is sought at every third node
 
