@@ -10,7 +10,7 @@ from fishstream.geometry.keyframes import Keyframe, view_at
 from fishstream.geometry.space import Size
 from fishstream.geometry.view import View
 
-INTERPOLATIONS = ("nearest", "linear", "cubic", "lanczos")
+INTERPOLATIONS = ("auto", "nearest", "linear", "cubic", "lanczos")
 SAMPLERS = ("auto", "opencv", "numba")
 MOTION_SOURCES = ("auto", "camera", "picture")
 SMOOTHNESS_RANGE = (0.05, 60.0)
@@ -67,7 +67,7 @@ class Settings:
     views: tuple[View, ...]  # more than one make a grid
     size: Size | None = None  # of the whole output; None keeps the source's detail
     columns: int | None = None  # of the grid
-    interp: str = "linear"
+    interp: str = "auto"
     seam: str = "blend"
     match_exposure: bool = False  # between two lenses
     vignetting: Vignetting | None = None  # of both lenses; matching their exposure corrects it
@@ -76,6 +76,7 @@ class Settings:
     mirror: bool = False  # the source's frames come flipped, and the lenses are placed in those
     keyframes: tuple[Keyframe, ...] = ()  # in order of time; they steer the first view
     sampler: str = "opencv"  # one of SAMPLERS; the picture is the same to within two levels
+    source_kind: str = "live"  # or "still" or "video"; it decides what `interp="auto"` takes
     view_lenses: tuple[int | None, ...] = ()  # for each view, the one lens that it is cut from
 
     @property

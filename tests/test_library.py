@@ -22,7 +22,8 @@ def test_convert_and_dewarper_agree_with_the_command_line(cli, tmp_path):
     options = {"layout": "equirect", "yaw": 40, "size": (64, 48)}
     fishstream.convert(source, tmp_path / "api.png", **options)
     assert (read("api.png") == read("cli.png")).all()
-    assert (fishstream.Dewarper(**options)(lettered_globe()) == read("cli.png")).all()
+    dewarp = fishstream.Dewarper(**options, interp="cubic")  # which is what a still file gets
+    assert (dewarp(lettered_globe()) == read("cli.png")).all()
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,12 @@ VIEW = Group(
             "LAYOUT",
             "Of a cubemap: 3x2, strip, cross, upright-strip, upright-cross or files.",
         ),
-        Flag("interp", "METHOD", "nearest, linear (the default), cubic or lanczos."),
+        Flag(
+            "interp",
+            "METHOD",
+            "auto (the default), nearest, linear, cubic or lanczos. auto takes cubic for stills"
+            " and for flat views that enlarge a video file, and linear otherwise.",
+        ),
         Flag("seam", "MODE", "blend (the default), cut, or one lens alone: front, back."),
         Flag(
             "parallax",

@@ -23,14 +23,18 @@ BLEND_DEGREES = 8.0
 class Tracer:
     """Follows rays, turned by `turn`, to one plane of a camera's frames."""
 
-    def __init__(self, camera: Camera, turn: Array, plane: Plane, seam: str = "blend") -> None:
+    def __init__(
+        self, camera: Camera, turn: Array, plane: Plane, seam: str = "blend", kernel_radius: int = 1
+    ) -> None:
+        """`kernel_radius` is that of the interpolation that will read the maps, in samples."""
         self.mixes = True  # whether the `other` maps are filled
         self._kernel: Callable[[Array, Array, Array, float, Array], None]
         if camera.lenses:
             used = _lenses_in_use(camera, seam)
             self.mixes = len(used) == 2
             self._kernel = trace_lenses
-            self._parts = pack_lenses(_to_corners(camera, plane.size), used, turn, plane)
+            camera = _to_corners(camera, plane.size)
+            self._parts = pack_lenses(camera, used, turn, plane, kernel_radius)
             self._setting = math.radians(BLEND_DEGREES) if seam == "blend" else 0.0
         elif camera.layout in GLOBES:
             self._kernel = trace_globe

@@ -26,7 +26,7 @@ from fishstream.media.write.sink import Encoding, Job, Sink
 from fishstream.profiles import values
 from fishstream.profiles.options import Request, flag, read_options
 from fishstream.profiles.settle import warn_of_stretched_views
-from fishstream.render.samplers import sampler_for
+from fishstream.render.samplers import interpolation_for, sampler_for
 from fishstream.render.warper import HISTORY_SECONDS, Warper
 from fishstream.settings import Settings
 from fishstream.system.outputs import check_output
@@ -110,7 +110,9 @@ def plan_job(
     job = order.job(info, settings)
     size = default_size(settings, info, output)  # pinned, since a source may change its own midway
     sampler = sampler_for(order.request.sampler, expected_frames(job))
-    return replace(job, settings=replace(settings, size=size, sampler=sampler))
+    settings = replace(settings, size=size, sampler=sampler, source_kind=info.kind)
+    interp = interpolation_for(settings, info.size, info.format)
+    return replace(job, settings=replace(settings, interp=interp))
 
 
 def expected_frames(job: Job) -> int | None:

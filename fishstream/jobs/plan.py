@@ -164,6 +164,8 @@ class Planner:
             findings = replace(findings, pair=pair, roll=roll)
 
         settings = self._settled(profile)
+        if self._is_recorded:
+            settings = replace(settings, source_kind=self._info.kind)
         if layout == "dual-fisheye" and settings.match_exposure and not settings.vignetting:
             vignetting = estimate_vignetting(self.survey.pictures, settings.camera)
             settings = replace(settings, vignetting=vignetting)

@@ -9,7 +9,7 @@ from fishstream.geometry.space import Array, Size
 from fishstream.render.fast import Stitching, pack_meshes
 from fishstream.render.patch import GridPatch, Patch, RemapPatch
 from fishstream.render.regions import Region, regions_of
-from fishstream.render.samplers import Sampling, takes_fast_sampler
+from fishstream.render.samplers import Sampling, interpolation_for, takes_fast_sampler
 from fishstream.render.stitch.stage import nominal_white
 from fishstream.render.stitch.stitcher import Stitcher
 from fishstream.settings import Pane, Settings
@@ -23,6 +23,7 @@ def output_format(source: PixelFormat) -> PixelFormat:
 
 class Renderer:
     def __init__(self, settings: Settings, frame_size: Size, pixels: PixelFormat) -> None:
+        settings = replace(settings, interp=interpolation_for(settings, frame_size, pixels))
         self.size = settings.output_size(frame_size)
         self.format = output_format(pixels)
         panes = settings.panes(frame_size)
@@ -37,7 +38,8 @@ class Renderer:
             made: list[Patch] = []
             for pane in panes:
                 plane = self.format.planes(pane.size)[index]
-                tracer = Tracer(pane.camera, pane.view.turn(pane.camera), source, settings.seam)
+                turn = pane.view.turn(pane.camera)
+                tracer = Tracer(pane.camera, turn, source, settings.seam, sampling.kernel_radius)
                 regions = _regions(settings, pane, frame_size)
                 made += [kind(pane, region, plane, tracer, sampling) for region in regions]
             return made

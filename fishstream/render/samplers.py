@@ -1,5 +1,6 @@
-"""Which sampler a frame gets, and the general one: `cv2.remap`."""
+"""Which sampler and interpolation a frame gets, and the general sampler: `cv2.remap`."""
 
+import math
 import platform
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 
 from fishstream.frames import PixelFormat
 from fishstream.geometry.maps import is_seen
+from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Array, Size
 from fishstream.render.fast import TAPS
 from fishstream.settings import Settings
@@ -21,13 +23,40 @@ CV2_INTERPOLATIONS = {
     "cubic": cv2.INTER_CUBIC,
     "lanczos": cv2.INTER_LANCZOS4,
 }
-WIDE_INTERPOLATIONS = ("cubic", "lanczos")
+WIDE_INTERPOLATIONS = {"cubic": 2, "lanczos": 4}  # with the radii of their kernels, in samples
+FLOAT_DEPTH = 32
 VECTOR_MACHINES = ("x86_64", "amd64", "aarch64", "arm64")  # where the fast sampler is tested
 
 
 def sampler_for(asked: str, frames: int | None) -> str:
     """A single picture is made by the reference."""
     return "opencv" if asked == "auto" and frames == 1 else asked
+
+
+def interpolation_for(settings: Settings, frame_size: Size, pixels: PixelFormat) -> str:
+    """Resolves "auto": cubic where it is visibly sharper and there is time for it, else linear."""
+    if settings.interp != "auto":
+        return settings.interp
+    if pixels.depth == FLOAT_DEPTH:  # beside the sun, cubic would undershoot to negative light
+        return "linear"
+    if settings.source_kind == "video":
+        return "cubic" if _enlarges_a_flat_view(settings, frame_size) else "linear"
+    return "cubic" if settings.source_kind == "still" else "linear"
+
+
+def _enlarges_a_flat_view(settings: Settings, frame_size: Size) -> bool:
+    """Whether a flat view has more pixels across than the source has in the same angle.
+
+    The narrowest keyframe decides for all, so that sharpness does not jump during a zoom.
+    """
+    if settings.keyframes:
+        narrowest = min(settings.keyframes, key=lambda keyframe: keyframe.fov)
+        settings = settings.at(narrowest.time)
+    for pane in settings.panes(frame_size):
+        source_pixels = pane.camera.detail(frame_size) * math.radians(pane.view.fov)
+        if PROJECTIONS[pane.view.projection].aimed and pane.size[0] > source_pixels:
+            return True
+    return False
 
 
 def takes_fast_sampler(settings: Settings, size: Size, pixels: PixelFormat) -> bool:
@@ -48,6 +77,10 @@ class Sampling(NamedTuple):
     black: int
     highest: int | None  # where the type has room for more, as with 10 bits in 16
     interp: str
+
+    @property
+    def kernel_radius(self) -> int:
+        return WIDE_INTERPOLATIONS.get(self.interp, 1)
 
     def sampler(self, map_x: Array, map_y: Array) -> Sampler:
         flag = CV2_INTERPOLATIONS[self.interp]

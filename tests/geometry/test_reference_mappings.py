@@ -17,7 +17,8 @@ RADIUS_RULES = {
 def warp(cli, tmp_path):
     def call(size, *options):
         write(tmp_path / "ramp.png", ramp(*size))
-        cli("convert", "ramp.png", "-o", "out.png", "--from", "fisheye", *options)
+        exact = "--interp", "linear"  # OpenCV's cubic bends a ramp by 0.05 px
+        cli("convert", "ramp.png", "-o", "out.png", "--from", "fisheye", *exact, *options)
         return read(tmp_path / "out.png")
 
     return call

@@ -55,7 +55,8 @@ def halves(tmp_path):
 def test_intrinsics_and_rotations_are_exact(tmp_path, monkeypatch):
     monkeypatch.setattr(colmap, "PICTURE_NAME", "%05d.png")  # in which a ramp keeps 16 bits
     source, scene = write(tmp_path / "in.png", ramp(256, 128)), tmp_path / "scene"
-    fishstream.convert(source, scene, layout="equirect", colmap=True, size=(120, 90))
+    exact = {"interp": "linear"}  # OpenCV's cubic bends a ramp by 0.05 px
+    fishstream.convert(source, scene, layout="equirect", colmap=True, size=(120, 90), **exact)
     for path in scene.glob("images/*/00001.png"):
         path.rename(path.with_suffix(".jpg"))
     cameras = cameras_of(scene)

@@ -91,7 +91,7 @@ def test_chroma_lands_where_luma_does(cli, tmp_path, siting, offset):
         *raw, "-i", "in.yuv", "-vf", f"setparams=chroma_location={siting}", "-c:v", "ffv1", "in.mkv"
     )
     view = ["--no-fit", "--fov", 40, "--roll", 140, "--size", "64x64", "--codec", "ffv1"]
-    cli("convert", "in.mkv", "-o", "out.mkv", *view)
+    cli("convert", "in.mkv", "-o", "out.mkv", *view, "--interp", "linear")  # cubic bends a slope
     out = np.frombuffer(ffmpeg("-i", "out.mkv", "-f", "rawvideo", "-"), "<u2").astype(float)
     out_luma, out_chroma = out[: 64 * 64].reshape(64, 64), out[64 * 64 :].reshape(2, 32, 32)
     at_left_sites = (out_luma[::2, ::2] + out_luma[1::2, ::2]) / 2

@@ -44,7 +44,7 @@ def test_both_samplers_give_the_same_video(cli, tmp_path, view):
 )
 def test_auto_takes_the_fast_sampler_where_it_is_tested(monkeypatch, machine, asked, is_fast):
     monkeypatch.setattr(samplers.platform, "machine", lambda: machine)
-    settings = Settings(Camera(), (View(),), sampler=asked)
+    settings = Settings(Camera(), (View(),), interp="linear", sampler=asked)
     assert samplers.takes_fast_sampler(settings, (64, 64), yuv(10)) == is_fast
 
 

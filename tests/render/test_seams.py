@@ -46,12 +46,12 @@ def test_lenses_that_only_touch_leave_no_crack_and_short_ones_a_gap():
     assert np.flatnonzero(horizon("blend", 170) == 0).tolist() == list(range(85, 95))
 
 
-@pytest.mark.parametrize("interp", ["nearest", "linear"])
-def test_no_dark_line_runs_between_lenses_that_only_touch(interp):
+@pytest.mark.parametrize("interp", ["nearest", "linear", "cubic", "lanczos"])
+def test_no_line_runs_between_lenses_that_only_touch(interp):
     y, x = np.indices((200, 200)) - 99.5
     disc = np.where(np.hypot(x, y) < 100, FRONT, 0).astype(np.uint8)
     dewarp = Dewarper(fit=False, lens_fov=180, size=(1200, 600), interp=interp)
-    assert dewarp(np.hstack([disc, disc])).min() == FRONT
+    assert (dewarp(np.hstack([disc, disc])) == FRONT).all()
 
 
 @given(

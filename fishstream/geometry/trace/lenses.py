@@ -30,9 +30,9 @@ from fishstream.system.vector import (
 )
 
 RIM_TOLERANCE = 1e-5  # radians; closes the crack between two 180 degree lenses
-# Where two lenses only touch, nothing is read within this many samples of a rim, as the black
-# beyond it would be mixed in and draw a line down the seam.
-RIM_SAMPLES = 1.5
+# Where two lenses only touch, the interpolation kernel stays this many samples inside a rim, as
+# the black beyond it would be mixed in and draw a line down the seam.
+RIM_SAMPLES = 0.5
 TABLE_FRACTIONS = np.minimum(np.arange(TABLE_STEPS + 2) / TABLE_STEPS, 1)
 UNLIMITED = 2.0
 SERIES_TERMS = 10
@@ -62,15 +62,17 @@ LENS = np.dtype(
 )
 
 
-def pack_lenses(camera: Camera, used: Sequence[int], turn: Array, plane: Plane) -> Array:
+def pack_lenses(
+    camera: Camera, used: Sequence[int], turn: Array, plane: Plane, kernel_radius: int
+) -> Array:
     """The lenses numbered in `used`, as the kernel reads them."""
-    records = _unturned(camera, tuple(used), plane).copy()
+    records = _unturned(camera, tuple(used), plane, kernel_radius).copy()
     records["turn"] = [camera.lenses[index].pose.T @ turn for index in used]
     return records
 
 
 @lru_cache(maxsize=16)  # a view may turn on every frame
-def _unturned(camera: Camera, used: tuple[int, ...], plane: Plane) -> Array:
+def _unturned(camera: Camera, used: tuple[int, ...], plane: Plane, kernel_radius: int) -> Array:
     records = np.zeros(len(used), LENS)
     for record, index in zip(records, used, strict=True):
         lens = camera.lenses[index]
@@ -86,13 +88,13 @@ def _unturned(camera: Camera, used: tuple[int, ...], plane: Plane) -> Array:
         record["region"] = plane.locate(camera.region(index))
         record["samples"] = plane.whole_samples(camera.region(index))
         record["reach"] = lens.reach
-        record["outermost"] = _outermost(camera, float(radius.min()))
+        record["outermost"] = _outermost(camera, float(radius.min()), kernel_radius)
     return records
 
 
-def _outermost(camera: Camera, radius: float) -> float:
+def _outermost(camera: Camera, radius: float, kernel_radius: int) -> float:
     """As a share of a radius of so many samples. Blending hides the rims of lenses that overlap."""
-    inset = min(RIM_SAMPLES / radius, 1)
+    inset = min((kernel_radius + RIM_SAMPLES) / radius, 1)
     spare = sum(lens.reach for lens in camera.lenses) / np.pi - 1
     return 1 - inset if camera.layout == "dual-fisheye" and spare < inset else UNLIMITED
 

@@ -146,7 +146,8 @@ def test_a_mirrored_source_gives_what_the_true_one_would(cli):
     for index, how in enumerate([["--mirror"], ["--profile", "rear.toml"]]):
         cli("convert", "flipped.png", *flags, *how, "-o", f"{index}.png")
         assert np.array_equal(read(f"{index}.png"), read("expected.png"))
-    assert np.array_equal(fishstream.Dewarper(**lens, mirror=True)(true[:, ::-1]), read("0.png"))
+    dewarp = fishstream.Dewarper(**lens, mirror=True, interp="cubic")  # as a still file gets
+    assert np.array_equal(dewarp(true[:, ::-1]), read("0.png"))
     cli("export", "true.png", *flags, "-o", "true.npz")
     cli("export", "flipped.png", *flags, "--mirror", "-o", "flipped.npz")
     assert np.load("flipped.npz")["map_x"] == pytest.approx(255 - np.load("true.npz")["map_x"])
