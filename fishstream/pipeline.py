@@ -1,6 +1,5 @@
 """Source -> render -> sink, each on its own thread, joined by short queues."""
 
-import queue
 import threading
 from collections.abc import Callable, Generator
 from contextlib import closing
@@ -10,8 +9,8 @@ from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.media.read.source import Frames
 from fishstream.media.write.sink import OutputClosedError, Sink
-from fishstream.system.interrupts import take
 from fishstream.system.memory import return_freed_memory
+from fishstream.system.queues import BoundedQueue
 
 Item = TypeVar("Item")
 
@@ -26,36 +25,28 @@ class Interrupted(KeyboardInterrupt):
     """Ctrl-C, with a message that says what was kept."""
 
 
-def ahead(items: Generator[Item], depth: int = QUEUE_DEPTH) -> Generator[Item]:
-    """The same items, made on another thread. An error there is raised here."""
-    ready: queue.Queue[tuple[Item] | BaseException | None] = queue.Queue()
-    room = threading.Semaphore(depth - 1)
-    stopped = threading.Event()
+def ahead(items: Generator[Item]) -> Generator[Item]:
+    """Yield the same items, but produce them on another thread. An error there is raised here."""
+    ready: BoundedQueue[Item] = BoundedQueue(QUEUE_DEPTH)
 
     def produce() -> None:
         try:
             with closing(items):
                 for item in items:
-                    ready.put((item,))
-                    del item
-                    room.acquire()
-                    if stopped.is_set():
+                    ready.put(item)
+                    del item  # so that the consumer can free it
+                    if not ready.wait_for_room():
                         return
-            ready.put(None)
+            ready.close()
         except BaseException as error:
-            ready.put(error)
+            ready.close(error)
 
     worker = threading.Thread(target=produce, daemon=True)
     worker.start()
     try:
-        while (message := take(ready)) is not None:
-            if isinstance(message, BaseException):
-                raise message
-            room.release()
-            yield message[0]
+        yield from ready
     finally:
-        stopped.set()
-        room.release()
+        ready.close(discard=True)
         worker.join(STOP_SECONDS)
 
 
