@@ -116,7 +116,7 @@ def plan_job(
 
 
 def expected_frames(job: Job) -> int | None:
-    if job.source.kind == "still":
+    if job.source.is_single_frame:
         return 1
     if job.encoding.every:
         return None
@@ -175,7 +175,7 @@ class Converter:
                 progress(done, expected)
 
         render = keeping_times(renderer_of(job, self._warper))
-        if sink.is_video and job.source.kind == "live":
+        if sink.is_video and job.source.is_real_time:
             source.fill_gaps()
             render = showing_lost_signal(render, source, job.settings.output_size(job.source.size))
         frames = sampled(self._frames(source, job), source.info, job, sink)
@@ -183,7 +183,7 @@ class Converter:
 
     def _frames(self, source: Source, job: Job) -> Frames:
         """The job's frames. The warper sees those just before, as in a run from the beginning."""
-        lead = lead_in(job.settings) if job.source.kind == "video" else 0
+        lead = lead_in(job.settings) if job.source.has_timeline else 0
         first = job.settings_at(float(job.start)), job.source.size, job.source.format
         is_empty = True
         with (

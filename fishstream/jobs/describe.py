@@ -59,7 +59,7 @@ def _source(source: SourceInfo) -> Data:
         "kind": source.kind,
         "size": list(source.size),
         "bits": source.format.depth,
-        "rate": None if source.kind == "still" else _rounded(float(source.rate)),
+        "rate": None if source.is_single_frame else _rounded(float(source.rate)),
         "duration": None if source.duration is None else _rounded(float(source.duration)),
         "files": [str(path) for path in source.files],
         "description": source.declared.top.get("description"),

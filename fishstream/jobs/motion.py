@@ -44,11 +44,11 @@ def motion_data(info: SourceInfo, camera: Camera) -> dict[str, Any] | None:
 
 
 def mention_motion_data(info: SourceInfo) -> None:
-    if info.kind == "live" or not log.isEnabledFor(logging.INFO):
+    if info.is_real_time or not log.isEnabledFor(logging.INFO):
         return
     telemetry = telemetry_of(info, until=GLANCE_SECONDS)
     if telemetry.sensors:
-        flags = "--level" if info.kind == "still" else "--stabilize and --level"
+        flags = "--level" if info.is_single_frame else "--stabilize and --level"
         log.info("%s holds motion data (%s), for %s", info.name, telemetry.format, flags)
 
 
@@ -65,7 +65,7 @@ def measured(source: Source, job: Job, output: Name, progress: "Progress | None"
     if not settings.steadying:
         mention_motion_data(info)
         return job
-    if info.kind == "live" or (info.input is not None and not info.files):
+    if not info.can_read_twice:
         _refuse_without_data(info, settings.steadying)
         return job
     end = job.end
@@ -77,7 +77,7 @@ def measured(source: Source, job: Job, output: Name, progress: "Progress | None"
     expected = round((min(ends) - job.start) * info.rate) if ends else None
 
     def report(done: int) -> None:
-        if progress and info.kind == "video":
+        if progress and info.has_timeline:
             progress(done, expected)
 
     report(0)
@@ -123,7 +123,7 @@ def measure(
 ) -> Correction:
     """Of a video from `start` to `end`, which is decoded once, or of a still."""
     info = source.info
-    if info.kind == "still" and not options.level:
+    if info.is_single_frame and not options.level:
         log.info("%s is a still, which has no shake to remove; --level levels it", info.name)
         return Correction()
     telemetry = Telemetry() if options.motion == "picture" else telemetry_of(info)
@@ -131,7 +131,7 @@ def measure(
     has_data = bool(telemetry.sensors)
     if not (has_data or is_posed):
         _refuse_without_data(info, options)
-    if is_posed and not has_data and (info.kind == "still" or not options.removes_shake):
+    if is_posed and not has_data and (info.is_single_frame or not options.removes_shake):
         return Correction()  # the camera's pose has levelled it already
     survey = Survey(camera, seeks_level=options.level)
     with closing(pipeline.ahead(source.frames(start, end))) as frames:

@@ -179,7 +179,7 @@ class Planner:
     @property
     def _is_recorded(self) -> bool:
         """Whether there is time to spare: not for a live source, nor in a caller's own loop."""
-        return self._info.kind == "video" or bool(self._info.files)
+        return self._info.has_timeline or bool(self._info.files)
 
     @property
     def _packing(self) -> str | None:

@@ -56,11 +56,11 @@ def sampled(frames: Frames, source: SourceInfo, job: Job, sink: Sink) -> Frames:
     fps, metres = job.encoding.fps, job.encoding.every
     if metres:
         return _sharpest(frames, _along_route(source, job, metres), 1 / source.rate)
-    if fps is None or source.kind == "still":
+    if fps is None or source.is_single_frame:
         return frames
     if sink.is_video:
         return _at_rate(frames, source, job, getattr(sink, "origin", None))
-    if fps > source.rate and source.kind == "video":
+    if fps > source.rate and source.has_timeline:
         log.info("%s has only %.4g frames a second; each is written once", source.name, source.rate)
     reach = min(NEAR_SHARE / fps, NEAR_SECONDS)
     moments = (Moment(float(job.start + index / fps), reach) for index in count())
@@ -86,7 +86,7 @@ def _at_rate(frames: Frames, source: SourceInfo, job: Job, origin: Fraction | No
     """Each tick shows the nearest frame. Pieces share the origin, so their ticks join up."""
     step, usual = 1 / job.source.rate, 1 / source.rate
     slack = min(step, usual) / 2
-    is_live = source.kind == "live"
+    is_live = source.is_real_time
     tick = 0
 
     def first_tick(time: Fraction) -> int:

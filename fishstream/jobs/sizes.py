@@ -15,7 +15,7 @@ NARROWEST_SOURCE = 640  # a thumbnail has nothing to show at those sizes
 def default_size(settings: Settings, source: SourceInfo, output: Path | None = None) -> Size:
     """Only a video that is written to a video file is enlarged. None stands for such a file."""
     is_to_video = output is None or output.suffix.lower() in MUXERS
-    if source.kind == "video" and is_to_video:
+    if source.has_timeline and is_to_video:
         return video_size(settings, source.size)
     return settings.output_size(source.size)
 

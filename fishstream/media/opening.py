@@ -143,7 +143,7 @@ def open_sinks(names: Sequence[Name], job: Job) -> Sink:
     plain = job
     if any(_is_recording(name, job) for name in names):
         plain = replace(job, encoding=replace(job.encoding, roll_over=None))
-    is_live = job.source.kind == "live"
+    is_live = job.source.is_real_time
     outputs = []
     try:
         for name in names:
@@ -158,7 +158,7 @@ def open_sinks(names: Sequence[Name], job: Job) -> Sink:
 
 def _is_recording(name: Name, job: Job) -> bool:
     is_video_file = is_file_output(name) and Path(name).suffix.lower() in MUXERS
-    return is_video_file and job.source.kind == "live" and not wants_face_files(job.settings)
+    return is_video_file and job.source.is_real_time and not wants_face_files(job.settings)
 
 
 def _lacks_its_scheme(text: str) -> bool:

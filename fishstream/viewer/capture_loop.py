@@ -29,7 +29,7 @@ class CaptureLoop:
         self._restarts = False  # playing must start again at the goal
         self.is_paused = False
         info = source.info
-        self.can_seek = info.kind == "video" and bool(info.files or info.duration)  # not in a pipe
+        self.can_seek = info.is_seekable
         self.has_ended = False  # and will not come back, like a closed pipe
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
@@ -80,7 +80,7 @@ class CaptureLoop:
         with self._changed:
             self._is_closed = True
             self._changed.notify_all()
-        if self._source.info.kind == "live":
+        if self._source.info.is_real_time:
             self._source.close()  # it may be waiting for a signal that is lost
         self._thread.join(STOP_SECONDS)
 
@@ -95,7 +95,7 @@ class CaptureLoop:
         except Exception as error:
             self._error = error
         with self._changed:
-            self.has_ended = self._source.info.kind != "still"
+            self.has_ended = not self._source.info.is_single_frame
             self._changed.notify_all()
 
     def _play(self, start: Fraction) -> None:
@@ -108,7 +108,7 @@ class CaptureLoop:
                 previous = frame.time
                 due = max(due + float(gap), time.monotonic() - CATCH_UP_SECONDS)
                 with self._changed:
-                    if info.kind == "video":
+                    if info.has_timeline:
                         self._changed.wait_for(self._is_wanted_now, due - time.monotonic())
                         if self.is_paused:
                             self._changed.wait_for(self._may_go_on)

@@ -47,11 +47,11 @@ class Playback:
 
     @property
     def is_paused(self) -> bool:
-        return self.capture.is_paused and self._source.info.kind != "still"
+        return self.capture.is_paused and not self._source.info.is_single_frame
 
     @property
     def is_playing(self) -> bool:
-        return not (self._source.info.kind == "still" or self.is_paused or self.problem)
+        return not (self._source.info.is_single_frame or self.is_paused or self.problem)
 
     @property
     def seconds_to_next_frame(self) -> float:
@@ -66,7 +66,7 @@ class Playback:
     @property
     def mark(self) -> str:
         """What the picture must say so that it does not pass for live."""
-        return self._paused_at if self.is_paused and self._source.info.kind == "live" else ""
+        return self._paused_at if self.is_paused and self._source.info.is_real_time else ""
 
     def status(self, meter: Meter | None = None) -> list[str]:
         """Of the frames as they arrive, or as they pass another meter further on."""
@@ -76,7 +76,7 @@ class Playback:
             parts.append("paused")
         elif self.is_playing and (rate := meter.rate):
             parts.append(f"{rate:.0f} fps")
-        if self._source.info.kind == "live" and (dropped := self._source.dropped + meter.skipped):
+        if self._source.info.is_real_time and (dropped := self._source.dropped + meter.skipped):
             parts.append(f"{dropped} dropped")
         return parts
 

@@ -41,7 +41,7 @@ def command(
     order = Order.read(options)
     options.pop("roll_over", None)
     with open_source(source, order.request.access) as opened:
-        output = "out.png" if opened.info.kind == "still" else "out.mp4"
+        output = "out.png" if opened.info.is_single_frame else "out.mp4"
         convert = ["fishstream", "convert", display_name(source), "-o", output]
         if problem := display.result():
             instead = command_line([*convert, *flags.as_arguments(options)])

@@ -42,8 +42,8 @@ def into_file(source: str, output: str, order: Order, spread: Spread) -> Batch:
     item = single_item(_path(source, spread), _path(output, spread))
     if not item.source.is_file() or len(opened.info.files) > 1:
         partners = tuple(path for path in opened.info.files if path != Path(source))
-        item = Item(item.source, item.output, partners, is_still=opened.info.kind == "still")
-    if spread.segment and opened.info.kind == "video" and opened.info.input is None:
+        item = Item(item.source, item.output, partners, is_still=opened.info.is_single_frame)
+    if spread.segment and opened.info.has_timeline and opened.info.input is None:
         log.warning("%s is a sequence of stills, so it stays in one piece", source)
         spread = replace(spread, segment=None)
     return Batch([item], _portable(order, spread), spread, None)

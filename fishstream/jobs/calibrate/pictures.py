@@ -50,7 +50,7 @@ def survey_files(
     for path in files:
         try:
             with open_file(path) as source:
-                is_still = source.info.kind == "still"
+                is_still = source.info.is_single_frame
                 expected += _sample_count(source) - 1
                 for frame in _frames(source):
                     name = str(path) if is_still else f"{path} at {float(frame.time):.2f} s"

@@ -23,8 +23,13 @@ CLOCK = Fraction(1, 90000)
 
 @dataclass(frozen=True)
 class SourceInfo:
+    """The properties of a source, which are known as soon as it is open.
+
+    Callers ask what a source can do, through the properties below, and do not compare `kind`.
+    """
+
     name: str  # for messages
-    kind: Literal["still", "video", "live"]
+    kind: Literal["still", "video", "live"]  # the label that `fishstream info` prints
     size: Size  # once turned upright
     format: PixelFormat
     files: tuple[Path, ...] = ()  # all that are read
@@ -40,6 +45,31 @@ class SourceInfo:
     side_data: dict[str, bytes] = field(default_factory=dict)  # the first frame's, by its type
     has_alpha: bool = False  # as stored; a video's frames come without it
     parts: "tuple[Part, ...]" = ()  # of a take in several files
+
+    @property
+    def is_single_frame(self) -> bool:
+        """Whether there is exactly one frame, and so no frame rate, duration or motion."""
+        return self.kind == "still"
+
+    @property
+    def is_real_time(self) -> bool:
+        """Whether frames arrive as they are captured, so that a slow reader loses some."""
+        return self.kind == "live"
+
+    @property
+    def has_timeline(self) -> bool:
+        """Whether the frames have recorded times, and the reader decides how fast they come."""
+        return not (self.is_single_frame or self.is_real_time)
+
+    @property
+    def is_seekable(self) -> bool:
+        """Whether reading can jump to any time. It cannot in a pipe."""
+        return self.has_timeline and bool(self.files or self.duration)
+
+    @property
+    def can_read_twice(self) -> bool:
+        """Whether the frames can be analysed in one pass and converted in a second."""
+        return not self.is_real_time and (self.input is None or bool(self.files))
 
 
 class Part(NamedTuple):

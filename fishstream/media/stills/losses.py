@@ -58,7 +58,7 @@ def lost_in_still(
     depth = target.depth_for(pixels)
     if pixels.depth == 32 > depth and (frame.planes[0] > WHITE).any():
         lost.append("what is brighter than white")
-    if source.kind == "still" and pixels.depth > depth:
+    if source.is_single_frame and pixels.depth > depth:
         lost.append(f"its depth beyond {depth} bits")
     return [*lost, *unread(source)]
 

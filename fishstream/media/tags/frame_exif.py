@@ -60,7 +60,7 @@ class FrameExif:
         return exif.tobytes()
 
     def _by_own_clock(self, seconds: float) -> datetime | None:
-        if self._source.kind == "live" and self._began is None:
+        if self._source.is_real_time and self._began is None:
             self._began = datetime.fromtimestamp(time.time() - seconds).astimezone()
         return self._began and self._began + timedelta(seconds=seconds)
 
@@ -78,7 +78,7 @@ class FrameExif:
 
 def _tags_of(source: SourceInfo) -> dict[str, str]:
     """A live stream's tags tell when it began, which is not when it was joined."""
-    if source.input is None or source.kind == "live":
+    if source.input is None or source.is_real_time:
         return {}
     with source.input.open() as container:
         return text_tags(container.metadata)

@@ -24,7 +24,7 @@ def telemetry_of(source: SourceInfo, until: float = math.inf) -> Telemetry:
     if source.parts:
         parts = [part for part in source.parts if part.start <= until]
         return joined([(part, telemetry_of(part.info, until - part.shift)) for part in parts])
-    if source.kind != "still" and (source.kind == "live" or source.input is None):
+    if source.is_real_time or (source.has_timeline and source.input is None):
         return Telemetry()  # what stills in a sequence hold is of their own moments
     found = (read_telemetry(path, until) for path in source.files)
     return next((each for each in found if each.holds), Telemetry())

@@ -55,7 +55,7 @@ class StillSink(Sink):
         self._has_faces = wants_face_files(job.settings)
         self._patterns = self._checked_patterns()
         until = float(job.start if self.takes_one_frame else job.end or math.inf)
-        is_video = job.source.kind != "still"
+        is_video = not job.source.is_single_frame
         self._exif = FrameExif(job.source, job.encoding.location, until) if is_video else None
 
     def _checked_patterns(self) -> list[Path]:

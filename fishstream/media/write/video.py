@@ -34,9 +34,9 @@ class VideoFileSink(EncodingSink):
         super().__init__(path, container, encoder, job)
         self._reserve: Reserve | None = None
         self._frames = 0
-        if job.source.kind == "still" or job.source.still_metadata:
+        if job.source.is_single_frame or job.source.still_metadata:
             losses.report(path, job.source, losses.lost_in_video(job.source))
-        if not job.start and job.source.kind != "live":
+        if not job.start and not job.source.is_real_time:
             self.origin = Fraction(0)  # the picture may begin after the sound
 
     def write(self, frame: Frame) -> None:

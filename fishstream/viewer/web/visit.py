@@ -136,7 +136,7 @@ class Visit:
         self._has_size.set()
 
     def _press(self, viewport: Viewport, key: str) -> None:
-        is_live = self._session.source.info.kind == "live"
+        is_live = self._session.source.info.is_real_time
         pauses_alone = is_live or not viewport.can_steer
         if key == "enter":  # answered here, so that the profile holds every command before it
             self._replies.append({"download": "profile.toml"})

@@ -23,7 +23,7 @@ MOST_PADDING = 0.25
 
 def declared_by(tag: SphereTag, source: SourceInfo) -> Profile | None:
     """None if the tag says nothing."""
-    if source.kind == "video" and source.files:
+    if source.has_timeline and source.files:
         try:
             with source.files[0].open("rb") as file:
                 tag = tag.completed_from(file)

@@ -117,7 +117,7 @@ def _square(source: Opened, alone: bool) -> Source:
 def _one_picture(source: Opened) -> Source:
     unit = _unit(source)
     if unit and unit.lenses and _has_aspect(source.info, TWO_LENS_ASPECTS):
-        is_front_right = source.info.kind == "video" and unit.has_front_right_in_video
+        is_front_right = source.info.has_timeline and unit.has_front_right_in_video
         return _declaring(source, unit.side_by_side(is_front_right))
     label = "" if unit is None else "Insta360"
     return _declaring(source, _named(source, source.info, label) or Profile())
@@ -133,7 +133,7 @@ def _unit(source: Opened) -> Unit | None:
         raise FishstreamError(f"cannot read {path}: {reason(error)}") from None
     if metadata is None:
         return None
-    unit = Unit.read(metadata, is_video=source.info.kind == "video")
+    unit = Unit.read(metadata, is_video=source.info.has_timeline)
     if not unit.lenses:
         log.warning("the Insta360 trailer of %s has no usable calibration of two lenses", path)
     return unit

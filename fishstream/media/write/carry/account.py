@@ -37,7 +37,7 @@ LISTERS = (
 
 def account_of(job: Job) -> list[Entry]:
     """What a conversion to an MP4 file would do. It is empty for a still or a live source."""
-    if job.source.input is None or job.source.kind != "video":
+    if job.source.input is None or not job.source.has_timeline:
         return []
     with closing(SideTracks(job.source.input, Fraction(0), None)) as side:
         encoder = Encoder.choose(job.encoding, "mp4")
@@ -48,7 +48,7 @@ def open_side_writer(
     output: OutputContainer, mux: Mux, job: Job, encoder: Encoder, origin: Fraction, is_file: bool
 ) -> SideWriter | None:
     """Add all that comes through to an output that has its video track."""
-    if job.source.input is None or job.source.kind != "video":
+    if job.source.input is None or not job.source.has_timeline:
         return None
     side = SideTracks(job.source.input, origin, job.end)
     try:

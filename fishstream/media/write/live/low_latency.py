@@ -24,7 +24,7 @@ PROMPT_MUXING = {
 
 
 def prompt_muxing(job: Job) -> dict[str, str]:
-    microseconds = 1000 if job.source.kind == "live" else 100_000  # that a picture waits for sound
+    microseconds = 1000 if job.source.is_real_time else 100_000  # that a picture waits for sound
     return PROMPT_MUXING | {"max_interleave_delta": str(microseconds)}
 
 

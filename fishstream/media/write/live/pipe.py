@@ -24,7 +24,7 @@ class PipeSink(EncodingSink):
         encoder = Encoder.choose(job.encoding, "mpegts")
         codec = av.Codec(encoder.name, "w").canonical_name
         muxer = "mpegts" if codec in STREAM_CODECS else "nut" if codec == "rawvideo" else "matroska"
-        self.is_live = job.source.kind == "live"
+        self.is_live = job.source.is_real_time
         if self.is_live:
             encoder = prompt_encoder(job, muxer)
         # The pipe is written from Python: inside FFmpeg, a full one would be deaf to Ctrl-C.

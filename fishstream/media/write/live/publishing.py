@@ -49,7 +49,7 @@ class Publisher(VideoSink):
             "mpegts": {"pkt_size": str(UDP_PAYLOAD_BYTES)},
         }[self._muxer]
         self._options |= prompt_muxing(job) | tls_options(url, job.access)
-        self.is_live = job.source.kind == "live"
+        self.is_live = job.source.is_real_time
         self._pace = Pace()
         self._connection: Connection | None = None
         self._error: PublishError | None = None  # of the outage that goes on

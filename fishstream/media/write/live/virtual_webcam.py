@@ -39,7 +39,7 @@ class VirtualWebcam(VideoSink):
         size = job.settings.output_size(job.source.size)
         if size[0] % 2 or size[1] % 2:
             raise UsageError(f"a virtual webcam needs an even --size, not {size[0]}x{size[1]}")
-        self.is_live = job.source.kind == "live"
+        self.is_live = job.source.is_real_time
         self._path = path
         self._pace = Pace()
         try:
