@@ -16,12 +16,13 @@ from fishstream.jobs.plan import make_plan
 from fishstream.jobs.rig import rig_settings
 from fishstream.jobs.sampling import as_sampled, check_sampling, keeping_times, sampled
 from fishstream.jobs.sizes import default_size
-from fishstream.media.opening import Name, check_target, check_together, claim_target, open_sinks
+from fishstream.media.opening import Name
 from fishstream.media.read.source import Frames, Source, SourceInfo
 from fishstream.media.write.colmap import rig_file
 from fishstream.media.write.encoders import check_encoding
 from fishstream.media.write.files import is_one_picture
 from fishstream.media.write.live.no_signal import showing_lost_signal
+from fishstream.media.write.outputs import check_target, check_together, claim_target, open_sinks
 from fishstream.media.write.sink import Encoding, Job, Sink
 from fishstream.profiles import values
 from fishstream.profiles.options import Request, flag, read_options

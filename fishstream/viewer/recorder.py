@@ -12,9 +12,9 @@ from fishstream import pipeline
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.jobs.sizes import video_size
-from fishstream.media.opening import open_sink
 from fishstream.media.read.source import CLOCK, Frames, SourceInfo
 from fishstream.media.read.streams.live import CaptureClock
+from fishstream.media.write.outputs import open_sink
 from fishstream.media.write.sink import Encoding, Job
 from fishstream.render.warper import Warper
 from fishstream.settings import Settings

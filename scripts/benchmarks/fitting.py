@@ -6,7 +6,8 @@ from pathlib import Path
 from benchmarks.common import RATE, Row, clip, interleaved, ratio_row, seconds_of
 from fishstream.jobs.convert import Converter, Order, plan_job
 from fishstream.jobs.plan import make_plan
-from fishstream.media.opening import open_sink, open_source
+from fishstream.media.opening import open_source
+from fishstream.media.write.outputs import open_sink
 
 FRAMES = 60
 CLIP_SECONDS = 10  # long enough to hold as many keyframes as the fit looks at

@@ -2,14 +2,14 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from pathlib import Path
 
 from fishstream.errors import FishstreamError
 from fishstream.jobs.batch.inputs import Item
 from fishstream.jobs.batch.serialize import Identity, digest, from_line, to_line
 from fishstream.jobs.convert import Order
-from fishstream.profiles.access import Access
+from fishstream.profiles.schema import Profile
 from fishstream.system.outputs import cannot_write
 
 LEDGER_NAME = ".fishstream-finished.jsonl"
@@ -25,10 +25,46 @@ class Entry:
 
 
 def order_digest(order: Order) -> str:
-    """Of all that decides the output. How long to wait for a scheduler does not."""
-    back, join = order.request.access.back, order.request.access.join
-    request = replace(order.request, access=Access(back and Path(back.name), join=join))
-    return digest(replace(order, request=request, overwrite=False))
+    """Return a digest of all the options that decide the output.
+
+    Released records hold this digest, so the keys below are a stored format and must not follow
+    a rename. A value that has its default is left out, so that a new option does not change the
+    digest of a command that does not use it.
+    """
+    request = order.request
+    input_options = request.access
+    back = input_options.back and input_options.back.name
+    stored_request = _non_empty(
+        flags=_stored_profile(request.flags),
+        lens_flags=dict(request.lens_flags),
+        profile=_stored_profile(request.profile),
+        access=_non_empty(back=back, join=input_options.join),
+    )
+    if not request.fit:
+        stored_request["fit"] = False
+    if request.sampler != "auto":
+        stored_request["sampler"] = request.sampler
+    # The fields of the output options are named like the library's keywords, which are fixed.
+    output_options = order.encoding
+    stored_output = {
+        field.name: getattr(output_options, field.name)
+        for field in fields(output_options)
+        if getattr(output_options, field.name) != field.default
+    }
+    stored = _non_empty(
+        request=stored_request, encoding=stored_output, start=order.start, end=order.end
+    )
+    return digest(stored)
+
+
+def _stored_profile(profile: Profile) -> dict[str, object]:
+    return _non_empty(
+        top=profile.top, lenses=profile.lenses, views=profile.views, keyframes=profile.keyframes
+    )
+
+
+def _non_empty(**values: object) -> dict[str, object]:
+    return {key: value for key, value in values.items() if value}
 
 
 class Ledger:

@@ -12,10 +12,11 @@ from fishstream.jobs.batch.inputs import Item, Naming, list_items, single_item
 from fishstream.jobs.batch.ledger import Ledger
 from fishstream.jobs.batch.run import Batch, Spread
 from fishstream.jobs.convert import Order
-from fishstream.media.opening import check_target, open_source
+from fishstream.media.opening import open_source
 from fishstream.media.read.several.listing import files_of
 from fishstream.media.read.stills import STILL_SUFFIXES
 from fishstream.media.write.encoders import MUXERS
+from fishstream.media.write.outputs import check_target
 from fishstream.profiles import values
 
 log = logging.getLogger(__name__)

@@ -15,8 +15,9 @@ from fishstream.jobs.batch.shared_fits import Example, SharedFits
 from fishstream.jobs.batch.workspace import fresh_name, naming_the_output, staging_path
 from fishstream.jobs.convert import Converter, NoFramesError, Order, Progress, plan_job
 from fishstream.jobs.motion import measured
-from fishstream.media.opening import check_target, open_sink, open_source
+from fishstream.media.opening import open_source
 from fishstream.media.read.several.listing import first_file
+from fishstream.media.write.outputs import check_target, open_sink
 from fishstream.media.write.pieces import PieceSink, Timing
 from fishstream.motion.correction import Correction
 from fishstream.settings import Settings

@@ -34,9 +34,9 @@ from support.senders import PASSWORD, SMALL, MjpegCamera, converting, free_port,
 
 from fishstream.frames import Frame
 from fishstream.jobs.convert import Order, plan_job
-from fishstream.media.opening import open_sink
 from fishstream.media.read.source import OneFrame
 from fishstream.media.write.live.recording import RecordingSink
+from fishstream.media.write.outputs import open_sink
 from fishstream.viewer.recorder import Recorder
 
 SPHERE = ("--no-fit", "--from", "fisheye", "--to", "equirect", "--fov", 360, "--size", "128x64")
