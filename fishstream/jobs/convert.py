@@ -16,8 +16,8 @@ from fishstream.jobs.plan import make_plan
 from fishstream.jobs.rig import rig_settings
 from fishstream.jobs.sampling import as_sampled, check_sampling, keeping_times, sampled
 from fishstream.jobs.sizes import default_size
-from fishstream.media.opening import Name
 from fishstream.media.read.source import Frames, Source, SourceInfo
+from fishstream.media.urls import Name
 from fishstream.media.write.colmap import rig_file
 from fishstream.media.write.encoders import check_encoding
 from fishstream.media.write.files import is_one_picture

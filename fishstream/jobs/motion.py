@@ -13,11 +13,11 @@ from fishstream import pipeline
 from fishstream.errors import UsageError
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
-from fishstream.media.opening import Name
 from fishstream.media.read.source import Source, SourceInfo
 from fishstream.media.read.stills import STILL_SUFFIXES
 from fishstream.media.telemetry.reading import telemetry_of
 from fishstream.media.telemetry.samples import Telemetry
+from fishstream.media.urls import Name
 from fishstream.media.write.numbering import Numbering
 from fishstream.media.write.sink import Job
 from fishstream.motion.correction import Correction

@@ -51,7 +51,8 @@ def command(
 ) -> None:
     """Convert videos, stills, folders or a stream."""
     from fishstream.jobs.convert import Order
-    from fishstream.media.opening import display_name, is_file_name, is_file_output
+    from fishstream.media.opening import is_file_name
+    from fishstream.media.urls import display_name, is_file_output
 
     show_messages(quiet)
     order = Order.read({**options, "overwrite": overwrite})
@@ -106,9 +107,10 @@ def command(
 
 def _are_one_source(inputs: list[str], output: str, order: "Order") -> bool:
     """As stills for a video are, six faces, and the files of a take."""
-    from fishstream.media.opening import is_file_name, is_file_output
+    from fishstream.media.opening import is_file_name
     from fishstream.media.read.several.opening import make_one_source
     from fishstream.media.read.stills import STILL_SUFFIXES
+    from fishstream.media.urls import is_file_output
     from fishstream.media.write.encoders import MUXERS
     from fishstream.media.write.files import is_one_picture
 
@@ -131,7 +133,8 @@ def _is_folder(output: str) -> bool:
 
 def _convert_one(source: str, outputs: list[str], order: "Order") -> None:
     from fishstream.jobs.convert import convert_source
-    from fishstream.media.opening import display_name, open_source
+    from fishstream.media.opening import open_source
+    from fishstream.media.urls import display_name
 
     with (
         open_source(source, order.request.access) as opened,

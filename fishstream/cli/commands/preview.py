@@ -30,7 +30,8 @@ def command(
 
     from fishstream.jobs.convert import Order
     from fishstream.jobs.plan import make_plan
-    from fishstream.media.opening import display_name, open_source
+    from fishstream.media.opening import open_source
+    from fishstream.media.urls import display_name
     from fishstream.render.warper import warm_up
     from fishstream.system.outputs import check_output
     from fishstream.viewer.viewport import opens_looking_around

@@ -7,9 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from fishstream.errors import UsageError
-from fishstream.media.opening import Name, display_name, is_file_output
 from fishstream.media.read.source import Source, SourceInfo
-from fishstream.media.urls import PIPE, check_scheme, scheme_of
+from fishstream.media.urls import PIPE, Name, check_scheme, display_name, is_file_output, scheme_of
 from fishstream.media.write.colmap import rig_file
 from fishstream.media.write.encoders import MUXERS
 from fishstream.media.write.files import (

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 from fishstream.errors import reason
 from fishstream.jobs.convert import Order, convert_source
-from fishstream.media.opening import Name, open_source
+from fishstream.media.opening import open_source
+from fishstream.media.urls import Name
 from fishstream.profiles.access import Access
 from fishstream.profiles.options import Request
 from fishstream.profiles.settle import profile_of

@@ -33,11 +33,11 @@ from support.senders import (
     watching,
 )
 
-from fishstream.media.opening import display_name, is_file_name, open_source
+from fishstream.media.opening import is_file_name, open_source
 from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.streams.live import CaptureClock, retry_delays
 from fishstream.media.read.streams.stream import Stream
-from fishstream.media.urls import ffmpeg_url
+from fishstream.media.urls import display_name, ffmpeg_url
 from fishstream.profiles.access import Access
 from fishstream.system.passwords import hide_passwords
 

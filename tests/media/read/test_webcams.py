@@ -185,7 +185,7 @@ def test_the_virtual_webcam_gets_plain_frames(cli, refused, plugged, monkeypatch
     device = tmp_path / "video10"
     device.touch()
     plugged[str(device)] = Camera(abilities=v4l2.OUTPUT)
-    monkeypatch.setattr("fishstream.media.opening.DEVICE_PREFIXES", str(device))
+    monkeypatch.setattr("fishstream.media.urls.DEVICE_PREFIXES", str(device))
     monkeypatch.setattr(v4l2, "set_output_format", lambda _, size: ((128, 96), "YU12"))
     cli("convert", "in.mp4", "-o", device, *SMALL)
     raw = ["-f", "rawvideo", "-pix_fmt"]

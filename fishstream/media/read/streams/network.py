@@ -7,8 +7,7 @@ from fishstream.media.read.source import Frames, Source
 from fishstream.media.read.streams.live import LiveSource
 from fishstream.media.read.streams.live_sound import LiveSound
 from fishstream.media.read.streams.stream import Stream
-from fishstream.media.tls import tls_options
-from fishstream.media.urls import check_scheme, ffmpeg_url, scheme_of
+from fishstream.media.urls import check_scheme, ffmpeg_url, scheme_of, tls_options
 from fishstream.profiles.access import Access
 from fishstream.system.background import in_background
 from fishstream.system.passwords import without_password

@@ -9,8 +9,7 @@ from fishstream.errors import FishstreamError, UsageError
 from fishstream.frames import Frame
 from fishstream.media.read.streams.live import retry_delays
 from fishstream.media.read.streams.stream import explain
-from fishstream.media.tls import tls_options
-from fishstream.media.urls import ffmpeg_url, scheme_of
+from fishstream.media.urls import ffmpeg_url, scheme_of, tls_options
 from fishstream.media.write.encoding_sink import EncodingSink
 from fishstream.media.write.live.low_latency import STREAM_CODECS, prompt_encoder, prompt_muxing
 from fishstream.media.write.live.pace import Pace
