@@ -12,46 +12,24 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import UsageError
 from fishstream.frames import Frame
-from fishstream.jobs.convert import Order, convert_source
+from fishstream.jobs.convert import convert_source
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.read.mirrored import MIRROR
 from fishstream.media.read.source import OneFrame
 from fishstream.motion.live import LiveSteadier
-from fishstream.profiles.options import PictureOptions, read_options
+from fishstream.options.table import ConvertOptions, InputKeywords, PictureOptions, options_of
+from fishstream.options.values import is_within_limits, too_large
 from fishstream.render.samplers import sampler_for
 from fishstream.render.warper import Warper
-from fishstream.settings import Settings, is_within_limits, too_large
+from fishstream.settings import Settings
 
 DTYPES = (np.uint8, np.uint16, np.float32)
+DEWARPER_KEYWORDS = (*options_of(PictureOptions), *options_of(InputKeywords), "join")
 CHANNEL_SHAPES = ((), (1,), (3,), (4,))
-
-
-class ConvertOptions(PictureOptions, total=False):
-    back: str | os.PathLike[str]
-    join: bool
-    codec: str
-    crf: float
-    bitrate: int | str
-    preset: str
-    pixel_format: str
-    start: float | str
-    duration: float | str
-    overwrite: bool
-    roll_over: float
-    location: bool
-    fps: float | str
-    every: float
-    colmap: bool
-    capture_size: tuple[int, int] | str
-    capture_rate: float
-    capture_format: str
-    transport: str
-    timeout: float
-    verify_tls: bool
-    hwaccel: str
 
 
 def convert(
@@ -66,12 +44,12 @@ def convert(
 
     Raises `FishstreamError` if it cannot, and then leaves no output.
     """
-    order = Order.read(options)
+    order = ConvertConfig.from_options(options)
     names = [source] if isinstance(source, str | os.PathLike) else list(source)
     if not names:
         raise UsageError("there is no source")
-    order = order.with_access(following=tuple(map(Path, names[1:])))
-    with open_source(names[0], order.request.access) as opened:
+    order = order.with_input_options(following=tuple(map(Path, names[1:])))
+    with open_source(names[0], order.input_options) as opened:
         convert_source(opened, output, order)
 
 
@@ -82,7 +60,7 @@ class Dewarper:
     """
 
     def __init__(self, **options: Unpack[PictureOptions]) -> None:
-        self._request = read_options(options)
+        self._request = ConvertConfig.from_options(options, known=DEWARPER_KEYWORDS)
         self._warper = Warper()
         self._steadier = LiveSteadier()
         self._planned: tuple[tuple[int, int], Settings] | None = None
@@ -95,7 +73,7 @@ class Dewarper:
         `stabilize` and `lock_direction` need it, and go by past frames only.
         """
         source = replace(_as_frame(frame), time=_as_time(time))
-        source = MIRROR.apply(source) if self._request.access.mirror else source
+        source = MIRROR.apply(source) if self._request.input_options.mirror else source
         if time is None:
             self._warper.forget()
             self._steadier = LiveSteadier()
@@ -104,7 +82,7 @@ class Dewarper:
             sampler = sampler_for(self._request.sampler, frames=1)  # the count is not known
             self._planned = source.size, replace(settings, sampler=sampler)
         settings = self._planned[1]
-        if time is None and settings.steadying.removes_shake:
+        if time is None and settings.stabilization.removes_shake:
             raise UsageError("to stabilise, give each frame its time, as in time=1.5")
         picture = self._warper.warp(source, self._steadier.steady(source, settings)).planes[0]
         return picture.reshape(picture.shape[:2] + frame.shape[2:])

@@ -1,4 +1,4 @@
-"""Everything that decides the picture. Settings are values: new settings make new maps."""
+"""Everything that decides the picture. Settings are immutable: new settings make new maps."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -9,13 +9,9 @@ from fishstream.geometry.camera import TOP_BOTTOM, Camera
 from fishstream.geometry.keyframes import Keyframe, view_at
 from fishstream.geometry.space import Size
 from fishstream.geometry.view import View
+from fishstream.options.table import DEFAULTS
+from fishstream.options.values import is_within_limits, too_large
 
-INTERPOLATIONS = ("auto", "nearest", "linear", "cubic", "lanczos")
-SAMPLERS = ("auto", "opencv", "numba")
-MOTION_SOURCES = ("auto", "camera", "picture")
-SMOOTHNESS_RANGE = (0.05, 60.0)
-MAX_SIDE = 32766  # cv2.remap counts in 16 bits
-MAX_PIXELS = 2**28  # twice a 16K panorama
 # The frame's own width is kept if it is no more than this much above what the detail needs.
 SPARE_WIDTH = 1.15
 
@@ -31,14 +27,14 @@ class Pane(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Steadying:
-    """What is asked of the camera's motion. It is false when nothing is."""
+class StabilizationOptions:
+    """How the camera's motion is to be corrected. It is false if no correction is asked for."""
 
-    stabilize: bool = False
-    smoothness: float = 1.0  # seconds over which the view follows the camera
-    lock_direction: bool = False  # stabilises, and never follows
-    level: bool = False
-    motion: str = "auto"  # one of MOTION_SOURCES
+    stabilize: bool = DEFAULTS["stabilize"]
+    smoothness: float = DEFAULTS["smoothness"]  # seconds over which the view follows the camera
+    lock_direction: bool = DEFAULTS["lock_direction"]  # stabilizes, and never follows
+    level: bool = DEFAULTS["level"]
+    motion: str = DEFAULTS["motion"]  # where the motion is read from
 
     def __bool__(self) -> bool:
         return self.removes_shake or self.level
@@ -49,7 +45,7 @@ class Steadying:
 
     @property
     def sigma(self) -> float:
-        """Of the Gaussian that smooths, in seconds: two thirds of it lie within `smoothness`."""
+        """The smoothing Gaussian's sigma in seconds. Two thirds of it lie within `smoothness`."""
         return self.smoothness / 2
 
 
@@ -63,19 +59,21 @@ class Vignetting:
 
 @dataclass(frozen=True)
 class Settings:
+    """A camera, the views of it, and how they are rendered, with every default filled in."""
+
     camera: Camera
     views: tuple[View, ...]  # more than one make a grid
     size: Size | None = None  # of the whole output; None keeps the source's detail
     columns: int | None = None  # of the grid
-    interp: str = "auto"
-    seam: str = "blend"
+    interp: str = DEFAULTS["interp"]
+    seam: str = DEFAULTS["seam"]
     match_exposure: bool = False  # between two lenses
     vignetting: Vignetting | None = None  # of both lenses; matching their exposure corrects it
     parallax: bool = False
-    steadying: Steadying = field(default_factory=Steadying)
-    mirror: bool = False  # the source's frames come flipped, and the lenses are placed in those
+    stabilization: StabilizationOptions = field(default_factory=StabilizationOptions)
+    mirror: bool = False  # frames are flipped as they are read, and the lenses refer to those
     keyframes: tuple[Keyframe, ...] = ()  # in order of time; they steer the first view
-    sampler: str = "opencv"  # one of SAMPLERS; the picture is the same to within two levels
+    sampler: str = "opencv"  # both samplers give the same picture, to within two levels
     source_kind: str = "live"  # or "still" or "video"; it decides what `interp="auto"` takes
     view_lenses: tuple[int | None, ...] = ()  # for each view, the one lens that it is cut from
 
@@ -98,14 +96,14 @@ class Settings:
 
     @property
     def grid(self) -> Size:
-        """Panes across and down."""
-        count = len(self._sights())
+        """The number of panes across and down."""
+        count = len(self._cameras_and_views())
         if self.is_spherical and self.camera.stereo == TOP_BOTTOM and not self.columns:
             return 1, count
         columns = min(self.columns or math.ceil(math.sqrt(count)), count)
         return columns, math.ceil(count / columns)
 
-    def _sights(self) -> list[tuple[Camera, View]]:
+    def _cameras_and_views(self) -> list[tuple[Camera, View]]:
         if self.view_lenses:
             pairs = zip(self.view_lenses, self.views, strict=True)
             camera = self.camera
@@ -131,7 +129,7 @@ class Settings:
         return _even(width) * columns, _even(height) * rows
 
     def panes(self, frame_size: Size) -> list[Pane]:
-        """The output's rectangles, row by row. They start on even pixels, as chroma needs."""
+        """Return the output's panes, row by row. They start on even pixels, as chroma needs."""
         width, height = self.output_size(frame_size)
         columns, rows = self.grid
         if width < 2 * columns - 1 or height < 2 * rows - 1:
@@ -139,14 +137,14 @@ class Settings:
         lefts = [width * column // columns // 2 * 2 for column in range(columns)] + [width]
         tops = [height * row // rows // 2 * 2 for row in range(rows)] + [height]
         panes = []
-        for index, (camera, view) in enumerate(self._sights()):
+        for index, (camera, view) in enumerate(self._cameras_and_views()):
             row, column = divmod(index, columns)
             size = lefts[column + 1] - lefts[column], tops[row + 1] - tops[row]
             panes.append(Pane(lefts[column], tops[row], size, camera, view))
         return panes
 
     def at(self, time: float) -> "Settings":
-        """The fixed settings of one moment."""
+        """Return the settings with the view that the keyframes give at `time`, and no keyframes."""
         if not self.keyframes:
             return self
         view = view_at(self.view, self.keyframes, time)
@@ -154,16 +152,6 @@ class Settings:
 
     def with_view(self, view: View, index: int = 0) -> "Settings":
         return replace(self, views=(*self.views[:index], view, *self.views[index + 1 :]))
-
-
-def is_within_limits(size: Size) -> bool:
-    return max(size) <= MAX_SIDE and size[0] * size[1] <= MAX_PIXELS
-
-
-def too_large(size: Size) -> str:
-    """The end of a message about a size that is past the limits."""
-    limits = f"{MAX_SIDE} pixels a side and {MAX_PIXELS // 10**6} megapixels"
-    return f"{size[0]}x{size[1]}, over the limit of {limits}"
 
 
 def _even(length: float) -> int:

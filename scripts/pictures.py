@@ -10,9 +10,10 @@ import numpy as np
 from PIL import Image
 
 from fishstream import Dewarper
+from fishstream.config import ConvertConfig
 from fishstream.demo.scene import FISHEYE, RATE, SECONDS, DemoSource
 from fishstream.geometry.camera import Camera, default_lenses
-from fishstream.jobs.convert import Order, convert_source
+from fishstream.jobs.convert import convert_source
 
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 QUALITY = [cv2.IMWRITE_JPEG_QUALITY, 86]
@@ -79,7 +80,9 @@ def draw_steadying() -> None:
     def film(**options: object) -> np.ndarray:
         with tempfile.TemporaryDirectory() as folder:
             source = DemoSource(size=(720, 720), shake=True)
-            convert_source(source, Path(folder, "%03d.png"), Order.read(STEADY_VIEW | options))
+            convert_source(
+                source, Path(folder, "%03d.png"), ConvertConfig.from_options(STEADY_VIEW | options)
+            )
             paths = sorted(Path(folder).glob("*.png"))[::STEADY_STEP]
             return np.array([cv2.imread(str(path), cv2.IMREAD_COLOR_RGB) for path in paths])
 

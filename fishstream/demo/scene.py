@@ -15,7 +15,7 @@ from fishstream.geometry.maps import STRIP_ROWS
 from fishstream.geometry.space import Array, Size, rotation
 from fishstream.geometry.trace.kernels import UNSEEN, kernel
 from fishstream.media.read.source import Frames, Source, SourceInfo
-from fishstream.profiles.settle import camera_profile
+from fishstream.profiles.resolve import camera_profile
 from fishstream.system.threads import in_strips
 
 SECONDS = 6  # for one lap, which loops

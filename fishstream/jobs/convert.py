@@ -1,15 +1,15 @@
 """One source converted to its outputs."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 from fishstream import pipeline
+from fishstream.config import ConvertConfig
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.jobs.motion import measured, renderer_of, unrolled
 from fishstream.jobs.plan import make_plan
@@ -23,10 +23,8 @@ from fishstream.media.write.encoders import check_encoding
 from fishstream.media.write.files import is_one_picture
 from fishstream.media.write.live.no_signal import showing_lost_signal
 from fishstream.media.write.outputs import check_target, check_together, claim_target, open_sinks
-from fishstream.media.write.sink import Encoding, Job, Sink
-from fishstream.profiles import values
-from fishstream.profiles.options import Request, flag, read_options
-from fishstream.profiles.settle import warn_of_stretched_views
+from fishstream.media.write.sink import Job, Sink
+from fishstream.profiles.resolve import warn_of_stretched_views
 from fishstream.render.samplers import interpolation_for, sampler_for
 from fishstream.render.warper import HISTORY_SECONDS, Warper
 from fishstream.settings import Settings
@@ -34,22 +32,6 @@ from fishstream.system.outputs import check_output
 
 # Called with the frames done, and the frames expected where that is known.
 Progress = Callable[[int, int | None], None]
-
-OUTPUT_OPTIONS = {
-    "codec": values.text,
-    "crf": values.between(0, 63),
-    "bitrate": values.bitrate,
-    "preset": str,
-    "pixel_format": values.text,
-    "roll_over": values.between(0.001, 10**5),
-    "location": values.boolean,
-    "fps": values.frame_rate,
-    "every": values.between(0.01, 10**6),
-    "colmap": values.boolean,
-    "start": values.seconds,
-    "duration": values.positive_seconds,
-    "overwrite": values.boolean,
-}
 
 
 class NoFramesError(FishstreamError):
@@ -59,43 +41,18 @@ class NoFramesError(FishstreamError):
         return "there are no frames between --start and the end"
 
 
-@dataclass(frozen=True)
-class Order:
-    """Everything that was asked of a conversion, checked."""
-
-    request: Request = field(default_factory=Request)
-    encoding: Encoding = field(default_factory=Encoding)
-    start: Fraction = Fraction(0)
-    end: Fraction | None = None
-    overwrite: bool = False
-
-    @classmethod
-    def read(cls, options: Mapping[str, Any]) -> "Order":
-        """From `ConvertOptions`, given as values or as typed text. None counts as not given."""
-        picture = {name: value for name, value in options.items() if name not in OUTPUT_OPTIONS}
-        output = {
-            name: values.parsed(flag(name), parser, options[name])
-            for name, parser in OUTPUT_OPTIONS.items()
-            if options.get(name) is not None
-        }
-        # By way of text, so that 0.1 is a tenth and not the nearest binary fraction.
-        start = Fraction(str(output.pop("start", 0)))
-        end = start + Fraction(str(output.pop("duration"))) if "duration" in output else None
-        overwrite = output.pop("overwrite", False)
-        order = cls(read_options(picture), Encoding(**output), start, end, overwrite)
-        return order.with_access(rate=order.encoding.fps)
-
-    def with_access(self, **changes: Any) -> "Order":
-        access = replace(self.request.access, **changes)
-        return replace(self, request=replace(self.request, access=access))
-
-    def job(self, source: SourceInfo, settings: Settings) -> Job:
-        access, source = self.request.access, as_sampled(source, self.encoding)
-        return Job(source, settings, self.encoding, self.start, self.end, access, self.overwrite)
+def make_job(config: ConvertConfig, source: SourceInfo, settings: Settings) -> Job:
+    """Return what a sink must know about the frames that it will get."""
+    source = as_sampled(source, config.encoding)
+    span = config.start, config.end
+    return Job(source, settings, config.encoding, *span, config.input_options, config.overwrite)
 
 
 def plan_job(
-    source: Source, order: Order, settings: Settings | None = None, output: Path | None = None
+    source: Source,
+    order: ConvertConfig,
+    settings: Settings | None = None,
+    output: Path | None = None,
 ) -> Job:
     """Decide all that the frames of a job have in common. `settings` stand in for a new fit."""
     info = source.info
@@ -104,13 +61,13 @@ def plan_job(
         raise UsageError(
             f"--start {float(order.start):g} is past the end of {info.name} ({length})"
         )
-    settings = settings or make_plan(source, order.request).settings
-    warn_of_stretched_views(order.request.flags.over(order.request.profile), settings)
+    settings = settings or make_plan(source, order).settings
+    warn_of_stretched_views(order.flags.over(order.profile), settings)
     if order.encoding.colmap:
-        settings = rig_settings(settings, order.request, info.size)
-    job = order.job(info, settings)
+        settings = rig_settings(settings, order, info.size)
+    job = make_job(order, info, settings)
     size = default_size(settings, info, output)  # pinned, since a source may change its own midway
-    sampler = sampler_for(order.request.sampler, expected_frames(job))
+    sampler = sampler_for(order.sampler, expected_frames(job))
     settings = replace(settings, size=size, sampler=sampler, source_kind=info.kind)
     interp = interpolation_for(settings, info.size, info.format)
     return replace(job, settings=replace(settings, interp=interp))
@@ -135,7 +92,7 @@ def lead_in(settings: Settings) -> Fraction:
 def convert_source(
     source: Source,
     output: Name | Sequence[Name],
-    order: Order,
+    order: ConvertConfig,
     progress: Progress | None = None,
     measuring: Progress | None = None,
 ) -> int:

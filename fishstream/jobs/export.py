@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import UsageError
 from fishstream.geometry.maps import build_maps, is_seen
 from fishstream.geometry.space import Array, Size
 from fishstream.geometry.trace.kernels import UNSEEN, Maps
 from fishstream.jobs.plan import make_plan
 from fishstream.media.read.source import Source
-from fishstream.profiles.options import Request
 from fishstream.settings import Settings
 from fishstream.system.outputs import check_output, replacing
 
@@ -26,7 +26,7 @@ PARTS = ("map_x", "map_y", "other_x", "other_y", "other_weight")
 PGM_MAX = 65535  # ffmpeg rescales by the header's maximum, so it must be exactly this
 
 
-def export_maps(source: Source, path: Path, request: Request, overwrite: bool) -> list[Path]:
+def export_maps(source: Source, path: Path, request: ConvertConfig, overwrite: bool) -> list[Path]:
     """Returns the files that were written."""
     if path.suffix.lower() not in SUFFIXES:
         raise UsageError(f"the maps {path} must end in .npz for OpenCV or .pgm for ffmpeg")
@@ -61,7 +61,7 @@ def _check_settings(settings: Settings) -> None:
         raise UsageError("maps are fixed, so they cannot follow keyframes; leave those out")
     if settings.parallax:
         raise UsageError("maps are fixed, and parallax changes with each frame; leave it out")
-    if settings.steadying:
+    if settings.stabilization:
         raise UsageError("maps are fixed, so they cannot stabilise or level; leave that out")
     if settings.view.faces == "files":
         raise UsageError("maps make one picture, not six files; use --faces strip")

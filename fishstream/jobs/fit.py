@@ -4,6 +4,7 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import UsageError
 from fishstream.estimate.diagram import proof_picture
 from fishstream.estimate.lines.straight_edges import fov_from_edges
@@ -12,16 +13,15 @@ from fishstream.jobs.plan import Plan, Planner, announce
 from fishstream.media.read.source import Source
 from fishstream.media.read.stills import STILL_SUFFIXES, write_still
 from fishstream.profiles.files import save_profile
-from fishstream.profiles.options import Request
+from fishstream.profiles.resolve import camera_profile, vignetting_table
 from fishstream.profiles.schema import Profile
-from fishstream.profiles.settle import camera_profile, vignetting_table
 from fishstream.system.outputs import check_output
 
 log = logging.getLogger(__name__)
 
 
 def fit_source(
-    source: Source, request: Request, output: Path, picture: Path | None, overwrite: bool
+    source: Source, request: ConvertConfig, output: Path, picture: Path | None, overwrite: bool
 ) -> str:
     """Save the profile, and a picture of the fit if asked. Returns a line on what was found."""
     _check(source, request, output, picture, overwrite)
@@ -47,7 +47,7 @@ def fit_source(
 
 
 def _check(
-    source: Source, request: Request, output: Path, picture: Path | None, overwrite: bool
+    source: Source, request: ConvertConfig, output: Path, picture: Path | None, overwrite: bool
 ) -> None:
     if not request.fit:
         raise UsageError("--no-fit leaves fit nothing to do")

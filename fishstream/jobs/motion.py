@@ -26,7 +26,7 @@ from fishstream.motion.live import LiveSteadier
 from fishstream.motion.smoothing import REACH
 from fishstream.motion.survey import Survey
 from fishstream.render.warper import Warper
-from fishstream.settings import Steadying
+from fishstream.settings import StabilizationOptions
 
 if TYPE_CHECKING:
     from fishstream.jobs.convert import Progress
@@ -60,18 +60,23 @@ def _is_posed(camera: Camera) -> bool:
 def measured(source: Source, job: Job, output: Name, progress: "Progress | None" = None) -> Job:
     """The job with its correction, if one is asked for and the source can be read twice."""
     info, settings = source.info, job.settings
-    if settings.steadying.smoothness != Steadying.smoothness and not settings.steadying.stabilize:
+    if (
+        settings.stabilization.smoothness != StabilizationOptions.smoothness
+        and not settings.stabilization.stabilize
+    ):
         log.warning("--smoothness does nothing without --stabilize")
-    if not settings.steadying:
+    if not settings.stabilization:
         mention_motion_data(info)
         return job
     if not info.can_read_twice:
-        _refuse_without_data(info, settings.steadying)
+        _refuse_without_data(info, settings.stabilization)
         return job
     end = job.end
     path = Path(output)
     if path.suffix.lower() in STILL_SUFFIXES and Numbering.of(path) is None:
-        soon = job.start + math.ceil(REACH * settings.steadying.sigma)  # all that one frame needs
+        soon = job.start + math.ceil(
+            REACH * settings.stabilization.sigma
+        )  # all that one frame needs
         end = min(end or soon, soon)
     ends = [each for each in (end, info.duration) if each is not None]
     expected = round((min(ends) - job.start) * info.rate) if ends else None
@@ -81,7 +86,7 @@ def measured(source: Source, job: Job, output: Name, progress: "Progress | None"
             progress(done, expected)
 
     report(0)
-    correction = measure(source, settings.camera, settings.steadying, report, job.start, end)
+    correction = measure(source, settings.camera, settings.stabilization, report, job.start, end)
     return replace(job, correction=correction.kept_inside(settings, info.size))
 
 
@@ -95,7 +100,7 @@ def renderer_of(job: Job, warper: Warper) -> Callable[[Frame], Frame]:
         settings = job.settings_at(float(frame.time))
         if live:
             settings = live.steady(frame, settings)
-            if is_first and settings.steadying.level and not live.is_level:
+            if is_first and settings.stabilization.level and not live.is_level:
                 log.warning("levelling waits for uprights or a horizon in %s", job.source.name)
         is_first = False
         return warper.warp(unrolled(frame, job), settings)
@@ -108,7 +113,7 @@ def unrolled(frame: Frame, job: Job) -> Frame:
     return job.correction.unrolled(frame, job.settings.camera) if job.correction else frame
 
 
-def _refuse_without_data(info: SourceInfo, options: Steadying) -> None:
+def _refuse_without_data(info: SourceInfo, options: StabilizationOptions) -> None:
     if options.motion == "camera":
         raise UsageError(f"{info.name} holds no motion data; leave out --motion camera")
 
@@ -116,7 +121,7 @@ def _refuse_without_data(info: SourceInfo, options: Steadying) -> None:
 def measure(
     source: Source,
     camera: Camera,
-    options: Steadying,
+    options: StabilizationOptions,
     on_frame: Callable[[int], None] | None = None,
     start: Fraction = Fraction(0),
     end: Fraction | None = None,

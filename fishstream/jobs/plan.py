@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import UsageError
 from fishstream.estimate.findings import Findings
 from fishstream.estimate.layout.readings import Reading
@@ -21,10 +22,10 @@ from fishstream.frames import Frame
 from fishstream.geometry.camera import LAYOUTS, TOP_BOTTOM, Camera
 from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.source import Source
+from fishstream.options.table import AUTO, MONO
 from fishstream.profiles.importers.placing import for_frame
-from fishstream.profiles.options import Request
-from fishstream.profiles.schema import AUTO_MOUNT, MONO, Profile, Table
-from fishstream.profiles.settle import lens_table, settle
+from fishstream.profiles.resolve import lens_table, resolve_settings
+from fishstream.profiles.schema import Profile, Table
 from fishstream.render.stitch.stage import white_level
 from fishstream.settings import Settings
 
@@ -46,7 +47,7 @@ class Plan:
     drops_an_eye: bool = False  # without being told to
 
 
-def make_plan(source: Source, request: Request, defaults: Table | None = None) -> Plan:
+def make_plan(source: Source, request: ConvertConfig, defaults: Table | None = None) -> Plan:
     """Plan, and tell the user in one line what was estimated. `defaults` are a command's own."""
     plan = Planner(source, request, defaults).plan()
     announce(plan, source)
@@ -105,7 +106,9 @@ def _in_unit_range(frame: Frame) -> Frame:
 class Planner:
     """Lays what is stated over what is estimated. Frames are read only if something is missing."""
 
-    def __init__(self, source: Source, request: Request, defaults: Table | None = None) -> None:
+    def __init__(
+        self, source: Source, request: ConvertConfig, defaults: Table | None = None
+    ) -> None:
         self._defaults = Profile(defaults or {})
         self._source = source
         self._info = source.info
@@ -135,7 +138,7 @@ class Planner:
         profile = profile.over(Profile({**shape, **exposure}, fallback))
         if not self._request.fit:
             profile = flags.over(Profile(exposure)).over(profile)
-        wants_mount = profile.top.get("mount") == AUTO_MOUNT
+        wants_mount = profile.top.get("mount") == AUTO
         if wants_mount:
             profile = _without_mount(profile)
             layers = {name: _without_mount(layer) for name, layer in layers.items()}
@@ -174,7 +177,7 @@ class Planner:
         return Plan(settings, findings, origins, start, drops_an_eye)
 
     def _settled(self, profile: Profile) -> Settings:
-        return settle(profile, self._info.size, self._info.pixel_aspect)
+        return resolve_settings(profile, self._info.size, self._info.pixel_aspect)
 
     @property
     def _is_recorded(self) -> bool:

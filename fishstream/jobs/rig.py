@@ -3,12 +3,12 @@
 import math
 from dataclasses import replace
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import UsageError
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.rig import RIG_FOV, seen_in, views_of_lens, views_of_sphere
 from fishstream.geometry.space import Size
 from fishstream.geometry.view import View
-from fishstream.profiles.options import Request
 from fishstream.settings import Settings
 
 LONGEST_SIDE = 2048  # of a default view
@@ -19,9 +19,9 @@ NEARLY_ALL = 0.98  # a lens that sees this much of what both do is used alone
 Sight = tuple[View, int | None]  # a view, and the one lens that it is cut from
 
 
-def rig_settings(settings: Settings, request: Request, frame_size: Size) -> Settings:
+def rig_settings(settings: Settings, request: ConvertConfig, frame_size: Size) -> Settings:
     """Parallax is left alone, as bending the lenses would make the intrinsics untrue."""
-    if settings.steadying or settings.keyframes:
+    if settings.stabilization or settings.keyframes:
         raise UsageError(
             "--colmap needs views that stay fixed; it takes no stabilising or keyframes"
         )
@@ -48,7 +48,7 @@ def rig_settings(settings: Settings, request: Request, frame_size: Size) -> Sett
     )
 
 
-def _has_own_views(settings: Settings, request: Request) -> bool:
+def _has_own_views(settings: Settings, request: ConvertConfig) -> bool:
     """`--fov` alone is for the default rig, and so is a profile that was saved for a panorama."""
     is_aimed = any(view.keys() - {"fov"} for view in request.flags.views)
     is_flat = all(view.projection == "perspective" for view in settings.views)

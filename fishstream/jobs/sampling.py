@@ -12,13 +12,14 @@ from typing import NamedTuple
 
 import cv2
 
+from fishstream.config import OutputOptions
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.frames import Frame
 from fishstream.media.read.source import Frames, SourceInfo
 from fishstream.media.telemetry.reading import telemetry_of
 from fishstream.media.telemetry.route import Route
 from fishstream.media.write.files import is_numbered, is_one_picture
-from fishstream.media.write.sink import Encoding, Job, Sink
+from fishstream.media.write.sink import Job, Sink
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ class Moment(NamedTuple):
     reach: float  # seconds on each side in which a frame may stand for it
 
 
-def as_sampled(source: SourceInfo, encoding: Encoding) -> SourceInfo:
+def as_sampled(source: SourceInfo, encoding: OutputOptions) -> SourceInfo:
     """The source as a sink gets to see it."""
     if encoding.fps is None:
         return source
@@ -43,7 +44,7 @@ def as_sampled(source: SourceInfo, encoding: Encoding) -> SourceInfo:
     return replace(source, rate=encoding.fps, time_base=Fraction(1, ticks))
 
 
-def check_sampling(encoding: Encoding, output: Path) -> None:
+def check_sampling(encoding: OutputOptions, output: Path) -> None:
     if encoding.every and encoding.fps:
         raise UsageError("give either --fps or --every")
     if encoding.every and not (encoding.colmap or is_numbered(output)):

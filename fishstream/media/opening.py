@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+from fishstream.config import InputOptions
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.media.hardware import decode_on
 from fishstream.media.read.mirrored import Mirrored
@@ -20,7 +21,6 @@ from fishstream.media.urls import (
     lacks_scheme,
     scheme_of,
 )
-from fishstream.profiles.access import Access
 
 
 def is_file_name(name: Name) -> bool:
@@ -31,15 +31,15 @@ def is_file_name(name: Name) -> bool:
     return os.path.lexists(text) or not (text.isdecimal() or devices.named(text))
 
 
-def open_source(name: Name, access: Access | None = None) -> Source:
+def open_source(name: Name, access: InputOptions | None = None) -> Source:
     """Files, a URL, `-`, or a camera by its index, its path or part of its name."""
-    access = access or Access()
+    access = access or InputOptions()
     decode_on(access.hwaccel)
     source = _open_source(os.fspath(name), access)
     return Mirrored(source) if access.mirror else source
 
 
-def _open_source(text: str, access: Access) -> Source:
+def _open_source(text: str, access: InputOptions) -> Source:
     if text.replace(" ", "").isalnum() and is_file_name(text) and not os.path.lexists(text):
         raise FishstreamError(f"there is no file or camera called {text}; see: fishstream cameras")
     if is_file_name(text):

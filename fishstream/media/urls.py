@@ -8,8 +8,8 @@ import ssl
 from collections.abc import Collection
 from urllib.parse import quote, urlsplit
 
+from fishstream.config import InputOptions
 from fishstream.errors import FishstreamError, UsageError, reason
-from fishstream.profiles.access import Access
 from fishstream.system.passwords import without_password
 
 log = logging.getLogger(__name__)
@@ -76,7 +76,7 @@ def ffmpeg_url(text: str) -> str:
     return f"{scheme_of(text)}://{rest}"
 
 
-def tls_options(url: str, options: Access) -> dict[str, str]:
+def tls_options(url: str, options: InputOptions) -> dict[str, str]:
     """Check the server's certificate, and return FFmpeg's TLS options.
 
     FFmpeg 8 verifies no certificate and FFmpeg 9 verifies all, and neither says what is wrong with

@@ -13,7 +13,7 @@ from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size, angles_of, rotation
 from fishstream.motion import inside, rotations, shutter, smoothing
 from fishstream.motion.track import Track
-from fishstream.settings import Settings, Steadying
+from fishstream.settings import Settings, StabilizationOptions
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Correction:
     scan: Array = field(default_factory=lambda: np.zeros(2))
 
     @classmethod
-    def of(cls, track: Track, options: Steadying, downs: Array | None = None) -> Self:
+    def of(cls, track: Track, options: StabilizationOptions, downs: Array | None = None) -> Self:
         """For a camera that turned as `track` says. With `downs`, in its world, it also levels."""
         if downs is None:
             target = _course(track, options)
@@ -84,7 +84,7 @@ def steadied(settings: Settings, turn: Array) -> Settings:
     return replace(settings, views=tuple(views))
 
 
-def _course(track: Track, options: Steadying) -> Array:
+def _course(track: Track, options: StabilizationOptions) -> Array:
     """Where the steady camera looks."""
     if options.lock_direction:
         return np.broadcast_to(track.turns[0], track.turns.shape)

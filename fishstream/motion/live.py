@@ -17,7 +17,7 @@ from fishstream.motion.level.votes import Vote, agreed_down
 from fishstream.motion.picture.tracker import Reading, Tracker
 from fishstream.motion.rotations import DOWN, IDENTITY
 from fishstream.motion.smoothing import facing
-from fishstream.settings import Settings, Steadying
+from fishstream.settings import Settings, StabilizationOptions
 
 LONGEST_STEP = 2.0  # seconds between frames; more, or a step back, is a seek
 LOOK_SECONDS = 2.0
@@ -41,7 +41,7 @@ class LiveSteadier:
 
     def turn(self, frame: Frame, settings: Settings) -> Array:
         """What `steady` adds to every view, as `Correction.at` gives it for a file."""
-        options = settings.steadying
+        options = settings.stabilization
         if not options:
             self._run = None
             return IDENTITY
@@ -71,7 +71,7 @@ class _Run:
         is_next = 0 <= frame.time - self._time <= LONGEST_STEP
         return is_next and (camera, frame.size) == (self._camera, self._size)
 
-    def turn(self, frame: Frame, settings: Settings, options: Steadying) -> Array:
+    def turn(self, frame: Frame, settings: Settings, options: StabilizationOptions) -> Array:
         elapsed, self._time = float(frame.time) - self._time, float(frame.time)
         if elapsed:
             self._reading = self._tracker.follow(frame)

@@ -1,5 +1,6 @@
 """Profiles on disk: the built-in ones, and those that people write or save."""
 
+import codecs
 import os
 import re
 import tomllib
@@ -9,15 +10,14 @@ from typing import Any
 import tomli_w
 
 from fishstream.errors import FishstreamError, UsageError, nearest, reason
-from fishstream.profiles.schema import VERSION, Profile, Table, read_profile
-from fishstream.profiles.text import decode_text
-from fishstream.profiles.values import (
+from fishstream.options.values import (
     DECIMAL_COMMAS,
     LONGEST_TEXT,
     WITH_COMMA,
     comma_problem,
     normal_name,
 )
+from fishstream.profiles.schema import VERSION, Profile, Table, read_profile
 from fishstream.system.outputs import replacing
 
 MAX_PROFILE_BYTES = 4 * 2**20
@@ -130,3 +130,35 @@ def _format_value(value: Any) -> str:
 def save_profile(profile: Profile, path: Path) -> None:
     with replacing(path) as temporary:
         temporary.write_text(format_profile(profile), encoding="utf-8")
+
+
+# Text files as editors really save them.
+
+FENCE = re.compile(r"(?m)^[ \t]*```.*")  # it comes along when text is copied from a page
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode_text(content: bytes) -> str:
+    """The text, whatever its Unicode encoding and line endings."""
+    try:
+        text = content.decode(_encoding(content))
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise UsageError(f"line {line} is not Unicode text; save the file as UTF-8") from None
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\N{NO-BREAK SPACE}", " ")
+    return FENCE.sub("", text.lstrip("\N{ZERO WIDTH NO-BREAK SPACE}"))
+
+
+def _encoding(content: bytes) -> str:
+    for mark, encoding in BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    # These files start with ASCII, so a zero byte gives away UTF-16 that has no mark.
+    if content[1:2] == b"\0":
+        return "utf-16-le"
+    return "utf-16-be" if content[:1] == b"\0" else "utf-8"

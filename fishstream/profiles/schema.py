@@ -1,4 +1,4 @@
-"""What a profile may say, and how one profile is laid over another."""
+"""The keys of a profile, how they are checked, and how one profile overrides another."""
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
@@ -6,64 +6,43 @@ from itertools import zip_longest
 from typing import Any
 
 from fishstream.errors import UsageError, nearest
-from fishstream.geometry.camera import EYES, LAYOUTS, MOUNT_PITCHES, SEAMS, SIDE_BY_SIDE, TOP_BOTTOM
-from fishstream.geometry.grids import GRIDS
-from fishstream.geometry.lens_models import MODELS, MOST_TERMS
-from fishstream.geometry.projections import PROJECTIONS
-from fishstream.geometry.view import FACE_LAYOUTS
-from fishstream.profiles import values
-from fishstream.profiles.values import HUGE, Parser, between, numbers, one_of
-from fishstream.settings import INTERPOLATIONS, MOTION_SOURCES, SMOOTHNESS_RANGE
+from fishstream.geometry.lens_models import MOST_TERMS
+from fishstream.options import values
+from fishstream.options.table import OPTIONS
+from fishstream.options.values import HUGE, Parser, angle, between, field_of_view, numbers
 
 Table = Mapping[str, Any]
 
 VERSION = 1
 MOST_VIEWS = 64
 MOST_KEYFRAMES = 100_000
-AUTOMATIC_FOVS = ("fit", "all")
-MONO = "none"
-
-AUTO_MOUNT = "auto"
-
-angle = between(-3600, 3600)
-field_of_view = between(1, 360)
 
 
-def view_fov(value: object) -> float | str:
-    word = str(value).strip().lower()
-    return word if word in AUTOMATIC_FOVS else float(field_of_view(value))
+def _keys_of_options(section: str) -> dict[str, Parser]:
+    """Return the keys that the table of options puts into a section, with their parsers."""
+    keys = {}
+    for option in OPTIONS.values():
+        own_section, _, key = (option.profile_key or "").rpartition(".")
+        if key and own_section == section:
+            keys[key] = option.parser
+    return keys
 
 
+# The keys that are spelled out here have no flag. A lens's flags take pixels, not fractions.
 TOP_KEYS: dict[str, Parser] = {
+    **_keys_of_options(""),
     "description": values.text,
-    "layout": one_of(LAYOUTS),
-    "mount": one_of([*MOUNT_PITCHES, AUTO_MOUNT]),
-    "stacked": values.boolean,
-    "swap_lenses": values.boolean,
-    "mirror": values.boolean,
-    "stereo": one_of((TOP_BOTTOM, SIDE_BY_SIDE, MONO)),
-    "eye": one_of(EYES),
     "refine": values.boolean,
     "calibrated_size": values.size,
-    "match_exposure": values.boolean,
     "vignetting": numbers(
         between(-20, 20), 3, 3, "[1.2, 1.0, 0.9], in stops of red, green and blue"
     ),
     "vignetting_exponent": between(1, 50),
-    "parallax": values.boolean,
-    "stabilize": values.boolean,
-    "smoothness": between(*SMOOTHNESS_RANGE),
-    "lock_direction": values.boolean,
-    "level": values.boolean,
-    "motion": one_of(MOTION_SOURCES),
-    "size": values.size,
     "columns": values.whole(1, MOST_VIEWS),
-    "interp": one_of(INTERPOLATIONS),
-    "seam": one_of(SEAMS),
 }
 LENS_KEYS: dict[str, Parser] = {
-    "model": one_of(MODELS),
-    "fov": field_of_view,
+    "model": OPTIONS["lens"].parser,
+    "fov": OPTIONS["lens_fov"].parser,
     "center": numbers(between(-2, 3), 2, 2, "[0.5, 0.5], in fractions of the frame"),
     "radius": numbers(between(1e-5, 50), 2, 2, "[0.5, 0.5], in fractions of width and height"),
     "yaw": angle,
@@ -73,15 +52,7 @@ LENS_KEYS: dict[str, Parser] = {
     "calibrated_fov": field_of_view,
     "skew": numbers(between(-0.5, 0.5), 2, 2, "[0.0, 0.0]"),
 }
-VIEW_KEYS: dict[str, Parser] = {
-    "name": values.text,
-    "projection": one_of([*PROJECTIONS, *GRIDS]),
-    "fov": view_fov,
-    "yaw": angle,
-    "pitch": angle,
-    "roll": angle,
-    "faces": one_of(FACE_LAYOUTS),
-}
+VIEW_KEYS: dict[str, Parser] = {"name": values.text, **_keys_of_options("view")}
 KEYFRAME_KEYS: dict[str, Parser] = {
     "time": values.seconds,
     "yaw": angle,
@@ -101,7 +72,10 @@ SHARED_LENS_KEYS = ("model", "fov", "radius", *CALIBRATION_KEYS)
 
 @dataclass(frozen=True)
 class Profile:
-    """Checked values under the names that files use. Whatever is not said is left out."""
+    """Checked values under the keys that profile files use. A key that is not given is absent.
+
+    Flags, profile files, a file's own metadata and estimates are all held in this form.
+    """
 
     top: Table = field(default_factory=dict)
     lenses: tuple[Table, ...] = ()
@@ -109,14 +83,14 @@ class Profile:
     keyframes: tuple[Table, ...] = ()
 
     def lens(self, index: int) -> Table:
-        """What is said of one lens. A lone table also gives the second lens its optics."""
+        """Return one lens's table. A single table also gives the second lens its optics."""
         if index < len(self.lenses):
             return self.lenses[index]
         first = self.lenses[0] if self.lenses else {}
         return {key: first[key] for key in SHARED_LENS_KEYS if key in first}
 
     def over(self, below: "Profile") -> "Profile":
-        """This profile, with what it leaves out taken from `below`."""
+        """Return this profile, with the keys that it lacks taken from `below`."""
         count = max(len(self.lenses), len(below.lenses))
         lenses = tuple(_lens_over(self.lens(index), below.lens(index)) for index in range(count))
         top = {**below.top, **self.top}
@@ -126,7 +100,7 @@ class Profile:
             views = views[: len(self.views)]
             if "size" not in self.top:
                 top.pop("size", None)
-        # What is said of the view here holds throughout, whatever the keyframes below say.
+        # A value that this profile gives for the view also overrides the keyframes below.
         held = self.views[0] if self.views else {}
         steered = tuple(_without(keyframe, held) for keyframe in below.keyframes)
         return Profile(top, lenses, tuple(views), self.keyframes or steered)
@@ -155,7 +129,7 @@ def _view_over(upper: Table, lower: Table) -> Table:
 
 
 def read_profile(document: Table) -> Profile:
-    """Check a parsed TOML document."""
+    """Check a parsed TOML document, and return it as a profile."""
     top = _with_normal_keys(document)
     _check_version(top.pop("version", None))
     sections = {name: _read_section(name, top.pop(name, [])) for name in SECTIONS}

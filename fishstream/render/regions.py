@@ -9,7 +9,7 @@ import numpy as np
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
 from fishstream.geometry.view import View
-from fishstream.settings import MAX_SIDE
+from fishstream.options.values import MAX_SIDE
 
 Item = TypeVar("Item")
 

@@ -37,7 +37,7 @@ class Controls:
         self.settings = self.initial = settings
         self.frame_size = frame_size
         self.time = 0.0  # of the frame on show
-        self.steadying_turn: tuple[float, ...] | None = None  # of that frame
+        self.stabilization_turn: tuple[float, ...] | None = None  # of that frame
         self.steered = 0  # which view the keys move
         self.tuned: int | None = None  # which lens the keys tune; None for all
         self.is_off_path = False  # steered away from where the keyframes lead
@@ -166,7 +166,7 @@ class Controls:
 
     def aim(self, x: float, y: float) -> None:
         """Look at this point, given in fractions of the source."""
-        turn = np.reshape(self.steadying_turn or np.eye(3), (3, 3))
+        turn = np.reshape(self.stabilization_turn or np.eye(3), (3, 3))
         self._show(aimed_at(self.view, self.settings.camera, self.frame_size, (x, y), turn))
 
     def mark(self) -> Keyframe:
@@ -209,16 +209,16 @@ class Controls:
             self._show(replace(self.view, fov=round(within(fov, NARROWEST_FOV, widest), 2)))
 
     def _toggle_steadying(self, is_level_key: bool) -> None:
-        steadying = self.settings.steadying
+        steadying = self.settings.stabilization
         if is_level_key:
             steadying = replace(steadying, level=not steadying.level)
         elif steadying.removes_shake:
             steadying = replace(steadying, stabilize=False, lock_direction=False)
-        elif self.initial.steadying.removes_shake:
-            steadying = replace(self.initial.steadying, level=steadying.level)
+        elif self.initial.stabilization.removes_shake:
+            steadying = replace(self.initial.stabilization, level=steadying.level)
         else:
             steadying = replace(steadying, stabilize=True)
-        self.settings = replace(self.settings, steadying=steadying)
+        self.settings = replace(self.settings, stabilization=steadying)
 
     def _rearrange(self, settings: Settings) -> None:
         self.settings = arrangements.with_possible_keyframes(settings)

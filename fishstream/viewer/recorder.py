@@ -9,13 +9,14 @@ from fractions import Fraction
 from pathlib import Path
 
 from fishstream import pipeline
+from fishstream.config import OutputOptions
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.jobs.sizes import video_size
 from fishstream.media.read.source import CLOCK, Frames, SourceInfo
 from fishstream.media.read.streams.live import CaptureClock
 from fishstream.media.write.outputs import open_sink
-from fishstream.media.write.sink import Encoding, Job
+from fishstream.media.write.sink import Job
 from fishstream.render.warper import Warper
 from fishstream.settings import Settings
 from fishstream.system.outputs import cannot_write
@@ -35,7 +36,7 @@ class Recorder:
         sound = source.sound and source.sound.on_capture_clock()
         as_live = replace(source, kind="live", time_base=CLOCK, sound=sound)
         # The view may be steered or changed while recording, which keeps the first size and tag.
-        job = Job(as_live, replace(settings, size=self._size), Encoding(roll_over=roll_over))
+        job = Job(as_live, replace(settings, size=self._size), OutputOptions(roll_over=roll_over))
         self._sink = open_sink(path, job)
         self._settings = job.settings
         self._waiting: queue.Queue[tuple[Frame, Settings]] = queue.Queue()

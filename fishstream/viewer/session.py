@@ -57,7 +57,7 @@ class Session:
         self._notice = ("", 0.0)
         self._refitter = Refitter(self)
         self._steadier = Steadier(self._on_steadied)
-        if settings.steadying.motion == "camera":
+        if settings.stabilization.motion == "camera":
             log.warning("a preview is steadied from its picture; only convert uses --motion camera")
         with self.steering():
             self.playback = Playback(source, self._on_frame)
@@ -81,7 +81,7 @@ class Session:
         """The controls, to change. The listeners hear of it afterwards."""
         with self.lock:
             yield self.controls
-            if self.controls.settings.steadying:
+            if self.controls.settings.stabilization:
                 self._steadier.offer(self._newest, self.controls.shown)
             else:
                 self._steadier.forget()
@@ -165,7 +165,7 @@ class Session:
 
     @property
     def motion_status(self) -> list[str]:
-        steadying = self.controls.settings.steadying
+        steadying = self.controls.settings.stabilization
         parts = ["stabilised"] if steadying.removes_shake else []
         if steadying.level:
             parts.append("level" if self._steadier.is_level else "no horizon found")
@@ -191,7 +191,7 @@ class Session:
         self._shown = arrival
         self.controls.frame_size = arrival.frame.size
         self.controls.time = float(arrival.frame.time)
-        self.controls.steadying_turn = arrival.turn
+        self.controls.stabilization_turn = arrival.turn
 
     def _skip(self, seconds: float) -> None:
         self.seek(float(self._capture.position) + seconds)

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import FishstreamError
 from fishstream.geometry.space import Pair, Size
 from fishstream.geometry.view import View
-from fishstream.profiles.options import Request
 from fishstream.settings import Settings
 from fishstream.viewer.controls import PAN_KEYS, ROLL_KEYS, VIEW_KEYS, ZOOM_KEYS, Controls
 from fishstream.viewer.pictures import alone, fitted, shape_in
@@ -26,7 +26,7 @@ class WatchOnlyError(FishstreamError):
         return "this token can only watch"
 
 
-def opens_looking_around(settings: Settings, request: Request) -> bool:
+def opens_looking_around(settings: Settings, request: ConvertConfig) -> bool:
     """A 360 source does, unless flags ask for a view or a profile holds a flat one."""
     if settings.camera.fov < 360 or request.flags.views or settings.keyframes:
         return False
@@ -96,7 +96,7 @@ class Viewport:
             if self.is_looking:
                 self._look.settings = self._look_settings(controls.shown)
                 self._look.frame_size = controls.frame_size
-                self._look.steadying_turn = controls.steadying_turn
+                self._look.stabilization_turn = controls.stabilization_turn
                 yield self._look
                 return
             self.require_steering()

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 from benchmarks.common import RATE, Row, clip, interleaved, ratio_row, seconds_of
-from fishstream.jobs.convert import Converter, Order, plan_job
+from fishstream.config import ConvertConfig
+from fishstream.jobs.convert import Converter, plan_job
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.write.outputs import open_sink
@@ -19,10 +20,12 @@ def measure(folder: Path, runs: int) -> list[Row]:
     with open_source(clip(folder, CLIP_SECONDS)) as source:
 
         def fit() -> float:
-            return seconds_of(lambda: make_plan(source, Order().request))
+            return seconds_of(lambda: make_plan(source, ConvertConfig()))
 
         def conversion(**options: object) -> Callable[[], float]:
-            order = Order.read({"duration": FRAMES / RATE, "overwrite": True, **options})
+            order = ConvertConfig.from_options(
+                {"duration": FRAMES / RATE, "overwrite": True, **options}
+            )
             job = plan_job(source, order)
             return lambda: seconds_of(lambda: Converter().run(source, job, open_sink(output, job)))
 

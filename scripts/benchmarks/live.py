@@ -31,10 +31,10 @@ from benchmarks.common import (
     seconds_of,
 )
 from fishstream.cli.process import tune_process
+from fishstream.config import ConvertConfig
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.read.source import Frames, Source
-from fishstream.profiles.options import read_options
 from fishstream.settings import Settings
 from fishstream.viewer.pictures import Easel
 from fishstream.viewer.session import Scene
@@ -61,7 +61,9 @@ def measure(folder: Path, runs: int) -> list[Row]:
 
 def _settings(source: Source, to: str, sampler: str = "auto") -> Settings:
     options = {"layout": "fisheye", "lens_fov": LENS_FOV, "mount": "ceiling", "fit": False}
-    settings = make_plan(source, read_options({**options, "size": SIZE, "to": to})).settings
+    settings = make_plan(
+        source, ConvertConfig.from_options({**options, "size": SIZE, "to": to})
+    ).settings
     return replace(settings, sampler=sampler)
 
 

@@ -27,7 +27,7 @@ from fishstream.jobs.motion import measure as measure_motion
 from fishstream.media.opening import open_source
 from fishstream.media.read.source import Frames
 from fishstream.motion.rotations import angle_of
-from fishstream.settings import Steadying
+from fishstream.settings import StabilizationOptions
 
 SHORT, LONG = 6, 60  # seconds
 CAMERA_BIT_RATE = 60_000_000
@@ -71,7 +71,7 @@ def _costs(path: Path, runs: int) -> list[Row]:
         camera = _pair(source.info.size)
 
         def measuring(level: bool) -> float:
-            options = Steadying(stabilize=True, level=level)
+            options = StabilizationOptions(stabilize=True, level=level)
             return seconds_of(lambda: measure_motion(source, camera, options))
 
         measuring(level=True)  # loads the kernels
@@ -115,7 +115,9 @@ class Rig(DemoSource):
 
 def _rig() -> list[Row]:
     rig = Rig(_pair(RIG_SIZE), RIG_SIZE, shake=True)
-    correction = measure_motion(rig, _pair(RIG_SIZE), Steadying(lock_direction=True, level=True))
+    correction = measure_motion(
+        rig, _pair(RIG_SIZE), StabilizationOptions(lock_direction=True, level=True)
+    )
     seen = np.array([rig.turn_at(time) @ correction.at(time) for time in correction.times])
     wander = np.degrees(angle_of(seen[0].T @ seen)).max()
     lean = np.degrees(np.arccos(seen[:, 1, 1].min()))

@@ -44,16 +44,18 @@ def _time_our_warp(source: Path, sampler: str) -> None:
     from dataclasses import replace
 
     from fishstream.cli.process import tune_process
+    from fishstream.config import ConvertConfig
     from fishstream.frames import Frame
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
-    from fishstream.profiles.options import read_options
     from fishstream.render.renderer import Renderer
 
     tune_process()
     options = {"layout": "dual-fisheye", "lens_fov": LENS_FOV, "size": SIZE, "fit": False}
     with open_source(source) as opened:
-        settings = replace(make_plan(opened, read_options(options)).settings, sampler=sampler)
+        settings = replace(
+            make_plan(opened, ConvertConfig.from_options(options)).settings, sampler=sampler
+        )
         frames = list(islice(opened.frames(), DISTINCT_FRAMES))
     renderer = Renderer(settings, SIZE, frames[0].format)
     outs = [renderer.render(frame, Frame.empty(SIZE, renderer.format)) for frame in frames[:4]]

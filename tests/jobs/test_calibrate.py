@@ -18,7 +18,7 @@ from fishstream.jobs.calibrate.pictures import list_inputs, survey_files
 from fishstream.jobs.calibrate.saving import choose_format, save_calibration
 from fishstream.profiles.files import load_profile
 from fishstream.profiles.importers.placing import for_frame
-from fishstream.profiles.settle import settle_camera
+from fishstream.profiles.resolve import resolve_camera
 
 BOARD = "--board", "8x6"
 
@@ -37,7 +37,7 @@ def result(stills):
 
 
 def lens_in(path, size=boards.SIZE):
-    return settle_camera(for_frame(load_profile(path), size, {}), size).lenses[0]
+    return resolve_camera(for_frame(load_profile(path), size, {}), size).lenses[0]
 
 
 def worst_degrees(lens):

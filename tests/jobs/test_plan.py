@@ -12,10 +12,10 @@ from support.fit_pictures import lens_picture, round_circle, scenery
 from support.fit_rigs import landscape, rig
 
 from fishstream import Dewarper
+from fishstream.config import ConvertConfig
 from fishstream.frames import Frame
 from fishstream.jobs.plan import make_plan, refit
 from fishstream.media.read.source import OneFrame
-from fishstream.profiles.options import read_options
 from fishstream.profiles.schema import Profile
 
 SIZE = (640, 400)
@@ -28,7 +28,7 @@ def one_circle():
 def plan_for(picture, declared=None, **options):
     source = OneFrame(Frame.of(picture))
     source.info = replace(source.info, declared=declared or Profile())
-    return make_plan(source, read_options(options))
+    return make_plan(source, ConvertConfig.from_options(options))
 
 
 def test_each_value_comes_from_the_strongest_that_states_it(tmp_path):

@@ -12,12 +12,12 @@ from support import first_frame, read, write
 from support.fit_rigs import landscape, look, rig
 
 from fishstream import Dewarper
+from fishstream.config import ConvertConfig
 from fishstream.demo.scene import DemoSource
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.jobs.plan import make_plan
 from fishstream.media.read.source import OneFrame
-from fishstream.profiles.options import read_options
 from fishstream.profiles.schema import Profile
 
 
@@ -37,7 +37,7 @@ def photo(width=600, height=300):
 def plan_for(picture, tag=None, defaults=None, **options):
     source = OneFrame(Frame.of(picture))
     source.info = replace(source.info, declared=Profile(tag or {}))
-    return make_plan(source, read_options(options), defaults)
+    return make_plan(source, ConvertConfig.from_options(options), defaults)
 
 
 @pytest.fixture

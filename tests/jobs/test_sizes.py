@@ -4,8 +4,8 @@ import pytest
 from support import make_clip, probe, read
 
 from fishstream.jobs.sizes import video_size
+from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile
-from fishstream.profiles.settle import settle
 
 FLIGHT = ({"time": 0}, {"time": 1, "yaw": 9})
 
@@ -27,7 +27,7 @@ FLIGHT = ({"time": 0}, {"time": 1, "yaw": 9})
     ],
 )
 def test_only_a_reframed_video_gets_a_standard_size(profile, frame, expected):
-    settings = settle(profile, frame)
+    settings = resolve_settings(profile, frame)
     assert video_size(settings, frame) == (expected or settings.output_size(frame))
 
 

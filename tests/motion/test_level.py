@@ -12,9 +12,9 @@ from fishstream.geometry.camera import Camera
 from fishstream.jobs.motion import measure
 from fishstream.motion.level.edges import EdgeFinder
 from fishstream.motion.level.scene import find_down
-from fishstream.settings import Steadying
+from fishstream.settings import StabilizationOptions
 
-LEVEL = Steadying(level=True)
+LEVEL = StabilizationOptions(level=True)
 
 
 def tilt_left(filmed):

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from support import psnr
 from support.shaking import Filmed, degrees, lean, photograph, shake, street, turned
 
+from fishstream.config import ConvertConfig
 from fishstream.jobs import motion
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
@@ -17,12 +18,11 @@ from fishstream.media.telemetry.samples import Telemetry
 from fishstream.motion.agreement import agree
 from fishstream.motion.sensors import Sensors, Series
 from fishstream.motion.survey import Survey
-from fishstream.profiles.options import Request
-from fishstream.settings import Steadying
+from fishstream.settings import StabilizationOptions
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-LOCKED = Steadying(lock_direction=True)
+LOCKED = StabilizationOptions(lock_direction=True)
 TO_SENSOR = np.array([[0, 0, 1], [-1, 0, 0], [0, -1, 0]])
 MIRRORED = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 1]])
 READOUT = 0.03
@@ -73,7 +73,9 @@ def test_the_light_tells_up_from_down_whichever_way_gravity_counts(measure, roll
     daylight = (street() * np.linspace(1, 0.5, len(street()))[:, None]).astype(np.uint8)
     filmed, sensors = Filmed(held, 12, globe=daylight), sensors_of(held)
     pull = Series(sensors.acceleration.times, sign * sensors.acceleration.values)
-    correction = measure(filmed, replace(sensors, acceleration=pull), Steadying(level=True))
+    correction = measure(
+        filmed, replace(sensors, acceleration=pull), StabilizationOptions(level=True)
+    )
     assert lean(filmed.seen(correction)).max() < 1
 
 
@@ -81,10 +83,16 @@ def test_gravity_alone_is_trusted_where_the_scene_confirms_it(measure, caplog):
     tilt = turned(0, 20, -9)
     filmed = Filmed(lambda _: tilt, 1)
     down = Series(np.zeros(1), tilt[1:2] @ TO_SENSOR.T)
-    assert lean(filmed.seen(measure(filmed, Sensors(gravity=down), Steadying(level=True)))) < 0.01
+    assert (
+        lean(filmed.seen(measure(filmed, Sensors(gravity=down), StabilizationOptions(level=True))))
+        < 0.01
+    )
     assert not caplog.text
     wrong = Series(np.zeros(1), np.array([[0.6, 0.6, 0.5]]))
-    assert lean(filmed.seen(measure(filmed, Sensors(gravity=wrong), Steadying(level=True)))) < 1
+    assert (
+        lean(filmed.seen(measure(filmed, Sensors(gravity=wrong), StabilizationOptions(level=True))))
+        < 1
+    )
     assert "the gravity in the clip could not be matched" in caplog.text
 
 
@@ -118,7 +126,7 @@ def test_a_rolling_shutter_is_corrected_whichever_way_it_runs(measure, scan):
 
 def test_real_camm_data_is_matched_in_any_axes_and_at_any_delay(footage):
     with open_source(footage / "motion" / "vr180_camm_v1_cropped_5s.mp4") as source:
-        camera = make_plan(source, Request()).settings.camera
+        camera = make_plan(source, ConvertConfig()).settings.camera
         survey = Survey(camera, seeks_level=False)
         for frame in source.frames(end=2):
             survey.add(frame)

@@ -17,11 +17,11 @@ from fishstream.jobs.motion import measure
 from fishstream.motion.correction import Correction, steadied
 from fishstream.motion.live import LiveSteadier
 from fishstream.motion.track import Track
-from fishstream.settings import Settings, Steadying
+from fishstream.settings import Settings, StabilizationOptions
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-LOCKED = Steadying(lock_direction=True)
+LOCKED = StabilizationOptions(lock_direction=True)
 
 
 def wander(seen):
@@ -53,7 +53,7 @@ def test_a_rig_that_swings_with_a_shape_fixed_to_it():
         return np.where(is_shape, shape, picture // 2).astype(np.uint8)
 
     filmed = Filmed(swing, RATE + 1, "dual-fisheye", mounted)
-    seen = steadily(filmed, Steadying(lock_direction=True, level=True))
+    seen = steadily(filmed, StabilizationOptions(lock_direction=True, level=True))
     assert wander(seen) < 0.5
     assert lean(seen).max() < 2
 
@@ -66,7 +66,7 @@ def test_a_tripod_stays_still_while_something_passes():
         return cv2.add(picture, random.integers(0, 8, picture.shape, np.uint8))
 
     filmed = Filmed(lambda _: turned(), 20, retouch=passing)
-    assert degrees(steadily(filmed, Steadying(stabilize=True))).max() < 0.02
+    assert degrees(steadily(filmed, StabilizationOptions(stabilize=True))).max() < 0.02
 
 
 def test_travel_is_not_rotation():
@@ -98,7 +98,7 @@ def test_a_pan_is_followed_without_lag():
     times = np.arange(6 * RATE) / RATE
     pan = np.array([turned(100 * time) for time in times])
     turns = pan @ np.array([shake(time) for time in times])
-    correction = Correction.of(Track(times, turns), Steadying(stabilize=True))
+    correction = Correction.of(Track(times, turns), StabilizationOptions(stabilize=True))
     seen = turns @ np.array([correction.at(time) for time in times])
     assert degrees(pan.swapaxes(1, 2) @ seen)[RATE:-RATE].max() < 0.1
     assert np.ptp(steps(seen)) < 0.05
@@ -107,7 +107,7 @@ def test_a_pan_is_followed_without_lag():
 def test_a_flat_view_gives_way_before_it_shows_black():
     filmed = Filmed(lambda time: turned(120 * time) @ shake(time), 20, "fisheye")
     size = filmed.info.size
-    settings = Settings(filmed.camera, (View(fov=110),), (32, 18), steadying=LOCKED)
+    settings = Settings(filmed.camera, (View(fov=110),), (32, 18), stabilization=LOCKED)
 
     def shows_black(turn):
         view = steadied(settings, turn).view
@@ -124,7 +124,9 @@ def test_a_flat_view_gives_way_before_it_shows_black():
 
 def test_live_steadying_removes_most_shake():
     filmed = Filmed(shake, 20)
-    settings = Settings(filmed.camera, (View(),), steadying=Steadying(stabilize=True))
+    settings = Settings(
+        filmed.camera, (View(),), stabilization=StabilizationOptions(stabilize=True)
+    )
     live = LiveSteadier()
     seen = filmed.turns @ np.array([live.turn(frame, settings) for frame in filmed.frames()])
     assert steps(seen).mean() < steps(filmed.turns).mean() / 8

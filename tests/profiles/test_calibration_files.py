@@ -19,7 +19,7 @@ from support.lens_formulas import pixels_of, rays_within
 from fishstream.errors import UsageError
 from fishstream.profiles.files import load_profile, parse_profile
 from fishstream.profiles.importers.placing import for_frame
-from fishstream.profiles.settle import settle_camera
+from fishstream.profiles.resolve import resolve_camera
 
 SIZE = (800, 600)
 FOCAL, CENTER = (300.0, 296.0), (404.5, 295.25)
@@ -189,7 +189,7 @@ def encoded(content):
 
 def lenses_of(content, camera=None, size=SIZE, **flags):
     profile = for_frame(parse_profile(encoded(content), camera), size, flags)
-    return settle_camera(profile, size).lenses
+    return resolve_camera(profile, size).lenses
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -271,7 +271,7 @@ def test_a_damaged_file_loads_or_is_refused(name, place, lost, added):
         profile = parse_profile(content[:cut] + added.encode() + content[cut + lost :])
     except UsageError:
         return
-    assert settle_camera(profile, SIZE).lenses[0].reach > 0
+    assert resolve_camera(profile, SIZE).lenses[0].reach > 0
 
 
 def test_picking_a_camera():
@@ -388,7 +388,7 @@ def test_every_real_file_loads(footage, caplog):
     assert len(paths) >= 15
     for path in paths:
         caplog.clear()
-        camera = settle_camera(load_profile(path), SIZE)
+        camera = resolve_camera(load_profile(path), SIZE)
         assert all(90 < lens.fov < 300 for lens in camera.lenses), path
         assert ("folds back" in caplog.text) == ("insta360_air" in path.name), path
 

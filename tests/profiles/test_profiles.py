@@ -4,7 +4,7 @@ from support import positions_in, ramp
 
 from fishstream import Dewarper, FishstreamError
 from fishstream.profiles.files import built_in_profiles, format_profile, load_profile, parse_profile
-from fishstream.profiles.settle import profile_of, settle
+from fishstream.profiles.resolve import profile_of, resolve_settings
 
 # Users have files like this one. It must keep its meaning in every release.
 VERSION_1 = """
@@ -68,9 +68,9 @@ def test_flags_beat_the_profile(saved):
 def test_built_in_profiles_are_listed_and_survive_saving(cli, name):
     assert name in cli("profiles").out
     assert parse_profile(cli("profiles", name).out.encode()) == load_profile(name)
-    settings = settle(load_profile(name), (1920, 1080))
+    settings = resolve_settings(load_profile(name), (1920, 1080))
     saved = format_profile(profile_of(settings))
-    again = settle(parse_profile(saved.encode()), (1920, 1080))
+    again = resolve_settings(parse_profile(saved.encode()), (1920, 1080))
     assert again.views == settings.views
     assert format_profile(profile_of(again)) == saved
 

@@ -25,7 +25,7 @@ from fishstream.media.telemetry import camm, gpmf, insta360, theta
 from fishstream.media.telemetry.movie import read_movie
 from fishstream.media.telemetry.samples import Payload
 from fishstream.profiles.files import format_profile, parse_profile
-from fishstream.profiles.settle import settle
+from fishstream.profiles.resolve import resolve_settings
 from support import telemetry_files
 from support.camera_files import metadata, trailer
 from support.telemetry_files import gpmf_payload, gpmf_stream, theta_table
@@ -75,7 +75,7 @@ def check_protobuf(content):
     unit = Unit.read(content, is_video=True)
     if unit.lenses:
         profile = parse_profile(format_profile(unit.side_by_side(True)).encode())
-        assert len(settle(profile, (640, 320)).camera.lenses) == 2
+        assert len(resolve_settings(profile, (640, 320)).camera.lenses) == 2
 
 
 def check_gpmf(content):

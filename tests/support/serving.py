@@ -16,8 +16,8 @@ import numpy as np
 
 from fishstream.frames import Frame
 from fishstream.media.read.source import OneFrame, Source, SourceInfo
+from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile
-from fishstream.profiles.settle import settle
 from fishstream.viewer.session import Session
 from fishstream.viewer.web.address import Tokens
 from fishstream.viewer.web.server import run_server
@@ -120,7 +120,7 @@ def serving(source=None, token=None, profile=GRID, watch_token=None, is_looking=
     loop, ready = asyncio.new_event_loop(), threading.Event()
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
-        closing(Session(source, settle(profile, source.info.size))) as session,
+        closing(Session(source, resolve_settings(profile, source.info.size))) as session,
         closing(loop),
     ):
         task = loop.create_task(run_server(session, listener, tokens, is_looking, ready.set))

@@ -10,8 +10,8 @@ from support import make_clip, wait_for
 from fishstream.geometry.maps import build_maps
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.media.opening import open_source
+from fishstream.profiles.resolve import profile_of, resolve_settings
 from fishstream.profiles.schema import Profile
-from fishstream.profiles.settle import profile_of, settle
 from fishstream.viewer.capture_loop import CaptureLoop
 from fishstream.viewer.controls import Controls
 from fishstream.viewer.sightlines import outline
@@ -20,7 +20,7 @@ SIZE = (1000, 500)
 
 
 def pressed(*keys, layout="fisheye"):
-    controls = Controls(settle(Profile({"layout": layout}), SIZE), SIZE)
+    controls = Controls(resolve_settings(Profile({"layout": layout}), SIZE), SIZE)
     for key in keys:
         controls.press(key)
     return controls.settings
@@ -64,7 +64,7 @@ def test_every_state_can_be_saved():
     for views in range(len(PROJECTIONS)):
         for mounts in range(3):
             settings = pressed(*"v" * views, *"m" * mounts, *"-" * 70, *"]" * 200)
-            assert settle(profile_of(settings), SIZE) == settings
+            assert resolve_settings(profile_of(settings), SIZE) == settings
 
 
 def test_a_file_loops_pauses_and_steps(tmp_path):
@@ -80,7 +80,7 @@ def test_a_file_loops_pauses_and_steps(tmp_path):
 
 
 def steering(profile):
-    return Controls(settle(profile, SIZE), SIZE)
+    return Controls(resolve_settings(profile, SIZE), SIZE)
 
 
 def grid(name, mount="wall"):
@@ -111,7 +111,7 @@ def test_m_gives_the_grid_of_the_next_mount(name):
     controls = steering(grid(name))
     for mount in ("ceiling", "floor", "wall"):
         controls.press("m")
-        assert controls.settings == settle(grid(name, mount), SIZE)
+        assert controls.settings == resolve_settings(grid(name, mount), SIZE)
 
 
 def test_g_goes_through_the_grids_and_back_to_the_profile():
@@ -123,7 +123,7 @@ def test_g_goes_through_the_grids_and_back_to_the_profile():
         controls.press("g")
         controls.press("+")
         counts.append(len(controls.settings.views))
-        assert settle(profile_of(controls.settings), SIZE) == controls.settings
+        assert resolve_settings(profile_of(controls.settings), SIZE) == controls.settings
     assert counts == [1, 2, 4, 3]
     controls.press("m")
     assert [view.pitch for view in controls.settings.views] == [-25, -55, -45]
@@ -151,7 +151,9 @@ def test_aiming_turns_a_panorama_and_ignores_the_black_around_the_circle():
 
 
 def test_an_outline_follows_the_edge_of_the_view():
-    (pane,) = settle(Profile(views=({"projection": "fisheye", "fov": 90},)), SIZE).panes(SIZE)
+    (pane,) = resolve_settings(Profile(views=({"projection": "fisheye", "fov": 90},)), SIZE).panes(
+        SIZE
+    )
     flat = pane._replace(view=replace(pane.view, projection="perspective"))
     x, y = (np.concatenate(outline(flat, SIZE)) - (499.5, 249.5)).T
     off_axis = np.hypot(x, y) / 250 * np.pi / 2
@@ -184,4 +186,4 @@ def test_no_run_of_keys_makes_keyframes_that_cannot_be_saved(keys):
         if key == "e":
             controls.mark()
         controls.press(key)
-    assert settle(profile_of(controls.settings), SIZE) == controls.settings
+    assert resolve_settings(profile_of(controls.settings), SIZE) == controls.settings

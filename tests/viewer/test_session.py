@@ -12,10 +12,10 @@ from support import lettered_globe, make_clip, probe, psnr, read, side_data, wai
 from support.serving import HandCamera
 
 from fishstream.cli.flags import as_arguments
+from fishstream.config import ConvertConfig
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.pixels import to_picture
-from fishstream.profiles.options import read_options
 from fishstream.render.warper import Warper
 from fishstream.viewer.controls import Controls
 from fishstream.viewer.frame_rate import Meter
@@ -29,7 +29,10 @@ from fishstream.viewer.window.saving import Saver
 
 def playing(source, **options):
     return closing(
-        Session(source, make_plan(source, read_options({"fit": False, **options})).settings)
+        Session(
+            source,
+            make_plan(source, ConvertConfig.from_options({"fit": False, **options})).settings,
+        )
     )
 
 
@@ -159,7 +162,7 @@ def test_a_recording_that_turns_flat_goes_on_in_an_untagged_file(clip, tmp_path,
 def check_equivalent(cli, path, given, keys, meanwhile=lambda: None):
     """Returns the printed options."""
     with open_source(path) as source:
-        request = read_options(given)
+        request = ConvertConfig.from_options(given)
         planned = replace(make_plan(source, request).settings, sampler=request.sampler)
         controls = Controls(planned, source.info.size)  # as the preview does
         meanwhile()

@@ -10,14 +10,13 @@ import pytest
 from support import frame_times, lettered_globe, make_clip, psnr, wait_for
 from support.serving import HandCamera, serving
 
+from fishstream.config import ConvertConfig, InputOptions
 from fishstream.frames import Frame
 from fishstream.jobs import plan
 from fishstream.media.opening import open_source
 from fishstream.media.read.source import OneFrame
-from fishstream.profiles.access import Access
-from fishstream.profiles.options import read_options
+from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile
-from fishstream.profiles.settle import settle
 from fishstream.viewer.labels import TEXT_SIZE
 from fishstream.viewer.pictures import Easel
 from fishstream.viewer.session import Session
@@ -27,7 +26,7 @@ from fishstream.viewer.window.help import help_panel
 
 
 def playing(source, **top):
-    return closing(Session(source, settle(Profile(top), source.info.size)))
+    return closing(Session(source, resolve_settings(Profile(top), source.info.size)))
 
 
 @pytest.mark.parametrize(
@@ -48,7 +47,7 @@ def test_a_360_source_opens_looking_around_unless_a_view_is_asked(
 ):
     profile = tmp_path / "mine.toml"
     profile.write_text("version = 1\n" + (f"view.projection = '{view}'" if view else ""))
-    request = read_options({**options, "fit": False, "profile": profile})
+    request = ConvertConfig.from_options({**options, "fit": False, "profile": profile})
     settings = plan.make_plan(OneFrame(Frame.of(lettered_globe(256))), request).settings
     assert opens_looking_around(settings, request) == expected
 
@@ -102,7 +101,7 @@ def test_keys_steady_a_live_camera_for_all_viewers():
         assert psnr(site.picture(), first) < 20
         state = site.control(key=";")
         assert (state["stabilize"], state["level"]) == (True, False)
-        assert site.session.controls.settings.steadying.lock_direction
+        assert site.session.controls.settings.stabilization.lock_direction
         assert site.control(key="/")["level"]
 
 
@@ -114,7 +113,7 @@ def test_closing_waits_for_a_fit_and_drops_its_result(monkeypatch):
         fitters.append(threading.current_thread())
         begun.set()
         may_end.wait()
-        return settle(Profile({"layout": "dual-fisheye"}), frames[0].size)
+        return resolve_settings(Profile({"layout": "dual-fisheye"}), frames[0].size)
 
     monkeypatch.setattr(plan, "refit", refit)
     with playing(OneFrame(Frame.of(lettered_globe(256)))) as session:
@@ -141,7 +140,7 @@ def test_a_conversion_shows_progress_and_keeps_its_frames_when_stopped(tmp_path,
 
     monkeypatch.setattr(clip, "convert_source", stopped_half_way)
     with playing(open_source(path)) as session:
-        clipper = clip.Clipper(session, clip.Origin(path, Access()))
+        clipper = clip.Clipper(session, clip.Origin(path, InputOptions()))
         clipper.toggle()
         wait_for(lambda: not clipper.progress)
     assert shown[-1] == "converting to in-clip.mp4: 50%; C stops"

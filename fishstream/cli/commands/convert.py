@@ -11,8 +11,8 @@ from fishstream.cli.console import batch_bar, logger, printable, progress_bar, s
 from fishstream.errors import UsageError
 
 if TYPE_CHECKING:
+    from fishstream.config import ConvertConfig
     from fishstream.jobs.batch.run import Batch
-    from fishstream.jobs.convert import Order
 
 NAMES_SHOWN = 3
 OUTPUT_HELP = "The file, folder or stream to write. Repeat it for several from one decode."
@@ -50,17 +50,17 @@ def command(
     quiet: flags.Quiet = False,
 ) -> None:
     """Convert videos, stills, folders or a stream."""
-    from fishstream.jobs.convert import Order
+    from fishstream.config import ConvertConfig
     from fishstream.media.opening import is_file_name
     from fishstream.media.urls import display_name, is_file_output
 
     show_messages(quiet)
-    order = Order.read({**options, "overwrite": overwrite})
+    order = ConvertConfig.from_options({**options, "overwrite": overwrite})
     wants_batch = dry_run or as_json or (jobs, segment, scheduler) != (None, None, None)
     output = outputs[0]
     is_one = not recursive and _are_one_source(inputs, output, order)
     if is_one:
-        order, inputs = order.with_access(following=tuple(map(Path, inputs[1:]))), inputs[:1]
+        order, inputs = order.with_input_options(following=tuple(map(Path, inputs[1:]))), inputs[:1]
     has_folder = any(_is_to_folder(inputs, each, is_one) for each in outputs)
     if len(outputs) > 1 and (has_folder or wants_batch or order.encoding.colmap):
         raise UsageError("folders, several inputs, --colmap and the flags for batches take one -o")
@@ -105,7 +105,7 @@ def command(
         raise typer.Exit(1) if is_to_folder else errors[0]
 
 
-def _are_one_source(inputs: list[str], output: str, order: "Order") -> bool:
+def _are_one_source(inputs: list[str], output: str, order: "ConvertConfig") -> bool:
     """As stills for a video are, six faces, and the files of a take."""
     from fishstream.media.opening import is_file_name
     from fishstream.media.read.several.opening import make_one_source
@@ -119,7 +119,7 @@ def _are_one_source(inputs: list[str], output: str, order: "Order") -> bool:
     if (may_be_folder and not order.encoding.colmap) or not all(map(is_file_name, inputs)):
         return False
     paths = [Path(name) for name in inputs]
-    return make_one_source(paths, order.request.access.join, is_one_picture(Path(output)))
+    return make_one_source(paths, order.input_options.join, is_one_picture(Path(output)))
 
 
 def _is_to_folder(inputs: list[str], output: str, are_one_source: bool) -> bool:
@@ -131,13 +131,13 @@ def _is_folder(output: str) -> bool:
     return output.endswith(("/", os.sep)) or os.path.isdir(output)  # noqa: PTH112
 
 
-def _convert_one(source: str, outputs: list[str], order: "Order") -> None:
+def _convert_one(source: str, outputs: list[str], order: "ConvertConfig") -> None:
     from fishstream.jobs.convert import convert_source
     from fishstream.media.opening import open_source
     from fishstream.media.urls import display_name
 
     with (
-        open_source(source, order.request.access) as opened,
+        open_source(source, order.input_options) as opened,
         progress_bar(", ".join(Path(display_name(each)).name for each in outputs)) as progress,
     ):
         convert_source(opened, outputs, order, progress, progress.measuring)

@@ -21,15 +21,16 @@ def command(
     quiet: flags.Quiet = False,
 ) -> None:
     """Dewarp a generated room: no camera or download is needed."""
+    from fishstream.config import ConvertConfig
     from fishstream.demo.scene import DemoSource
-    from fishstream.jobs.convert import Order, convert_source, plan_job
+    from fishstream.jobs.convert import convert_source, plan_job
     from fishstream.system.outputs import unused_name
     from fishstream.viewer.window.highgui import display_problem
     from fishstream.viewer.window.preview import Preview
 
     show_messages(quiet)
     view = options if "to" in options else DEMO_VIEW | options
-    order = Order.read({**view, "fit": False, "overwrite": overwrite})
+    order = ConvertConfig.from_options({**view, "fit": False, "overwrite": overwrite})
     if output is None:
         problem = display_problem()
         if problem is None:

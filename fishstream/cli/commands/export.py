@@ -22,13 +22,13 @@ def command(
     quiet: flags.Quiet = False,
 ) -> None:
     """Write the maps for cv2.remap or for ffmpeg's remap filter."""
+    from fishstream.config import ConvertConfig
     from fishstream.jobs.export import export_maps
     from fishstream.media.opening import open_source
-    from fishstream.profiles.options import read_options
 
     show_messages(quiet)
-    request = read_options(options)
-    with open_source(source, request.access) as opened:
+    request = ConvertConfig.from_options(options)
+    with open_source(source, request.input_options) as opened:
         written = export_maps(opened, output, request, overwrite)
     for path in written:
         print(path)

@@ -22,13 +22,13 @@ def command(
     quiet: flags.Quiet = False,
 ) -> None:
     """Estimate the lenses from footage, and save them as a profile."""
+    from fishstream.config import ConvertConfig
     from fishstream.jobs.fit import fit_source
     from fishstream.media.opening import open_source
-    from fishstream.profiles.options import read_options
 
     show_messages(quiet)
-    request = read_options(options)
-    with open_source(source, request.access) as opened:
+    request = ConvertConfig.from_options(options)
+    with open_source(source, request.input_options) as opened:
         summary = fit_source(opened, request, output, picture, overwrite)
     if not quiet:
         print(summary)

@@ -14,14 +14,14 @@ def command(
     as_json: flags.Json = False,
 ) -> None:
     """Show what a source is, where each value came from, and what convert would do."""
+    from fishstream.config import ConvertConfig
     from fishstream.jobs.describe import as_lines, describe
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
-    from fishstream.profiles.options import read_options
     from fishstream.system.messages import collecting
 
     show_messages(quiet=True)
-    request = read_options(options)
-    with collecting([]) as warnings, open_source(source, request.access) as opened:
+    request = ConvertConfig.from_options(options)
+    with collecting([]) as warnings, open_source(source, request.input_options) as opened:
         data = describe(opened.info, make_plan(opened, request)) | {"warnings": warnings}
     print(json.dumps(data, indent=2) if as_json else "\n".join(map(printable, as_lines(data))))

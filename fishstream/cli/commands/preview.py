@@ -28,7 +28,7 @@ def command(
     # The display is tried in another process, while this one loads the rest and opens the source.
     display = ThreadPoolExecutor(1).submit(display_problem)
 
-    from fishstream.jobs.convert import Order
+    from fishstream.config import ConvertConfig
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
     from fishstream.media.urls import display_name
@@ -39,9 +39,9 @@ def command(
     from fishstream.viewer.window.convert_options import equivalent_options
     from fishstream.viewer.window.preview import Preview
 
-    order = Order.read(options)
+    order = ConvertConfig.from_options(options)
     options.pop("roll_over", None)
-    with open_source(source, order.request.access) as opened:
+    with open_source(source, order.input_options) as opened:
         output = "out.png" if opened.info.is_single_frame else "out.mp4"
         convert = ["fishstream", "convert", display_name(source), "-o", output]
         if problem := display.result():
@@ -50,9 +50,9 @@ def command(
         if save_profile:
             check_output(save_profile, overwrite=True, inputs=opened.info.files)
         # On the first run this compiles, on another core, while the lens is fitted.
-        ThreadPoolExecutor(1).submit(warm_up, opened.info.format, order.request.sampler)
-        plan = make_plan(opened, order.request, {"mount": "auto"})
-        settings = replace(plan.settings, sampler=order.request.sampler)
+        ThreadPoolExecutor(1).submit(warm_up, opened.info.format, order.sampler)
+        plan = make_plan(opened, order, {"mount": "auto"})
+        settings = replace(plan.settings, sampler=order.sampler)
         if plan.origins.mount == "estimate":  # convert would not look for it
             options["mount"] = settings.camera.mount
         preview = Preview(
@@ -60,10 +60,10 @@ def command(
             settings,
             save_profile,
             order.encoding.roll_over,
-            opens_looking_around(settings, order.request),
-            Origin(source, order.request.access),
+            opens_looking_around(settings, order),
+            Origin(source, order.input_options),
         )
         preview.run()
         controls, saved = preview.session.controls, preview.saver.saved_profile
-        same = equivalent_options(opened, options, order.request, controls, saved)
+        same = equivalent_options(opened, options, order, controls, saved)
     print(command_line([*convert, *flags.as_arguments(same | preview.clipper.span.options)]))

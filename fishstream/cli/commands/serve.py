@@ -39,17 +39,17 @@ def command(
     """Serve views of a source over HTTP, with a page to steer them."""
     if find_spec("aiohttp") is None:
         raise FishstreamError("serve needs aiohttp: install the extra fishstream[serve]")
+    from fishstream.config import ConvertConfig
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
-    from fishstream.profiles.options import read_options
     from fishstream.viewer.viewport import opens_looking_around
     from fishstream.viewer.web.address import Address, Tokens
     from fishstream.viewer.web.server import serve
 
     show_messages(quiet)
-    request = read_options(options)
+    request = ConvertConfig.from_options(options)
     address = Address(host, port, Tokens(token, watch_token))
-    with address.listen() as listener, open_source(source, request.access) as opened:
+    with address.listen() as listener, open_source(source, request.input_options) as opened:
         settings = replace(make_plan(opened, request).settings, sampler=request.sampler)
         is_looking = opens_looking_around(settings, request)
         announce = partial(print, address.url(listener), flush=True)

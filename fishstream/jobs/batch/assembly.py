@@ -6,6 +6,7 @@ from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.jobs.batch import pieces, serialize
 from fishstream.jobs.batch.inputs import Item
@@ -14,7 +15,7 @@ from fishstream.jobs.batch.serialize import Identity
 from fishstream.jobs.batch.shared_fits import Example
 from fishstream.jobs.batch.tasks import Made, PieceTask, Task, WholeTask, motion_path
 from fishstream.jobs.batch.workspace import Workspace, naming_the_output, staging_path
-from fishstream.jobs.convert import NoFramesError, Order, Progress
+from fishstream.jobs.convert import NoFramesError, Progress, make_job
 from fishstream.jobs.motion import measured, mention_motion_data
 from fishstream.media.opening import open_source
 from fishstream.media.read.counting import check_written
@@ -33,7 +34,7 @@ log = logging.getLogger(__name__)
 class Assembly:
     """An output that one task makes whole."""
 
-    def __init__(self, item: Item, order: Order, example: Example | None = None) -> None:
+    def __init__(self, item: Item, order: ConvertConfig, example: Example | None = None) -> None:
         self.item = item
         self._order = order
         self._example = example
@@ -76,7 +77,7 @@ class Assembly:
 
 class AssemblyOfPieces(Assembly):
     def __init__(
-        self, item: Item, order: Order, length: Fraction, measuring: Progress | None
+        self, item: Item, order: ConvertConfig, length: Fraction, measuring: Progress | None
     ) -> None:
         super().__init__(item, order)
         self._measuring = measuring
@@ -88,17 +89,17 @@ class AssemblyOfPieces(Assembly):
 
     def tasks(self) -> list[tuple[Task, float]]:
         folder, order = self._workspace.folder, self._order
-        with open_source(self.item.source, order.request.access) as source:
+        with open_source(self.item.source, order.input_options) as source:
             split = pieces.load_or_plan(folder, source, order, self._length)
         if wants_face_files(split.settings):
             raise UsageError("--faces files writes stills, and --segment is for video")
-        self._job = order.job(source.info, split.settings)
+        self._job = make_job(order, source.info, split.settings)
         whole = pieces.whole_pieces(folder, split)
         self._workspace.clear(keep=pieces.files_of(folder, whole) | self._motion_files(split))
         self._split = split
         with naming_the_output(folder, self.item.output):
             serialize.save(folder / pieces.SPLIT_NAME, split)
-        if split.settings.steadying:
+        if split.settings.stabilization:
             self._job = replace(self._job, correction=self._correction(split))
         else:
             mention_motion_data(source.info)
@@ -124,7 +125,7 @@ class AssemblyOfPieces(Assembly):
         path = motion_path(folder, serialize.digest(split))
         if kept := Correction.load(path):
             return kept
-        with open_source(self.item.source, self._order.request.access) as source:
+        with open_source(self.item.source, self._order.input_options) as source:
             job = measured(source, self._job, self.item.output, self._measuring)
         assert job.correction is not None
         with naming_the_output(folder, self.item.output), replacing(path) as temporary:
@@ -166,7 +167,7 @@ class AssemblyOfPieces(Assembly):
         if self._order.encoding.fps:  # it drops and repeats frames
             return
         span = self._order.start, self._order.end
-        with open_source(self.item.source, self._order.request.access) as source:
+        with open_source(self.item.source, self._order.input_options) as source:
             if frames >= (source.count(*span) or 0):
                 return
             # Damage leaves packets that give no frame. Decoding tells, and warns of it.

@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import FishstreamError
 from fishstream.jobs.batch.inputs import Item
 from fishstream.jobs.batch.serialize import Identity, digest, from_line, to_line
-from fishstream.jobs.convert import Order
 from fishstream.profiles.schema import Profile
 from fishstream.system.outputs import cannot_write
 
@@ -24,15 +24,15 @@ class Entry:
     order: str
 
 
-def order_digest(order: Order) -> str:
+def order_digest(order: ConvertConfig) -> str:
     """Return a digest of all the options that decide the output.
 
     Released records hold this digest, so the keys below are a stored format and must not follow
     a rename. A value that has its default is left out, so that a new option does not change the
     digest of a command that does not use it.
     """
-    request = order.request
-    input_options = request.access
+    request = order
+    input_options = request.input_options
     back = input_options.back and input_options.back.name
     stored_request = _non_empty(
         flags=_stored_profile(request.flags),
@@ -70,7 +70,7 @@ def _non_empty(**values: object) -> dict[str, object]:
 class Ledger:
     """A file in each output folder, which only grows. An output's later lines are newer."""
 
-    def __init__(self, order: Order) -> None:
+    def __init__(self, order: ConvertConfig) -> None:
         self._order = order_digest(order)
         self._folders: dict[Path, dict[str, list[Entry]]] = {}
 

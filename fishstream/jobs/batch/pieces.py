@@ -8,10 +8,11 @@ from itertools import pairwise
 from pathlib import Path
 
 from fishstream import __version__
+from fishstream.config import ConvertConfig
 from fishstream.jobs.batch import serialize
 from fishstream.jobs.batch.ledger import order_digest
 from fishstream.jobs.batch.serialize import Identity
-from fishstream.jobs.convert import NoFramesError, Order, lead_in, plan_job
+from fishstream.jobs.convert import NoFramesError, lead_in, plan_job
 from fishstream.media.read.cut_points import cut_times
 from fishstream.media.read.source import Part, Source, SourceInfo
 from fishstream.media.write.pieces import LIBRARY_VERSION, Timing
@@ -30,7 +31,7 @@ class Split:
     origin: Fraction  # the source's time at which the output begins
     cuts: tuple[Fraction, ...]
 
-    def spans(self, order: Order) -> list[tuple[Fraction, Fraction | None]]:
+    def spans(self, order: ConvertConfig) -> list[tuple[Fraction, Fraction | None]]:
         return list(zip((order.start, *self.cuts), (*self.cuts, order.end), strict=True))
 
 
@@ -44,12 +45,12 @@ class Note:
     timing: Timing
 
 
-def split_key(source: SourceInfo, order: Order, length: Fraction) -> str:
+def split_key(source: SourceInfo, order: ConvertConfig, length: Fraction) -> str:
     identities = [Identity.of(path) for path in source.files]
     return serialize.digest(__version__, LIBRARY_VERSION, identities, order_digest(order), length)
 
 
-def load_or_plan(folder: Path, source: Source, order: Order, length: Fraction) -> Split:
+def load_or_plan(folder: Path, source: Source, order: ConvertConfig, length: Fraction) -> Split:
     key = split_key(source.info, order, length)
     split = serialize.load(folder / SPLIT_NAME, Split)
     if split and split.key == key:

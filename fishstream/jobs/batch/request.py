@@ -7,17 +7,17 @@ from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import UsageError
 from fishstream.jobs.batch.inputs import Item, Naming, list_items, single_item
 from fishstream.jobs.batch.ledger import Ledger
 from fishstream.jobs.batch.run import Batch, Spread
-from fishstream.jobs.convert import Order
 from fishstream.media.opening import open_source
 from fishstream.media.read.several.listing import files_of
 from fishstream.media.read.stills import STILL_SUFFIXES
 from fishstream.media.write.encoders import MUXERS
 from fishstream.media.write.outputs import check_target
-from fishstream.profiles import values
+from fishstream.options import values
 
 log = logging.getLogger(__name__)
 
@@ -36,9 +36,9 @@ def read_spread(jobs: str | None, segment: str | None, scheduler: str | None) ->
     return spread
 
 
-def into_file(source: str, output: str, order: Order, spread: Spread) -> Batch:
+def into_file(source: str, output: str, order: ConvertConfig, spread: Spread) -> Batch:
     """One input to a file that the user has named. It is refused as a plain conversion would be."""
-    with open_source(source, order.request.access) as opened:
+    with open_source(source, order.input_options) as opened:
         check_target(output, opened, order.overwrite)
     item = single_item(_path(source, spread), _path(output, spread))
     if not item.source.is_file() or len(opened.info.files) > 1:
@@ -53,7 +53,7 @@ def into_file(source: str, output: str, order: Order, spread: Spread) -> Batch:
 def into_folder(
     inputs: Sequence[str],
     output: str,
-    order: Order,
+    order: ConvertConfig,
     spread: Spread,
     naming: Naming,
     recursive: bool,
@@ -67,7 +67,7 @@ def into_folder(
             f"a folder or several inputs go into a folder, and {output} names a file;"
             " stills can make one video, and --join makes one of the files of a take"
         )
-    access = order.request.access
+    access = order.input_options
     if access.back and (len(paths) > 1 or paths[0].is_dir()):
         raise UsageError("--back is for one input; in a batch, lens pairs are found by their names")
     items, passed_over = list_items(paths, folder, naming, recursive, access.join)
@@ -81,7 +81,9 @@ def _path(name: str | Path, spread: Spread) -> Path:
     return Path(name) if spread.scheduler is None else Path(name).absolute()
 
 
-def _portable(order: Order, spread: Spread) -> Order:
-    access = order.request.access
+def _portable(order: ConvertConfig, spread: Spread) -> ConvertConfig:
+    access = order.input_options
     following = tuple(_path(path, spread) for path in access.following)
-    return order.with_access(back=access.back and _path(access.back, spread), following=following)
+    return order.with_input_options(
+        back=access.back and _path(access.back, spread), following=following
+    )

@@ -8,6 +8,7 @@ from fractions import Fraction
 from pathlib import Path
 from queue import SimpleQueue
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import FishstreamError
 from fishstream.jobs.batch.assembly import Assembly, AssemblyOfPieces
 from fishstream.jobs.batch.inputs import Item
@@ -16,7 +17,7 @@ from fishstream.jobs.batch.report import BatchProgress, Outcome, Tally, TaskProg
 from fishstream.jobs.batch.runners import Runner, ThisProcess, as_failure
 from fishstream.jobs.batch.shared_fits import Example, Examples
 from fishstream.jobs.batch.tasks import Made
-from fishstream.jobs.convert import Order, Progress
+from fishstream.jobs.convert import Progress
 from fishstream.media.write.encoders import MUXERS, check_encoding
 from fishstream.pipeline import Interrupted
 from fishstream.system.interrupts import take
@@ -51,7 +52,7 @@ class Batch:
     def __init__(
         self,
         items: Sequence[Item],
-        order: Order,
+        order: ConvertConfig,
         spread: Spread,
         ledger: Ledger | None,
         passed_over: Sequence[Path] = (),
@@ -109,7 +110,7 @@ class Batch:
         if spread.scheduler is not None:
             from fishstream.jobs.batch.cluster import Cluster
 
-            return Cluster(spread.scheduler, self._order.request.access.timeout)
+            return Cluster(spread.scheduler, self._order.input_options.timeout)
         if spread.jobs > thread_count():
             log.info("there are %d cores to use, so --jobs is held to that", thread_count())
         if spread.jobs > 1 and len(self.outcomes) == 1 and not spread.segment:
@@ -162,7 +163,7 @@ class Batch:
     def _assembly(self, item: Item, example: Example | None) -> Assembly:
         length, order = self._spread.segment, self._order
         if self._ledger:  # a folder's takes are known, so no file looks for its chapters
-            order = order.with_access(join=bool(item.following), following=item.following)
+            order = order.with_input_options(join=bool(item.following), following=item.following)
         if length and not item.is_still and item.output.suffix.lower() in MUXERS:
             return AssemblyOfPieces(item, order, length, self._measuring)
         return Assembly(item, order, example)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import FishstreamError
 from fishstream.estimate.layout.guess import FoundLayout, find_layout
 from fishstream.estimate.rim.circles import Circle
@@ -16,7 +17,6 @@ from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.source import Source
-from fishstream.profiles.options import Request
 from fishstream.settings import Settings
 
 # Circles that differ by less than this share of their radius are one lens in two scenes.
@@ -74,7 +74,7 @@ class SharedFits:
     def __init__(self) -> None:
         self._fits: dict[Example, list[_Fit]] = {}
 
-    def settings(self, source: Source, request: Request, example: Example) -> Settings:
+    def settings(self, source: Source, request: ConvertConfig, example: Example) -> Settings:
         if not request.fit or request.profile.top.get("refine") is False:
             return make_plan(source, request).settings
         if example not in self._fits:
@@ -83,11 +83,14 @@ class SharedFits:
             self._fits[example] = []
             if example.path not in source.info.files:
                 # A bad example is reported when its own turn comes.
-                with suppress(FishstreamError), open_source(example.path, request.access) as first:
+                with (
+                    suppress(FishstreamError),
+                    open_source(example.path, request.input_options) as first,
+                ):
                     self._settings(first, request, example)
         return self._settings(source, request, example)
 
-    def _settings(self, source: Source, request: Request, example: Example) -> Settings:
+    def _settings(self, source: Source, request: ConvertConfig, example: Example) -> Settings:
         fits = self._fits[example]
         made_for = (source.info.size, source.info.declared, request)
         candidates = [fit for fit in fits if fit.made_for == made_for]

@@ -7,13 +7,14 @@ from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import FishstreamError
 from fishstream.jobs.batch import serialize
 from fishstream.jobs.batch.pieces import Note, note_path
 from fishstream.jobs.batch.serialize import Identity
 from fishstream.jobs.batch.shared_fits import Example, SharedFits
 from fishstream.jobs.batch.workspace import fresh_name, naming_the_output, staging_path
-from fishstream.jobs.convert import Converter, NoFramesError, Order, Progress, plan_job
+from fishstream.jobs.convert import Converter, NoFramesError, Progress, make_job, plan_job
 from fishstream.jobs.motion import measured
 from fishstream.media.opening import open_source
 from fishstream.media.read.several.listing import first_file
@@ -45,7 +46,7 @@ class Task(ABC):
     identity: Identity
     output: Path
     workspace: Path
-    order: Order
+    order: ConvertConfig
 
     def run(self, tools: Tools, progress: Progress) -> Made:
         with collecting([]) as warnings:
@@ -69,8 +70,8 @@ class WholeTask(Task):
             raise
 
     def _convert(self, path: Path, tools: Tools, progress: Progress) -> Made:
-        request = self.order.request
-        with open_source(self.source, request.access) as source:
+        request = self.order
+        with open_source(self.source, request.input_options) as source:
             check_target(path, source, overwrite=False)
             settings = self.example and tools.fits.settings(source, request, self.example)
             job = plan_job(source, self.order, settings, path)
@@ -95,10 +96,10 @@ class PieceTask(Task):
         note = Note(self.split, None, None, Timing())
         with (
             naming_the_output(self.workspace, self.output),
-            open_source(self.source, order.request.access) as source,
+            open_source(self.source, order.input_options) as source,
         ):
-            job = order.job(source.info, self.settings)
-            if self.settings.steadying:
+            job = make_job(order, source.info, self.settings)
+            if self.settings.stabilization:
                 job = replace(job, correction=self._correction())
             sink = PieceSink(path, job, self.origin)
             try:

@@ -15,7 +15,7 @@ from fishstream.geometry.space import Size
 from fishstream.jobs.calibrate.pictures import list_inputs, survey_files
 from fishstream.jobs.calibrate.saving import choose_format, save_calibration
 from fishstream.media.read.stills import STILL_SUFFIXES, write_still
-from fishstream.profiles import values
+from fishstream.options import values
 from fishstream.system.outputs import check_output
 
 logger = logging.getLogger(__name__)

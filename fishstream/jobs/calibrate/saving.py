@@ -11,10 +11,10 @@ from fishstream.errors import UsageError
 from fishstream.estimate.board.calibrate import MODEL, Calibrated
 from fishstream.estimate.board.drawing import PRINT_DPI, draw_board
 from fishstream.geometry.space import Array, Size
+from fishstream.options.values import one_of, parsed
 from fishstream.profiles.files import format_profile
+from fishstream.profiles.resolve import lens_table
 from fishstream.profiles.schema import Profile
-from fishstream.profiles.settle import lens_table
-from fishstream.profiles.values import one_of, parsed
 from fishstream.system.outputs import replacing
 
 # The extensions that each format may have. Without --format, the first that matches is used.

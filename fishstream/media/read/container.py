@@ -12,7 +12,7 @@ from fishstream.errors import FishstreamError
 from fishstream.geometry.space import Size
 from fishstream.media.pyav import fraction
 from fishstream.media.read.source import DEFAULT_RATE
-from fishstream.settings import is_within_limits, too_large
+from fishstream.options.values import is_within_limits, too_large
 
 # FFmpeg would draw text files as pictures, and follow playlists to other files.
 NOT_VIDEO = {"tty", "bin", "xbin", "adf", "idf", "concat", "hls", "dash"}

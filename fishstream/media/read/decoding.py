@@ -9,7 +9,7 @@ import av
 from av.container import InputContainer
 
 from fishstream.media.pyav import Packet
-from fishstream.settings import MAX_PIXELS
+from fishstream.options.values import MAX_PIXELS
 
 log = logging.getLogger(__name__)
 

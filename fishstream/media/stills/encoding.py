@@ -14,7 +14,7 @@ from fishstream.media.colour import is_wide, linear_light
 from fishstream.media.pixels import at_depth, for_screen, recoloured, to_picture
 from fishstream.media.stills import light, tiff, web
 from fishstream.media.tags.exif import CHROMATICITIES, CICP, EXIF, ICC, XMP, Metadata
-from fishstream.settings import MAX_SIDE
+from fishstream.options.values import MAX_SIDE
 
 TAGS = (EXIF, XMP, ICC)
 LONGEST_SEGMENT = 65500  # JPEG has one for EXIF and one for XMP

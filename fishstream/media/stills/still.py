@@ -15,7 +15,7 @@ import numpy as np
 from fishstream.errors import FishstreamError
 from fishstream.frames import UNSPECIFIED
 from fishstream.geometry.space import Array, Size
-from fishstream.settings import is_within_limits, too_large
+from fishstream.options.values import is_within_limits, too_large
 
 if TYPE_CHECKING:
     from PIL.Image import Image

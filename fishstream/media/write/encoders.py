@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import av
 
+from fishstream.config import OutputOptions
 from fishstream.errors import UsageError, nearest
 from fishstream.frames import PixelFormat
 from fishstream.geometry.space import Size
@@ -18,7 +19,6 @@ from fishstream.media.pixels import (
     yuv_name,
 )
 from fishstream.media.write.quality import PRESETS, quality_options
-from fishstream.media.write.sink import Encoding
 from fishstream.system.threads import thread_count
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class Encoder:
     is_default: bool  # no --codec was given
 
     @classmethod
-    def choose(cls, encoding: Encoding, muxer: str) -> "Encoder":
+    def choose(cls, encoding: OutputOptions, muxer: str) -> "Encoder":
         asked = (encoding.codec or ("vp9" if muxer == "webm" else "h264")).strip().lower()
         if (usable := usable_encoder(asked)) != asked:
             preset = encoding.preset if encoding.preset in PRESETS else None  # not the chip's own
@@ -150,7 +150,7 @@ class Encoder:
         return [*own, yuv_name("422" if is_subsampled else "444", 10)]
 
 
-def check_encoding(encoding: Encoding, suffix: str) -> None:
+def check_encoding(encoding: OutputOptions, suffix: str) -> None:
     """Refuse an unknown codec or a bad setting, before any work is done."""
     muxer = MUXERS.get(suffix.lower(), "matroska")
     Encoder.choose(encoding, muxer)

@@ -2,8 +2,8 @@
 
 import av
 
+from fishstream.config import OutputOptions
 from fishstream.errors import UsageError
-from fishstream.media.write.sink import Encoding
 
 PRESETS = (
     *("ultrafast", "superfast", "veryfast", "faster", "fast"),
@@ -27,7 +27,7 @@ CRF_OF_STEP_ONE = 14
 LAMBDAS_PER_STEP = 118  # FFmpeg's unit for `global_quality`
 
 
-def quality_options(name: str, encoding: Encoding) -> dict[str, str]:
+def quality_options(name: str, encoding: OutputOptions) -> dict[str, str]:
     crf, preset = encoding.crf, encoding.preset
     if name in CRFS:
         crf = CRFS[name][0] if crf is None and not encoding.bitrate else crf

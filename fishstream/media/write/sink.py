@@ -5,29 +5,13 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from pathlib import Path
 
+from fishstream.config import InputOptions, OutputOptions
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Size
 from fishstream.media.pixels import blank
 from fishstream.media.read.source import SourceInfo
 from fishstream.motion.correction import Correction, steadied
-from fishstream.profiles.access import Access
 from fishstream.settings import Settings
-
-
-@dataclass(frozen=True)
-class Encoding:
-    """None leaves the choice to the container and the codec."""
-
-    codec: str | None = None
-    crf: float | None = None
-    preset: str | None = None
-    pixel_format: str | None = None
-    roll_over: float | None = None  # minutes to a file, for a live source
-    location: bool = True  # whether positions come through
-    fps: Fraction | None = None
-    every: float | None = None  # metres from one still to the next
-    colmap: bool = False
-    bitrate: int | None = None  # of the video, in bits a second
 
 
 @dataclass(frozen=True)
@@ -36,10 +20,10 @@ class Job:
 
     source: SourceInfo
     settings: Settings
-    encoding: Encoding = Encoding()
+    encoding: OutputOptions = field(default_factory=OutputOptions)
     start: Fraction = Fraction(0)
     end: Fraction | None = None
-    access: Access = field(default_factory=Access)  # to a server that is published to
+    access: InputOptions = field(default_factory=InputOptions)  # to a server that is published to
     overwrite: bool = False  # for a sink that writes more names than `check_target` knows
     correction: Correction | None = None  # of the camera's motion, once that is measured
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from fishstream.errors import UsageError
 from fishstream.geometry.space import Array, Size
+from fishstream.options.values import normal_name
 from fishstream.profiles.importers.fields import Fields, checked_size, unsupported
 from fishstream.profiles.importers.intrinsics import Calibration, Intrinsics
-from fishstream.profiles.values import normal_name
 
 MODELS = {
     "ds": ("double-sphere", "xi alpha"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from fishstream.errors import UsageError
 from fishstream.geometry.space import Array, Size
-from fishstream.profiles import values
+from fishstream.options import values
 from fishstream.profiles.importers.documents import Repeated
 
 EMPTY = (None, "", "null", "~")

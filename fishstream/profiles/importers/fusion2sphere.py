@@ -5,10 +5,10 @@ import re
 
 from fishstream.errors import UsageError
 from fishstream.geometry.space import Size
-from fishstream.profiles import values
+from fishstream.options import values
+from fishstream.options.values import field_of_view
 from fishstream.profiles.importers.fields import Fields, checked_size, unsupported
 from fishstream.profiles.importers.intrinsics import Calibration, Intrinsics
-from fishstream.profiles.schema import field_of_view
 
 LENSES = ("front", "back")
 KEYS = ("IMAGE", "RADIUS", "CENTER", "FOV")

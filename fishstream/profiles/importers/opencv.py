@@ -10,7 +10,7 @@ import numpy as np
 from fishstream.errors import UsageError
 from fishstream.geometry.lens_models import MODELS, Coefficients
 from fishstream.geometry.space import Array, Size
-from fishstream.profiles import values
+from fishstream.options import values
 from fishstream.profiles.importers.fields import Fields, checked_size, plain, unsupported
 from fishstream.profiles.importers.intrinsics import Calibration, Intrinsics
 

@@ -9,10 +9,10 @@ from fishstream.errors import UsageError
 from fishstream.geometry.camera import LAYOUTS, default_lenses
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Size, angles_of
+from fishstream.options.values import parsed
 from fishstream.profiles.importers.intrinsics import Intrinsics
+from fishstream.profiles.resolve import lens_table
 from fishstream.profiles.schema import LENS_KEYS, Profile, Table
-from fishstream.profiles.settle import lens_table
-from fishstream.profiles.values import parsed
 
 logger = logging.getLogger(__name__)
 

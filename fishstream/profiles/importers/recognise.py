@@ -5,6 +5,8 @@ import re
 from typing import Any
 
 from fishstream.errors import UsageError
+from fishstream.options.values import quoted
+from fishstream.profiles.files import decode_text
 from fishstream.profiles.importers.basalt import read_basalt
 from fishstream.profiles.importers.camodocal import read_camodocal
 from fishstream.profiles.importers.documents import ZIP_SIGNATURE, parse_document, parse_npz
@@ -17,8 +19,6 @@ from fishstream.profiles.importers.ocamcalib import read_ocamcalib, read_py_ocam
 from fishstream.profiles.importers.opencv import read_opencv
 from fishstream.profiles.importers.placing import profile_from
 from fishstream.profiles.schema import Profile
-from fishstream.profiles.text import decode_text
-from fishstream.profiles.values import quoted
 
 logger = logging.getLogger(__name__)
 

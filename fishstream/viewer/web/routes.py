@@ -7,7 +7,7 @@ from aiohttp.typedefs import Handler
 
 from fishstream.errors import FishstreamError
 from fishstream.profiles.files import format_profile
-from fishstream.profiles.settle import profile_of
+from fishstream.profiles.resolve import profile_of
 from fishstream.viewer.session import Session
 from fishstream.viewer.viewport import Viewport, WatchOnlyError
 from fishstream.viewer.web import files

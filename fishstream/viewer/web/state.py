@@ -22,8 +22,8 @@ def public_state(session: Session) -> dict[str, Any]:
         "signal": signal_of(session),
         "paused": session.playback.is_paused,
         "dropped": session.source.dropped,
-        "stabilize": settings.steadying.removes_shake,
-        "level": settings.steadying.level,
+        "stabilize": settings.stabilization.removes_shake,
+        "level": settings.stabilization.level,
         "views": [_fields(view) for view in settings.views],
     }
 

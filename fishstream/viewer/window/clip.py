@@ -8,13 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from fishstream.config import ConvertConfig, InputOptions
 from fishstream.errors import reason
-from fishstream.jobs.convert import Order, convert_source
+from fishstream.jobs.convert import convert_source
 from fishstream.media.opening import open_source
 from fishstream.media.urls import Name
-from fishstream.profiles.access import Access
-from fishstream.profiles.options import Request
-from fishstream.profiles.settle import profile_of
+from fishstream.profiles.resolve import profile_of
 from fishstream.system.outputs import unused_name
 from fishstream.viewer.session import Session
 
@@ -23,7 +22,7 @@ class Origin(NamedTuple):
     """How to open the session's source once more, as that one is being played."""
 
     name: Name
-    access: Access
+    access: InputOptions
 
 
 class Span(NamedTuple):
@@ -74,8 +73,13 @@ class Clipper:
             self._session.pause()  # which leaves the processor to the conversion
             settings = self._session.controls.settings
             name, access = self._origin
-            request = Request(profile=profile_of(settings), sampler=settings.sampler, access=access)
-            order = Order(request, start=self.span.start, end=self.span.end)
+            order = ConvertConfig(
+                profile=profile_of(settings),
+                sampler=settings.sampler,
+                input_options=access,
+                start=self.span.start,
+                end=self.span.end,
+            )
             files = self._session.source.info.files
             path = unused_name(Path(f"{files[0].stem if files else 'fishstream'}-clip.mp4"))
             self._is_stopped, self.progress = False, f"converting to {path}"
@@ -92,11 +96,11 @@ class Clipper:
             self._session.tell("converting a span needs a video file; R records")
         return self._origin is not None
 
-    def _convert(self, name: Name, order: Order, path: Path) -> None:
+    def _convert(self, name: Name, order: ConvertConfig, path: Path) -> None:
         converting = partial(self._report, f"converting to {path}")
         measuring = partial(self._report, "measuring motion")
         try:
-            with open_source(name, order.request.access) as source:
+            with open_source(name, order.input_options) as source:
                 convert_source(source, path, order, converting, measuring)
             self._session.tell(f"saved the video {path}", logging.INFO)
         except KeyboardInterrupt as stop:

@@ -6,16 +6,17 @@ from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any
 
+from fishstream.config import ConvertConfig
 from fishstream.errors import FishstreamError
 from fishstream.geometry.camera import default_lenses
 from fishstream.geometry.space import Size
 from fishstream.jobs.plan import Planner
 from fishstream.media.read.source import Source
+from fishstream.options.table import VIEW_OPTIONS
 from fishstream.profiles.access import ACCESS_OPTIONS
 from fishstream.profiles.files import save_profile
-from fishstream.profiles.options import VIEW_OPTIONS, Request, read_options
-from fishstream.profiles.settle import profile_of
-from fishstream.settings import Settings, Steadying
+from fishstream.profiles.resolve import profile_of
+from fishstream.settings import Settings, StabilizationOptions
 from fishstream.system.outputs import unused_name
 from fishstream.viewer.controls import Controls
 from fishstream.viewer.window.saving import DEFAULT_PROFILE
@@ -27,7 +28,7 @@ TOLERANCE = 10**-DECIMALS
 
 
 def equivalent_options(
-    source: Source, given: Options, request: Request, controls: Controls, saved: Path | None
+    source: Source, given: Options, request: ConvertConfig, controls: Controls, saved: Path | None
 ) -> Options:
     """Flags where they can say it all. Otherwise a profile: `saved`, or one written now.
 
@@ -57,10 +58,10 @@ def equivalent_options(
     return access | {"profile": str(saved)}
 
 
-def _still_mean(given: Options, request: Request) -> bool:
+def _still_mean(given: Options, request: ConvertConfig) -> bool:
     """Enter may have replaced the profile that they name."""
     with suppress(FishstreamError):
-        return read_options(given).profile == request.profile
+        return ConvertConfig.from_options(given).profile == request.profile
     return False
 
 
@@ -73,7 +74,7 @@ def _has_plain_view(initial: Settings, view: Options) -> bool:
 def _give(flags: Options, source: Source, settings: Settings) -> bool:
     """Flags cannot say everything, and what the file says of itself fills the gaps."""
     with suppress(FishstreamError):
-        planned = Planner(source, read_options(flags)).plan().settings
+        planned = Planner(source, ConvertConfig.from_options(flags)).plan().settings
         planned = planned.with_view(replace(planned.view, name=settings.view.name))
         return _is_close(astuple(replace(planned, sampler=settings.sampler)), astuple(settings))
     return False
@@ -128,9 +129,11 @@ def _rendering_options(settings: Settings) -> Options:
 
 
 def _motion_options(settings: Settings) -> Options:
-    plain = asdict(Steadying())
+    plain = asdict(StabilizationOptions())
     return {
-        name: value for name, value in asdict(settings.steadying).items() if value != plain[name]
+        name: value
+        for name, value in asdict(settings.stabilization).items()
+        if value != plain[name]
     }
 
 

@@ -12,7 +12,7 @@ from fishstream.errors import FishstreamError, reason
 from fishstream.media.pixels import to_picture
 from fishstream.media.read.stills import write_still
 from fishstream.profiles.files import load_profile, save_profile
-from fishstream.profiles.settle import profile_of
+from fishstream.profiles.resolve import profile_of
 from fishstream.render.warper import Warper
 from fishstream.settings import Settings
 from fishstream.system.outputs import unused_name

@@ -22,16 +22,18 @@ from support.stitching import (
 
 from benchmarks.common import Row
 from benchmarks.quality.sheets import Cell, footage, save_sheet
+from fishstream.config import ConvertConfig
 from fishstream.frames import Frame
 from fishstream.jobs.plan import Planner
 from fishstream.media.opening import open_source
 from fishstream.media.read.source import OneFrame, Source
-from fishstream.profiles.options import read_options
 from fishstream.settings import Settings
 
 MOST_NEWLY_CLIPPED = 0.01
 UNNOTICED = 2.0  # levels of a broad error
-REQUEST = read_options({"layout": "dual-fisheye", "size": (1024, 512), "parallax": False})
+REQUEST = ConvertConfig.from_options(
+    {"layout": "dual-fisheye", "size": (1024, 512), "parallax": False}
+)
 RATE = 5
 SHEET_ROWS = 6
 

@@ -8,9 +8,9 @@ from typing import get_type_hints
 
 import pytest
 
-from fishstream.api import ConvertOptions
+from fishstream.config import ConvertConfig
 from fishstream.jobs.batch.ledger import order_digest
-from fishstream.jobs.convert import Order
+from fishstream.options.table import ConvertOptions
 
 FLIGHT = Path(__file__).parents[2] / "released" / "flight.toml"
 LENSES = {
@@ -58,8 +58,8 @@ IGNORED = {
 
 @pytest.mark.parametrize(("options", "expected"), PINNED)
 def test_options_keep_their_released_digest(options, expected):
-    assert order_digest(Order.read(options)) == expected
-    assert order_digest(Order.read(options | IGNORED)) == expected
+    assert order_digest(ConvertConfig.from_options(options)) == expected
+    assert order_digest(ConvertConfig.from_options(options | IGNORED)) == expected
 
 
 def test_every_option_is_pinned_or_ignored():

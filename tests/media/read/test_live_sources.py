@@ -33,12 +33,12 @@ from support.senders import (
     watching,
 )
 
+from fishstream.config import InputOptions
 from fishstream.media.opening import is_file_name, open_source
 from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.streams.live import CaptureClock, retry_delays
 from fishstream.media.read.streams.stream import Stream
 from fishstream.media.urls import display_name, ffmpeg_url
-from fishstream.profiles.access import Access
 from fishstream.system.passwords import hide_passwords
 
 CAT = "import sys; sys.stdout.buffer.write(open(sys.argv[1], 'rb').read())"
@@ -47,7 +47,7 @@ CAT = "import sys; sys.stdout.buffer.write(open(sys.argv[1], 'rb').read())"
 @pytest.mark.parametrize("transport", ["tcp", "udp"])
 def test_the_picture_returns_after_the_rtsp_server_restarts(transport, caplog):
     with rtsp_camera("320x240") as port:
-        source = open_source(rtsp_url(port), Access(transport=transport, timeout=5))
+        source = open_source(rtsp_url(port), InputOptions(transport=transport, timeout=5))
         frames = source.frames()
         before = next(frames)
     assert (before.size, source.info.kind, source.info.rate) == ((320, 240), "live", 15)
@@ -105,7 +105,7 @@ def number_of(frame):
 
 def test_a_stalled_stream_is_lost_and_comes_back_at_a_new_size():
     with MjpegCamera() as camera:
-        source = open_source(camera.url, Access(timeout=2))
+        source = open_source(camera.url, InputOptions(timeout=2))
         with watching(source) as frames:
             camera.is_stalled = True
             wait_for(lambda: source.is_lost)
@@ -126,7 +126,7 @@ def test_a_udp_stream_joined_midway_starts_with_a_whole_picture(tmp_path, codec)
         with running(FFMPEG, "-v", "error", *loop, "-flush_packets", 1, url):
             early.recv(2048)  # takes the keyframe away
             early.close()
-            with open_source(f"{url}?localaddr=127.0.0.1", Access(timeout=30)) as source:
+            with open_source(f"{url}?localaddr=127.0.0.1", InputOptions(timeout=30)) as source:
                 first = source.samples(1)[0]
     assert psnr(to_bgr8(first), first_frame(tmp_path / "bars.mkv"), blur=2) > 30
 

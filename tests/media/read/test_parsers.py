@@ -22,8 +22,8 @@ from fishstream.media.stills.encoding import FORMATS, encode_still
 from fishstream.media.tags.exif import EXIF, metadata_for
 from fishstream.media.tags.sphere import SphereTag
 from fishstream.profiles.files import parse_profile
+from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile
-from fishstream.profiles.settle import settle
 
 fuzz = settings(max_examples=int(os.environ.get("FISHSTREAM_FUZZ", 100)))
 
@@ -68,7 +68,7 @@ def test_calibration_numbers(changes):
 @given(st.binary() | damaged(*PROFILES, pieces=WORDS))
 def test_profiles(content):
     with suppress(FishstreamError):
-        assert settle(parse_profile(content), (640, 320)).views
+        assert resolve_settings(parse_profile(content), (640, 320)).views
 
 
 @fuzz
@@ -79,7 +79,7 @@ def test_panorama_areas(numbers, is_stereo):
     xml = " ".join(f"GPano:{name}Pixels='{n}'" for name, n in zip(names, numbers, strict=True))
     xml += " GPano:ProjectionType='equirectangular'" + " GPano:StereoMode='left-right'" * is_stereo
     source = OneFrame(Frame.of(np.ones((3, 5), np.uint8))).info
-    camera = settle(declared_by(SphereTag.from_xml(xml), source), source.size).camera
+    camera = resolve_settings(declared_by(SphereTag.from_xml(xml), source), source.size).camera
     assert 0 < camera.detail(source.size) < 10**4
 
 
@@ -89,7 +89,7 @@ def tagged_stills():
 
     exif = Image.Exif()
     exif.update({272: "Box", 274: 6, 34665: {33434: 0.01, 34855: 100}, 34853: {1: "N"}})
-    sphere = settle(Profile({"layout": "dual-fisheye"}), (32, 16))
+    sphere = resolve_settings(Profile({"layout": "dual-fisheye"}), (32, 16))
     tags = metadata_for({EXIF: exif.tobytes()}, (8, 8), sphere)
     frame = Frame.of(lettered_globe(256)[:8, :8])
     return sphere, [encode_still(suffix, frame, tags) for suffix in FORMATS]

@@ -11,10 +11,10 @@ from support.segments import checksums
 from support.telemetry_files import add_data_track, camm
 
 import fishstream
+from fishstream.config import InputOptions
 from fishstream.media.opening import open_source
 from fishstream.media.read.several.chapters import takes_in
 from fishstream.media.telemetry.reading import telemetry_of
-from fishstream.profiles.access import Access
 
 SAME = "--from", "equirect", "--to", "equirect"
 LOSSLESS = *SAME, "--codec", "ffv1"
@@ -68,7 +68,9 @@ def test_position_and_motion_run_on_across_a_join(cli):
             samples.append((time + 0.01, camm(5, "3d", 50 + now / 1000, 8, 100)))
             samples.append((time + 0.02, camm(0, "3f", 0, time / 2, 0)))  # from 0 in each
         add_data_track(make_clip(Path(name), size="64x32", sound=False), b"camm", samples)
-    with open_source(PARTS[0], Access(join=True, following=tuple(map(Path, PARTS[1:])))) as take:
+    with open_source(
+        PARTS[0], InputOptions(join=True, following=tuple(map(Path, PARTS[1:])))
+    ) as take:
         sensors = telemetry_of(take.info).sensors
     assert sensors.gyro.times == pytest.approx(np.arange(32) / 10, abs=1e-3)
     assert np.abs(sensors.gyro.values).max(axis=1) == pytest.approx(sensors.gyro.times, abs=1e-3)

@@ -13,11 +13,11 @@ import pytest
 from support import ffmpeg, frame_times, make_clip, wait_for
 from support.senders import SMALL, watching
 
+from fishstream.config import InputOptions
 from fishstream.media.opening import is_file_name, open_source
 from fishstream.media.read.webcam import v4l2
 from fishstream.media.read.webcam.modes import Mode, best_mode
 from fishstream.media.read.webcam.v4l2 import Device
-from fishstream.profiles.access import Access
 
 USB_MODES = [
     Mode("YUYV", (64, 48), 30),
@@ -110,11 +110,11 @@ def test_the_calls_are_those_of_the_kernel_header():
 @pytest.mark.parametrize(
     ("access", "expected"),
     [
-        (Access(), ("MJPG", (192, 108), 30)),
-        (Access(capture_size=(64, 48)), ("YUYV", (64, 48), 30)),
-        (Access(capture_size=(320, 240)), ("MJPG", (320, 240), 15)),
-        (Access(capture_size=(200, 100), capture_format=" yuy2"), ("YUYV", (192, 108), 6)),
-        (Access(capture_rate=59.94), ("MJPG", (192, 108), 60)),
+        (InputOptions(), ("MJPG", (192, 108), 30)),
+        (InputOptions(capture_size=(64, 48)), ("YUYV", (64, 48), 30)),
+        (InputOptions(capture_size=(320, 240)), ("MJPG", (320, 240), 15)),
+        (InputOptions(capture_size=(200, 100), capture_format=" yuy2"), ("YUYV", (192, 108), 6)),
+        (InputOptions(capture_rate=59.94), ("MJPG", (192, 108), 60)),
     ],
 )
 def test_the_mode_that_is_chosen(access, expected):

@@ -25,8 +25,8 @@ from support.camera_files import film
 
 from fishstream.media.read.cameras.recording import open_file
 from fishstream.media.tags.video import tag_video
+from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile
-from fishstream.profiles.settle import settle
 
 V1 = ["Spherical=true", "Stitched=true", "StitchingSoftware=x", "ProjectionType=equirectangular"]
 PANORAMA = "--from", "equirect", "--to", "equirect"
@@ -101,7 +101,7 @@ def test_tagging_past_four_gibibytes(tmp_path):
         file.write(content[media + 16 : index])
         file.seek(hole, 1)
         file.write(content[index:])
-    settings = settle(Profile({"layout": "dual-fisheye"}), (256, 128))
+    settings = resolve_settings(Profile({"layout": "dual-fisheye"}), (256, 128))
     tag_video(tmp_path / "large.mp4", "mp4", replace(settings, size=(256, 128)))
     assert "Spherical Mapping" in side_data(tmp_path / "large.mp4")
     assert len(frame_times(tmp_path / "large.mp4")) == 3

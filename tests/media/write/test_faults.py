@@ -35,7 +35,7 @@ from fishstream.media.read.cameras.recording import open_file
 from fishstream.media.tags.mp4 import make_box
 from fishstream.media.write import tracks
 from fishstream.media.write.files import check_file_output
-from fishstream.profiles import values
+from fishstream.options import values
 from fishstream.profiles.files import parse_profile
 
 SAME = "--from", "equirect", "--to", "equirect", "--preset", "ultrafast"

@@ -32,8 +32,9 @@ from support import (
 from support.probing import packet_times
 from support.senders import PASSWORD, SMALL, MjpegCamera, converting, free_port, is_bound, running
 
+from fishstream.config import ConvertConfig
 from fishstream.frames import Frame
-from fishstream.jobs.convert import Order, plan_job
+from fishstream.jobs.convert import plan_job
 from fishstream.media.read.source import OneFrame
 from fishstream.media.write.live.recording import RecordingSink
 from fishstream.media.write.outputs import open_sink
@@ -49,7 +50,9 @@ def clip(tmp_path_factory):
 
 
 def live_job(**options):
-    order = Order.read({"fit": False, "layout": "fisheye", "size": "128x96", **options})
+    order = ConvertConfig.from_options(
+        {"fit": False, "layout": "fisheye", "size": "128x96", **options}
+    )
     job = plan_job(OneFrame(NOISE), order)
     return replace(job, source=replace(job.source, kind="live"))
 

@@ -4,9 +4,9 @@ import av
 import pytest
 from support import make_clip, probe
 
+from fishstream.config import OutputOptions
 from fishstream.errors import UsageError
 from fishstream.media.write.quality import quality_options
-from fishstream.media.write.sink import Encoding
 
 SAME = "--from", "equirect", "--to", "equirect"
 
@@ -35,7 +35,7 @@ def test_hardware_encoders_get_options_that_they_have(name):
     if name not in av.codecs_available:
         pytest.skip(f"this PyAV has no {name}")
     try:
-        options = quality_options(name, Encoding(crf=27))
+        options = quality_options(name, OutputOptions(crf=27))
     except UsageError:
         assert name.endswith("videotoolbox")
         return

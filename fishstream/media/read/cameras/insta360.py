@@ -8,9 +8,9 @@ from fishstream.errors import FishstreamError
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Pair, angles_of, rotation, wrap_degrees
 from fishstream.media.read.cameras.protobuf import read_fields
-from fishstream.profiles import values
+from fishstream.options import values
+from fishstream.profiles.resolve import lens_table
 from fishstream.profiles.schema import Profile
-from fishstream.profiles.settle import lens_table
 
 MODEL, OFFSET, CROP, OFFSET_V3 = 2, 5, 27, 54  # fields of the metadata
 KEPT_WIDTH, KEPT_HEIGHT = 3, 4  # fields of the crop

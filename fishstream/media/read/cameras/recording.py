@@ -16,8 +16,8 @@ from fishstream.media.read.names import has_appended_movie, holds_one_picture
 from fishstream.media.read.source import Source, SourceInfo
 from fishstream.media.read.stills import StillSource
 from fishstream.media.read.video import VideoSource
+from fishstream.options.values import is_within_limits, too_large
 from fishstream.profiles.schema import Profile
-from fishstream.settings import is_within_limits, too_large
 
 log = logging.getLogger(__name__)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
+from fishstream.config import InputOptions
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.media.read.cameras.recording import open_file
 from fishstream.media.read.names import lead_file
@@ -12,10 +13,9 @@ from fishstream.media.read.several.listing import cubes_in, files_of, is_picture
 from fishstream.media.read.several.pictures import PictureSequence, open_cube
 from fishstream.media.read.several.take import Take
 from fishstream.media.read.source import DEFAULT_RATE, Source
-from fishstream.profiles.access import Access
 
 
-def open_files(name: Path, access: Access) -> Source:
+def open_files(name: Path, access: InputOptions) -> Source:
     """A file, a folder or a pattern, with the files that follow it."""
     opener = partial(open_file, alone=access.is_one_picture)
     paths = _paths(name, access)
@@ -49,7 +49,7 @@ def make_one_source(names: Sequence[Path], join: bool, for_one_picture: bool) ->
     return join or all(map(is_picture, paths))
 
 
-def _paths(name: Path, access: Access) -> list[Path]:
+def _paths(name: Path, access: InputOptions) -> list[Path]:
     paths = [path for each in (name, *access.following) for path in files_of(each)]
     missing = [path for path in (name, *access.following) if not path.exists() and path in paths]
     if missing and access.following:

@@ -20,8 +20,8 @@ from fishstream.media.read.several.jpeg import jpeg_planes
 from fishstream.media.read.source import CLOCK, Frames, OneFrame, Source
 from fishstream.media.read.stills import StillSource
 from fishstream.media.tags.exif import CHROMATICITIES, ICC
+from fishstream.options.values import is_within_limits, too_large
 from fishstream.profiles.schema import Profile
-from fishstream.settings import is_within_limits, too_large
 
 log = logging.getLogger(__name__)
 

@@ -3,12 +3,12 @@
 import logging
 from dataclasses import replace
 
+from fishstream.config import InputOptions
 from fishstream.media.read.source import Frames, Source
 from fishstream.media.read.streams.live import LiveSource
 from fishstream.media.read.streams.live_sound import LiveSound
 from fishstream.media.read.streams.stream import Stream
 from fishstream.media.urls import check_scheme, ffmpeg_url, scheme_of, tls_options
-from fishstream.profiles.access import Access
 from fishstream.system.background import in_background
 from fishstream.system.passwords import without_password
 
@@ -21,12 +21,12 @@ UDP_BUFFER_BYTES = 2**23  # a large keyframe comes all at once
 REORDER_MICROSECONDS = 100_000  # how long a missing UDP packet is waited for
 
 
-def open_url(url: str, access: Access) -> Source:
+def open_url(url: str, access: InputOptions) -> Source:
     check_scheme(url, SCHEMES, "read")
     return in_background(lambda: _open(url, access))
 
 
-def _open(url: str, access: Access) -> Source:
+def _open(url: str, access: InputOptions) -> Source:
     options = _options(url, access)
 
     def connect() -> Stream:
@@ -62,7 +62,7 @@ def _has_an_end(stream: Stream) -> bool:
     return container.format.name != "mpjpeg" and bool(container.duration or container.size)
 
 
-def _options(url: str, access: Access) -> dict[str, str]:
+def _options(url: str, access: InputOptions) -> dict[str, str]:
     options = {"protocol_whitelist": PROTOCOLS} | tls_options(url, access)
     if scheme_of(url) in ("rtsp", "rtsps"):
         options |= {

@@ -6,6 +6,7 @@ import subprocess
 
 import cv2
 
+from fishstream.config import InputOptions
 from fishstream.media.read.webcam.modes import UNNAMED, Mode
 from fishstream.media.read.webcam.system import (
     Camera,
@@ -14,7 +15,6 @@ from fishstream.media.read.webcam.system import (
     opencv_names,
     printable,
 )
-from fishstream.profiles.access import Access
 
 PROFILER = ("/usr/sbin/system_profiler", "-json", "SPCameraDataType")
 PROFILER_SECONDS = 10
@@ -33,7 +33,7 @@ class AVFoundation(System):
             names = _profiled_names()
         return [Camera(number, printable(name), number) for number, name in enumerate(names)]
 
-    def modes(self, camera: Camera, access: Access) -> list[Mode]:
+    def modes(self, camera: Camera, access: InputOptions) -> list[Mode]:
         """OpenCV can set only the top of a range of rates."""
         reply = ffmpeg_reply("avfoundation", "", {"list_devices": "true"})
         listed = DEVICE.findall(reply.partition(AUDIO_HEADING)[0])

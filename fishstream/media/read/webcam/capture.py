@@ -10,6 +10,7 @@ from fractions import Fraction
 
 import cv2
 
+from fishstream.config import InputOptions
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.media.read.source import DEFAULT_RATE, Frames, Source, SourceInfo
@@ -18,7 +19,6 @@ from fishstream.media.read.webcam import devices, v4l2
 from fishstream.media.read.webcam.modes import Mode, ask_for, asked_format, best_mode
 from fishstream.media.read.webcam.system import Camera
 from fishstream.media.read.webcam.v4l2 import Device
-from fishstream.profiles.access import Access
 from fishstream.system.background import in_background
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ HINDRANCES = "busy, or barred by the privacy settings"
 Opener = Callable[[], cv2.VideoCapture]
 
 
-def open_camera(text: str, access: Access) -> Source:
+def open_camera(text: str, access: InputOptions) -> Source:
     """By its index, its path or part of its name."""
     asked_format(access)
     name, connect = _v4l2_camera(text, access) if devices.HAS_V4L2 else _system_camera(text, access)
@@ -55,7 +55,7 @@ def open_capture(device: int | str, api: int) -> cv2.VideoCapture:
     return cv2.VideoCapture(device, api)
 
 
-def _v4l2_camera(text: str, access: Access) -> tuple[str, Opener]:
+def _v4l2_camera(text: str, access: InputOptions) -> tuple[str, Opener]:
     first = devices.find(text)
     others = {each.bus for each in devices.attached()} - {first.bus}
 
@@ -73,7 +73,7 @@ def _v4l2_camera(text: str, access: Access) -> tuple[str, Opener]:
     return f"camera {first.name}", connect
 
 
-def _open_device(device: Device, access: Access) -> cv2.VideoCapture:
+def _open_device(device: Device, access: InputOptions) -> cv2.VideoCapture:
     if v4l2.is_busy(device.path):
         raise devices.busy(device.path)
     try:
@@ -95,7 +95,7 @@ def _unusable(name: str, modes: list[Mode]) -> FishstreamError:
     return FishstreamError(f"{name} offers only {offered}; pipe it in through ffmpeg")
 
 
-def _system_camera(text: str, access: Access) -> tuple[str, Opener]:
+def _system_camera(text: str, access: InputOptions) -> tuple[str, Opener]:
     system = devices.SYSTEM
     number = devices.number_of(text)
     listed = system.cameras()
@@ -127,7 +127,7 @@ def _system_camera(text: str, access: Access) -> tuple[str, Opener]:
     return f"camera {camera.name}", connect
 
 
-def _unlisted_camera(number: int, access: Access) -> tuple[str, Opener]:
+def _unlisted_camera(number: int, access: InputOptions) -> tuple[str, Opener]:
     """Its modes are unknown. Uncompressed ones often manage only a few frames a second."""
     wish = Mode(asked_format(access) or "MJPG", (0, 0), 0)
 
@@ -142,7 +142,7 @@ def _unlisted_camera(number: int, access: Access) -> tuple[str, Opener]:
     return f"camera {number}", connect
 
 
-def _report(name: str, granted: Mode, access: Access) -> None:
+def _report(name: str, granted: Mode, access: InputOptions) -> None:
     size, rate, code = access.capture_size, access.capture_rate, asked_format(access)
     refused = []
     if size and size != granted.size:

@@ -5,6 +5,7 @@ from itertools import count
 
 import cv2
 
+from fishstream.config import InputOptions
 from fishstream.media.read.webcam.modes import USUAL_RATE, Mode, asked_format, best_mode
 from fishstream.media.read.webcam.system import (
     Camera,
@@ -13,7 +14,6 @@ from fishstream.media.read.webcam.system import (
     opencv_names,
     printable,
 )
-from fishstream.profiles.access import Access
 
 DEVICE = re.compile(r'^"(.*)" \(([a-z, ]+)\)\n  Alternative name "(.*)"$', re.MULTILINE)
 MICROPHONES = "33D9A762-90C8-11D0-BD43-00A0C911CE86"  # CLSID_AudioInputDeviceCategory
@@ -60,7 +60,7 @@ class DirectShow(System):
                 found.append(Camera(number, printable(name), position, address))
         return sorted(found)
 
-    def modes(self, camera: Camera, access: Access) -> list[Mode]:
+    def modes(self, camera: Camera, access: InputOptions) -> list[Mode]:
         """Of a range of sizes or rates, the ends are given, and the rate wanted if it is inside."""
         reply = ffmpeg_reply("dshow", f"video={camera.address}", {"list_options": "true"})
         found = []
@@ -72,7 +72,7 @@ class DirectShow(System):
             found += [Mode(code, size, rate) for size in sizes for rate in rates]
         return list(dict.fromkeys(found))
 
-    def ask_for(self, capture: cv2.VideoCapture, modes: list[Mode], access: Access) -> None:
+    def ask_for(self, capture: cv2.VideoCapture, modes: list[Mode], access: InputOptions) -> None:
         """Each setting restarts the camera, and all but the format forget the format."""
         unknown = Mode(asked_format(access) or "MJPG", (0, 0), 0)
         best = best_mode(modes, access) or unknown

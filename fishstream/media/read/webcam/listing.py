@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from itertools import count
 
+from fishstream.config import InputOptions
 from fishstream.media.read.webcam import devices, v4l2
 from fishstream.media.read.webcam.capture import open_capture
 from fishstream.media.read.webcam.modes import USABLE, Mode, best_mode
-from fishstream.profiles.access import Access
 
 
 def camera_lines() -> list[str]:
@@ -26,14 +26,14 @@ def _v4l2_lines() -> Iterator[str]:
             continue
         if device.abilities & v4l2.CAPTURE:
             yield f"{index}  {device.name}  ({path}{', busy' if v4l2.is_busy(path) else ''})"
-            yield from _mode_lines(modes, best_mode(modes, Access()))
+            yield from _mode_lines(modes, best_mode(modes, InputOptions()))
 
 
 def _system_lines() -> Iterator[str]:
     for camera in devices.SYSTEM.cameras():
-        modes = devices.SYSTEM.modes(camera, Access())
+        modes = devices.SYSTEM.modes(camera, InputOptions())
         yield f"{camera.number}  {camera.name}"
-        yield from _mode_lines(modes, best_mode(modes, Access()))
+        yield from _mode_lines(modes, best_mode(modes, InputOptions()))
         if not modes:
             yield "     no modes are told: it may be off, or barred by the privacy settings"
 

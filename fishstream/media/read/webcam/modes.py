@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import cv2
 
+from fishstream.config import InputOptions
 from fishstream.errors import UsageError
 from fishstream.geometry.space import Size
-from fishstream.profiles.access import Access
 
 JPEG_FORMATS = ("MJPG", "JPEG")
 # What OpenCV turns into BGR, in the order of preference where they are equally fast.
@@ -29,7 +29,7 @@ class Mode(NamedTuple):
     rate: float  # 0 where the driver does not say
 
 
-def asked_format(access: Access) -> str | None:
+def asked_format(access: InputOptions) -> str | None:
     if access.capture_format is None:
         return None
     code = access.capture_format.strip().upper()
@@ -40,7 +40,7 @@ def asked_format(access: Access) -> str | None:
     return code
 
 
-def best_mode(modes: list[Mode], access: Access) -> Mode | None:
+def best_mode(modes: list[Mode], access: InputOptions) -> Mode | None:
     """The nearest to what was asked. Beyond that, the largest picture that moves smoothly."""
     code = asked_format(access)
 
@@ -70,7 +70,7 @@ def mode_of(capture: cv2.VideoCapture) -> Mode:
     return Mode(code.decode().strip() if code.strip().isalnum() else UNNAMED, size, rate)
 
 
-def ask_for(capture: cv2.VideoCapture, best: Mode | None, access: Access) -> None:
+def ask_for(capture: cv2.VideoCapture, best: Mode | None, access: InputOptions) -> None:
     """The format goes first and the rate last, since each limits the next."""
     code, size, rate = best or Mode(asked_format(access) or UNNAMED, (0, 0), 0)
     if code:

@@ -12,8 +12,8 @@ import av
 import av.logging
 import cv2
 
+from fishstream.config import InputOptions
 from fishstream.media.read.webcam.modes import Mode, ask_for, best_mode, mode_of
-from fishstream.profiles.access import Access
 
 _LOG_SETTINGS = threading.Lock()  # they are the whole process's
 
@@ -34,10 +34,10 @@ class System:
     def cameras(self) -> list[Camera]:
         return []
 
-    def modes(self, camera: Camera, access: Access) -> list[Mode]:
+    def modes(self, camera: Camera, access: InputOptions) -> list[Mode]:
         return []
 
-    def ask_for(self, capture: cv2.VideoCapture, modes: list[Mode], access: Access) -> None:
+    def ask_for(self, capture: cv2.VideoCapture, modes: list[Mode], access: InputOptions) -> None:
         ask_for(capture, best_mode(modes, access), access)
 
     def mode_of(self, capture: cv2.VideoCapture) -> Mode:

@@ -172,4 +172,6 @@ def format_for(
 def _is_turned(job: Job) -> bool:
     settings = job.settings
     is_straight = np.allclose(settings.view.turn(settings.camera), np.eye(3))
-    return bool(settings.keyframes or settings.steadying or job.access.mirror or not is_straight)
+    return bool(
+        settings.keyframes or settings.stabilization or job.access.mirror or not is_straight
+    )

@@ -14,20 +14,22 @@ from fishstream.geometry.lens_models import MODELS
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Size, wrap_degrees
 from fishstream.geometry.view import View
-from fishstream.profiles.schema import AUTOMATIC_FOVS, MONO, Profile, Table
-from fishstream.settings import Settings, Steadying, Vignetting
+from fishstream.options.table import MONO
+from fishstream.options.values import AUTOMATIC_FOVS
+from fishstream.profiles.schema import Profile, Table
+from fishstream.settings import Settings, StabilizationOptions, Vignetting
 
 log = logging.getLogger(__name__)
 
 # Keys at the top of a profile that Settings holds under the same name.
 PLAIN_KEYS = ("size", "columns", "interp", "seam", "match_exposure", "parallax")
-STEADYING_KEYS = tuple(asdict(Steadying()))
+STEADYING_KEYS = tuple(asdict(StabilizationOptions()))
 PORTRAIT_FOV = 60.0  # across; from top to bottom that is the usual 90
 WIDE_FOV = 150.0  # the middle 90 degrees then fill a quarter of the width
 LEAST_REACH = 1e-3  # radians
 
 
-def settle_camera(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Camera:
+def resolve_camera(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Camera:
     top = profile.top
     layout = top.get("layout", "fisheye")
     defaults = default_lenses(layout, size, pixel_aspect, top.get("stacked", False))
@@ -84,11 +86,13 @@ def default_projection(camera: Camera) -> str:
     return "perspective" if camera.mount == "wall" else "panorama"
 
 
-def settle(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Settings:
+def resolve_settings(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Settings:
     """Settings for frames of this size."""
-    camera = settle_camera(profile, size, pixel_aspect)
+    camera = resolve_camera(profile, size, pixel_aspect)
     plain = {key: profile.top[key] for key in PLAIN_KEYS if key in profile.top}
-    steadying = Steadying(**{key: profile.top[key] for key in STEADYING_KEYS if key in profile.top})
+    steadying = StabilizationOptions(
+        **{key: profile.top[key] for key in STEADYING_KEYS if key in profile.top}
+    )
     tables = profile.views or ({},)
     if steadying and camera.fov == 360 and _leaves_the_shape_open(profile):
         tables = ({"projection": "equirect", **tables[0]},)  # a steadied sphere stays a sphere
@@ -102,7 +106,7 @@ def settle(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Settings:
     if len({view.name for view in views}) < len(views):
         raise UsageError("two views have the same name")
     settings = Settings(
-        camera, views, steadying=steadying, vignetting=_vignetting(profile), **plain
+        camera, views, stabilization=steadying, vignetting=_vignetting(profile), **plain
     )
     settings = replace(settings, mirror=profile.top.get("mirror", False))
     for index, table in enumerate(tables):
@@ -214,7 +218,7 @@ def profile_of(settings: Settings) -> Profile:
     camera = camera_profile(settings.camera)
     plain = {key: getattr(settings, key) for key in PLAIN_KEYS}
     top = {**camera.top, **{key: value for key, value in plain.items() if value is not None}}
-    top |= _table(settings.steadying, STEADYING_KEYS)
+    top |= _table(settings.stabilization, STEADYING_KEYS)
     top |= vignetting_table(settings.vignetting)
     top |= {"mirror": True} if settings.mirror else {}
     views = tuple(_table(view, ("faces", "name")) for view in settings.views)
