@@ -20,7 +20,7 @@ from fishstream.media.read.cameras.trailer import read_metadata, read_records
 from fishstream.media.tags import matroska
 from fishstream.media.tags.matroska import element
 from fishstream.media.tags.mp4 import boxes, make_box
-from fishstream.media.tags.sphere import SphereTag
+from fishstream.media.tags.spherical import SphericalMetadata
 from fishstream.media.telemetry import camm, gpmf, insta360, theta
 from fishstream.media.telemetry.movie import read_movie
 from fishstream.media.telemetry.samples import Payload
@@ -43,7 +43,7 @@ def check_boxes(content):
     found = list(boxes(io.BytesIO(content), 0, len(content)))
     assert all(0 <= box.start < box.body <= box.end <= len(content) for box in found)
     assert len(user_data(io.BytesIO(content))) <= len(content)
-    SphereTag().completed_from(io.BytesIO(content))
+    SphericalMetadata().completed_from(io.BytesIO(content))
     found = read_movie(io.BytesIO(content), theta.BOXES)
     check_telemetry(theta.parse(found.user_data, found.recorded))
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from fishstream.media.read.cameras.pairs import BACK, half_of
 from fishstream.media.read.stills import HEAD_BYTES, READ_ONLY_SUFFIXES, STILL_SUFFIXES, is_still
-from fishstream.media.tags.mp4 import MOST_BOXES, boxes, whole_file
+from fishstream.media.tags.mp4 import MAX_BOXES, boxes, whole_file
 
 PICTURE_SUFFIXES = {*STILL_SUFFIXES, *READ_ONLY_SUFFIXES, ".insp", ".bmp"}
 MEDIA_SUFFIXES = {
@@ -40,7 +40,7 @@ def lead_file(path: Path) -> Path | None:
 def has_appended_movie(path: Path) -> bool:
     """Whether one MP4 file was put behind another, as by `cat`. FFmpeg reads only the first."""
     with path.open("rb") as file:
-        kinds = [box.kind for box in islice(boxes(file, 0, whole_file(file).end), MOST_BOXES)]
+        kinds = [box.kind for box in islice(boxes(file, 0, whole_file(file).end), MAX_BOXES)]
     return kinds.count(b"ftyp") > 1 and b"moof" not in kinds
 
 

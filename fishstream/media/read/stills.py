@@ -29,10 +29,10 @@ from fishstream.media.tags.exif import (
     ICC,
     PRIVATE,
     XMP,
-    ExifFacts,
+    ExifSummary,
     read_exif,
 )
-from fishstream.media.tags.sphere import SphereTag
+from fishstream.media.tags.spherical import SphericalMetadata
 from fishstream.system.outputs import replacing
 
 log = logging.getLogger(__name__)
@@ -83,7 +83,7 @@ class StillSource(OneFrame):
         orientation = Orientation.from_exif(still.orientation or exif.orientation)
         super().__init__(orientation.apply(_frame(still)), str(path))
         extras = dict.fromkeys([*still.extras, *xmp.attachments(still.xmp or b"")])
-        private = ["the maker's note"] * exif.has_maker_note + xmp.private(still.xmp or b"")
+        private = ["the maker's note"] * exif.has_maker_note + xmp.dropped_schemas(still.xmp or b"")
         blocks = {
             EXIF: exif.portable,
             XMP: still.xmp,
@@ -95,7 +95,7 @@ class StillSource(OneFrame):
         metadata = {kind: block for kind, block in blocks.items() if block}
         self.info = replace(self.info, files=(path,), still_metadata=metadata)
         self.camera_label = exif.camera
-        self.sphere = SphereTag.from_xml(metadata.get(XMP, b"").decode(errors="replace"))
+        self.sphere = SphericalMetadata.from_xml(metadata.get(XMP, b"").decode(errors="replace"))
 
 
 def _read(path: Path, file: BinaryIO) -> Still:
@@ -121,12 +121,12 @@ def _read(path: Path, file: BinaryIO) -> Still:
         raise FishstreamError(f"{path} is a damaged or unsupported picture{kind}") from None
 
 
-def _exif(path: Path, still: Still) -> ExifFacts:
+def _exif(path: Path, still: Still) -> ExifSummary:
     try:
-        return read_exif(still.exif) if still.exif else ExifFacts()
+        return read_exif(still.exif) if still.exif else ExifSummary()
     except Exception:
         log.warning("the EXIF data of %s is damaged, and is left out", path)
-        return ExifFacts()
+        return ExifSummary()
 
 
 def _frame(still: Still) -> Frame:

@@ -33,7 +33,7 @@ from fishstream.media.read.deinterlace import Timed, deinterlaced
 from fishstream.media.read.inputs import Input, time_of
 from fishstream.media.read.orientation import Orientation
 from fishstream.media.read.source import CLOCK, Frames, Source, SourceInfo
-from fishstream.media.tags.sphere import SphereTag
+from fishstream.media.tags.spherical import SphericalMetadata
 from fishstream.system.threads import thread_count
 
 log = logging.getLogger(__name__)
@@ -96,9 +96,9 @@ class VideoSource(Source):
         side_data = {kind.name: bytes(each) for kind, each in first.side_data.items()}
         mapping, stereo = side_data.get("SPHERICAL", b""), side_data.get("STEREO3D", b"")
         matrix = side_data.get("DISPLAYMATRIX")
-        self.sphere = SphereTag.from_side_data(mapping, stereo)
+        self.sphere = SphericalMetadata.from_side_data(mapping, stereo)
         if not mapping and "spherical-video" in track_tags:  # V1 in Matroska, left as text
-            self.sphere = SphereTag.from_xml(track_tags["spherical-video"])
+            self.sphere = SphericalMetadata.from_xml(track_tags["spherical-video"])
         self._upright = Orientation.from_display_matrix(matrix) if matrix else Orientation()
         self._siting = chroma_siting(first)
         self._first = self._convert(*self._head[0])

@@ -1,1 +1,1 @@
-"""What files say beside their pictures and sound: 360 tags and EXIF."""
+"""Reads and writes the metadata of files: spherical tags, HDR10, GPS, EXIF and XMP."""

@@ -6,7 +6,7 @@ blank comment, in Matroska the room that is kept for the seek head.
 
 from pathlib import Path
 
-from fishstream.media.tags.matroska import LONGEST_SIZE, SEEK_HEAD, SEGMENT, VOID, element
+from fishstream.media.tags.matroska import MAX_VINT_BYTES, SEEK_HEAD, SEGMENT, VOID, element
 from fishstream.media.tags.mp4 import HEADER, child, whole_file
 from fishstream.media.tags.video import tag_video
 from fishstream.settings import Settings
@@ -14,7 +14,7 @@ from fishstream.settings import Settings
 MP4_MUXERS = ("mp4", "mov")
 MP4_ROOM = {"comment": " " * 2048}
 EMPTY_SEEK_HEAD = element(SEEK_HEAD, b"")
-VOID_HEADER = 1 + LONGEST_SIZE
+VOID_HEADER = 1 + MAX_VINT_BYTES
 
 
 def tag_header(path: Path, muxer: str, settings: Settings) -> bytes:
@@ -25,9 +25,9 @@ def tag_header(path: Path, muxer: str, settings: Settings) -> bytes:
         free_the_room(path, len(header))
         return header
     # `tag_video` expects a seek head, which the muxer writes last. An empty one stands in.
-    start = header.index(SEGMENT.to_bytes(4)) + 4 + LONGEST_SIZE
+    start = header.index(SEGMENT.to_bytes(4)) + 4 + MAX_VINT_BYTES
     room = int.from_bytes(header[start + 2 : start + VOID_HEADER]) - len(EMPTY_SEEK_HEAD)
-    overwrite(path, EMPTY_SEEK_HEAD + element(VOID, bytes(room), LONGEST_SIZE), start)
+    overwrite(path, EMPTY_SEEK_HEAD + element(VOID, bytes(room), MAX_VINT_BYTES), start)
     tag_video(path, muxer, settings)
     overwrite(path, element(VOID, b"", len(EMPTY_SEEK_HEAD) - 1), start)
     return header

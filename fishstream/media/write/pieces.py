@@ -14,8 +14,7 @@ from av.container import InputContainer, OutputContainer
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.media.pyav import Packet, fraction, open_input
-from fishstream.media.tags.extras import Extras
-from fishstream.media.tags.video import tag_video
+from fishstream.media.tags.video import ExtraMetadata, tag_video
 from fishstream.media.write.carry.account import open_side_writer
 from fishstream.media.write.encoders import MUXERS, Encoder
 from fishstream.media.write.encoding_sink import EncodingSink
@@ -91,7 +90,7 @@ def join(pieces: Sequence[tuple[Path, Timing]], path: Path, job: Job, origin: Fr
 
 def _copy(
     pieces: Sequence[tuple[Path, Timing]], container: OutputContainer, job: Job, origin: Fraction
-) -> Extras:
+) -> ExtraMetadata:
     first, first_timing = pieces[0]
     with _open_piece(first) as template:
         header = _header(template)

@@ -14,7 +14,7 @@ from fishstream.errors import FishstreamError, UsageError, reason
 from fishstream.frames import BT709, UNSPECIFIED, Frame
 from fishstream.media.pixels import is_yuv, reformat, to_av, tone_mapped
 from fishstream.media.pyav import Packet
-from fishstream.media.tags.hdr10 import Hdr10
+from fishstream.media.tags.hdr10 import Hdr10Metadata
 from fishstream.media.write.encoders import Encoder
 from fishstream.media.write.sink import Job
 from fishstream.system.interrupts import uninterrupted
@@ -57,8 +57,8 @@ class VideoTrack:
         if self._is_tone_mapped:
             self._configure(encoder, tone_mapped(first))
         else:
-            hdr10 = Hdr10.of(job.source.side_data)
-            self._configure(encoder.with_parameters(hdr10.parameters(encoder.name)), first)
+            hdr10 = Hdr10Metadata.from_side_data(job.source.side_data)
+            self._configure(encoder.with_parameters(hdr10.encoder_parameters(encoder.name)), first)
 
     def _configure(self, encoder: Encoder, first: Frame) -> None:
         codec = self._stream.codec_context

@@ -46,7 +46,9 @@ class VideoFileSink(EncodingSink):
     def _mux(self, packet: Packet) -> None:
         if self._reserve is None:
             self._container.start_encoding()
-            self._reserve = Reserve(self._temporary, self._side.extras.size if self._side else 0)
+            self._reserve = Reserve(
+                self._temporary, self._side.extras.estimated_bytes if self._side else 0
+            )
         self._reserve.add(packet.size)
         super()._mux(packet)
 

@@ -20,7 +20,7 @@ from fishstream.media.read.source import OneFrame
 from fishstream.media.read.stills import StillSource
 from fishstream.media.stills.encoding import FORMATS, encode_still
 from fishstream.media.tags.exif import EXIF, metadata_for
-from fishstream.media.tags.sphere import SphereTag
+from fishstream.media.tags.spherical import SphericalMetadata
 from fishstream.profiles.files import parse_profile
 from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile
@@ -79,7 +79,9 @@ def test_panorama_areas(numbers, is_stereo):
     xml = " ".join(f"GPano:{name}Pixels='{n}'" for name, n in zip(names, numbers, strict=True))
     xml += " GPano:ProjectionType='equirectangular'" + " GPano:StereoMode='left-right'" * is_stereo
     source = OneFrame(Frame.of(np.ones((3, 5), np.uint8))).info
-    camera = resolve_settings(declared_by(SphereTag.from_xml(xml), source), source.size).camera
+    camera = resolve_settings(
+        declared_by(SphericalMetadata.from_xml(xml), source), source.size
+    ).camera
     assert 0 < camera.detail(source.size) < 10**4
 
 

@@ -9,7 +9,7 @@ from support import first_frame, lettered_globe, need, psnr, read, side_data, wr
 from support.camera_files import film
 
 from fishstream.media.opening import open_source
-from fishstream.media.tags.sphere import SphereTag
+from fishstream.media.tags.spherical import SphericalMetadata
 
 SCENE = lettered_globe(256)
 SPHERE = "--to", "equirect", "--size", "256x128"
@@ -61,7 +61,7 @@ def test_the_pose_of_a_real_theta(footage):
 @pytest.mark.parametrize("name", ["PosePitchDegrees", "PoseRollDegrees"])
 @pytest.mark.parametrize("value", ["0", "nan", "1e9", "level"])
 def test_a_pose_that_cannot_be_is_ignored_with_a_warning(caplog, name, value):
-    assert SphereTag.from_xml(f"<GPano:{name}>{value}<").pose == (0, 0, 0)
+    assert SphericalMetadata.from_xml(f"<GPano:{name}>{value}<").pose == (0, 0, 0)
     assert (name in caplog.text) == (value != "0")
 
 

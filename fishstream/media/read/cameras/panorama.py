@@ -7,7 +7,7 @@ import numpy as np
 from fishstream.errors import FishstreamError, reason
 from fishstream.geometry.camera import FRONT_HALF, SIDE_BY_SIDE, TOP_BOTTOM, WHOLE
 from fishstream.media.read.source import SourceInfo
-from fishstream.media.tags.sphere import MARGIN_TOLERANCE, SphereTag
+from fishstream.media.tags.spherical import MARGIN_TOLERANCE, SphericalMetadata
 from fishstream.profiles.schema import Profile
 
 LAYOUT_BY_PROJECTION = {
@@ -21,7 +21,7 @@ FACES_ACROSS = 3
 MOST_PADDING = 0.25
 
 
-def declared_by(tag: SphereTag, source: SourceInfo) -> Profile | None:
+def declared_by(tag: SphericalMetadata, source: SourceInfo) -> Profile | None:
     """None if the tag says nothing."""
     if source.has_timeline and source.files:
         try:
@@ -46,7 +46,7 @@ def declared_by(tag: SphereTag, source: SourceInfo) -> Profile | None:
     return Profile(top)
 
 
-def _coverage(tag: SphereTag, source: SourceInfo) -> dict[str, Any]:
+def _coverage(tag: SphericalMetadata, source: SourceInfo) -> dict[str, Any]:
     """The layout, and how much of the picture and of the sphere it takes."""
     layout = LAYOUT_BY_PROJECTION[tag.projection]
     if layout == "cubemap" and tag.padding:

@@ -65,7 +65,7 @@ def open_side_writer(
             and output.format.name in MATROSKA_MUXERS
             and (job.settings.is_spherical or writer.extras.hdr10)
         ):
-            output.streams.video[0].metadata["title"] = matroska.ROOM
+            output.streams.video[0].metadata["title"] = matroska.PLACEHOLDER_NAME
     except BaseException:
         side.close()
         raise

@@ -10,7 +10,7 @@ from av.stream import Stream
 
 from fishstream.media.pyav import text_tags
 from fishstream.media.tags import mp4
-from fishstream.media.tags.spatial_audio import Ambisonics
+from fishstream.media.tags.spatial_audio import AmbisonicLayout
 from fishstream.media.write.encoders import Encoder
 from fishstream.media.write.sink import Job
 
@@ -70,17 +70,17 @@ class Conversion:
         """The four letters of a track of an MP4 file, which FFmpeg does not tell of data."""
         return self._mp4_tracks.get(stream.id, (b"", None))[0]
 
-    def mark_of(self, stream: Stream) -> Ambisonics | None:
+    def mark_of(self, stream: Stream) -> AmbisonicLayout | None:
         """A decoder's own layout hides the one in the box, so that is read here."""
         return self._mp4_tracks.get(stream.id, (b"", None))[1]
 
     @cached_property
-    def _mp4_tracks(self) -> dict[int, tuple[bytes, Ambisonics | None]]:
+    def _mp4_tracks(self) -> dict[int, tuple[bytes, AmbisonicLayout | None]]:
         if not self.job.source.files:
             return {}
         with self.job.source.files[0].open("rb") as file:
             return {
-                mp4.track_number(file, track): (entry.kind, Ambisonics.from_entry(file, entry))
+                mp4.track_id(file, track): (entry.kind, AmbisonicLayout.from_entry(file, entry))
                 for _, track, *_, entry in mp4.sample_entries(file)
             }
 

@@ -6,7 +6,7 @@ from av.stream import Disposition
 
 from fishstream.media.read.container import size_of
 from fishstream.media.read.inputs import open_container
-from fishstream.media.tags.hdr10 import Hdr10
+from fishstream.media.tags.hdr10 import Hdr10Metadata
 from fishstream.media.write.carry.entry import Conversion, Entry, name_of, with_the_video
 from fishstream.media.write.carry.side_writer import SideWriter
 
@@ -36,11 +36,11 @@ def video_entries(conversion: Conversion) -> Iterator[Entry]:
     if source.has_alpha:
         yield Entry("transparency")
     yield from (Entry(name) for kind, name in UNCARRIED.items() if kind in source.side_data)
-    if hdr10 := Hdr10.of(source.side_data):
+    if hdr10 := Hdr10Metadata.from_side_data(source.side_data):
         yield _hdr10_entry(conversion, hdr10, is_tone_mapped)
 
 
-def _hdr10_entry(conversion: Conversion, hdr10: Hdr10, is_tone_mapped: bool) -> Entry:
+def _hdr10_entry(conversion: Conversion, hdr10: Hdr10Metadata, is_tone_mapped: bool) -> Entry:
     def carry(writer: SideWriter) -> None:
         writer.extras.hdr10 = hdr10
 
@@ -51,7 +51,7 @@ def _hdr10_entry(conversion: Conversion, hdr10: Hdr10, is_tone_mapped: bool) -> 
         return Entry(name, carry)
     return (
         Entry(name, with_the_video)
-        if hdr10.parameters(conversion.encoder.name)
+        if hdr10.encoder_parameters(conversion.encoder.name)
         else conversion.unsupported(name)
     )
 

@@ -15,7 +15,7 @@ from av.stream import Stream
 
 from fishstream.media.pyav import Packet, fraction
 from fishstream.media.read.side_tracks import SideTracks
-from fishstream.media.tags.extras import Extras
+from fishstream.media.tags.video import ExtraMetadata
 from fishstream.media.write.sink import Job
 
 log = logging.getLogger(__name__)
@@ -44,7 +44,7 @@ class SideWriter:
         self.output = output
         self.job = job
         self.origin = origin
-        self.extras = Extras()
+        self.extras = ExtraMetadata()
         self.left_out: dict[str, list[str]] = defaultdict(list)  # by the reason
         self._side = side
         self._mux = mux
@@ -85,7 +85,7 @@ class SideWriter:
                 self._mux(packet)
                 self._filled.add(packet.stream_index)
 
-    def extras_for(self, duration: Fraction) -> Extras:
+    def extras_for(self, duration: Fraction) -> ExtraMetadata:
         """For the file as it was written. An MP4 has no track for a stream that stayed empty."""
         marks = self.extras.ambisonics
         places = enumerate(sorted(self._filled))

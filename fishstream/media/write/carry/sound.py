@@ -8,7 +8,7 @@ import numpy as np
 from av.stream import Disposition
 
 from fishstream.geometry.space import Array
-from fishstream.media.tags.spatial_audio import Ambisonics
+from fishstream.media.tags.spatial_audio import AmbisonicLayout
 from fishstream.media.write.carry import sound_field
 from fishstream.media.write.carry.entry import (
     MATROSKA_MUXERS,
@@ -60,19 +60,19 @@ def sound_entries(conversion: Conversion) -> Iterator[Entry]:
             yield Entry(name_of(stream, "sound"), note="it is in an unknown codec")
 
 
-def _ambisonics(conversion: Conversion, stream: av.AudioStream) -> Ambisonics | None:
+def _ambisonics(conversion: Conversion, stream: av.AudioStream) -> AmbisonicLayout | None:
     layout = stream.codec_context.layout
     mark = conversion.mark_of(stream)
     if mark and len(mark.channel_map) == layout.nb_channels:
         return mark
-    return Ambisonics.from_layout(layout.name, layout.nb_channels)
+    return AmbisonicLayout.from_layout_name(layout.name, layout.nb_channels)
 
 
 class Sound:
     """One sound track of the source."""
 
     def __init__(
-        self, conversion: Conversion, source: av.AudioStream, mark: Ambisonics | None
+        self, conversion: Conversion, source: av.AudioStream, mark: AmbisonicLayout | None
     ) -> None:
         self._conversion = conversion
         self._source = source
@@ -80,7 +80,7 @@ class Sound:
         self._codec = source.codec_context.codec
         self._layout = source.codec_context.layout
         self._decoder = Decoder(source)
-        layout = mark.layout if mark else self._layout.name
+        layout = mark.name if mark else self._layout.name
         self._name = name_of(source, "sound", self._codec.canonical_name, layout)
 
     def entries(self, is_spare: bool) -> Iterator[Entry]:
@@ -133,11 +133,13 @@ class Sound:
         if is_spare:
             track.stream.disposition &= ~Disposition.default
         if self._mark:
-            mark = self._mark.in_order() if form else self._mark
+            mark = self._mark.in_acn_order() if form else self._mark
             writer.extras.ambisonics[track.stream.index] = mark
         writer.add(self._source, track)
 
-    def _mixing(self, writer: SideWriter, matrix: Callable[[Ambisonics, Array], Array]) -> Mixing:
+    def _mixing(
+        self, writer: SideWriter, matrix: Callable[[AmbisonicLayout, Array], Array]
+    ) -> Mixing:
         @lru_cache(maxsize=1)  # a block begins when the one before it ends
         def at(seconds: float) -> Array:
             assert self._mark is not None
@@ -149,7 +151,7 @@ class Sound:
 
 
 def format_for(
-    muxer: str, source: av.AudioLayout, mark: Ambisonics | None = None, is_pcm: bool = False
+    muxer: str, source: av.AudioLayout, mark: AmbisonicLayout | None = None, is_pcm: bool = False
 ) -> SoundFormat | None:
     """A way to encode these channels that keeps them apart and in order."""
     channels, layout = source.nb_channels, source.name.removesuffix("(side)")
@@ -163,7 +165,7 @@ def format_for(
     if muxer not in OPUS_MUXERS:
         return None
     if mark and muxer in ("mp4", *MATROSKA_MUXERS):
-        return SoundFormat("libopus", mark.layout, AMBISONIC_FAMILY)
+        return SoundFormat("libopus", mark.name, AMBISONIC_FAMILY)
     if layout in OPUS_LAYOUTS:
         return SoundFormat("libopus", layout)
     return SoundFormat("libopus", f"{channels} channels", UNLABELLED_FAMILY)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial.legendre import Legendre
 
 from fishstream.geometry.space import Array
-from fishstream.media.tags.spatial_audio import Ambisonics
+from fishstream.media.tags.spatial_audio import AmbisonicLayout
 
 GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
 MICROPHONE_ANGLE = math.radians(60)  # to each side of the view; they are cardioids
@@ -29,7 +29,7 @@ def harmonics(rays: Array, order: int) -> Array:
     return np.array(rows)
 
 
-def turning(sound: Ambisonics, turn: Array) -> Array:
+def turning(sound: AmbisonicLayout, turn: Array) -> Array:
     """From a track's channels to those of the field as a view hears it, in ACN order.
 
     `turn` takes the view's rays to the camera's. Head-locked stereo passes unchanged.
@@ -40,7 +40,7 @@ def turning(sound: Ambisonics, turn: Array) -> Array:
     return np.asarray(matrix @ np.eye(len(matrix))[list(sound.channel_map)])
 
 
-def stereo(sound: Ambisonics, turn: Array) -> Array:
+def stereo(sound: AmbisonicLayout, turn: Array) -> Array:
     """From a track's channels to left and right, for someone who looks along the view."""
     microphones = np.zeros((2, len(sound.channel_map)))
     microphones[:, W] = 0.5
