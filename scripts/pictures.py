@@ -11,7 +11,7 @@ from PIL import Image
 
 from fishstream import Dewarper
 from fishstream.config import ConvertConfig
-from fishstream.demo.scene import FISHEYE, RATE, SECONDS, DemoSource
+from fishstream.demo import FISHEYE, RATE, SECONDS, DemoSource
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.jobs.convert import convert_source
 

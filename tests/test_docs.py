@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 from support import ROOT, boards, ffmpeg, write
 
-from fishstream.demo.scene import DemoSource
+from fishstream.demo import DemoSource
 from fishstream.geometry.camera import Camera, default_lenses
 
 DOCS = ROOT / "docs"

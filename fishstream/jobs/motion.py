@@ -15,7 +15,7 @@ from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
 from fishstream.media.read.source import Source, SourceInfo
 from fishstream.media.read.stills import STILL_SUFFIXES
-from fishstream.media.telemetry.reading import telemetry_of
+from fishstream.media.telemetry.reading import read_source_telemetry
 from fishstream.media.telemetry.samples import Telemetry
 from fishstream.media.urls import Name
 from fishstream.media.write.numbering import Numbering
@@ -38,15 +38,15 @@ GLANCE_SECONDS = 5.0  # of a data track, to tell what it holds
 
 def motion_data(info: SourceInfo, camera: Camera) -> dict[str, Any] | None:
     """What a file holds, for `info`."""
-    telemetry = telemetry_of(info, until=GLANCE_SECONDS)
-    holds = telemetry.holds + ["pose"] * _is_posed(camera)
+    telemetry = read_source_telemetry(info, until=GLANCE_SECONDS)
+    holds = telemetry.kinds + ["pose"] * _is_posed(camera)
     return {"format": telemetry.format or "360 tags", "holds": holds} if holds else None
 
 
 def mention_motion_data(info: SourceInfo) -> None:
     if info.is_real_time or not log.isEnabledFor(logging.INFO):
         return
-    telemetry = telemetry_of(info, until=GLANCE_SECONDS)
+    telemetry = read_source_telemetry(info, until=GLANCE_SECONDS)
     if telemetry.sensors:
         flags = "--level" if info.is_single_frame else "--stabilize and --level"
         log.info("%s holds motion data (%s), for %s", info.name, telemetry.format, flags)
@@ -131,7 +131,7 @@ def measure(
     if info.is_single_frame and not options.level:
         log.info("%s is a still, which has no shake to remove; --level levels it", info.name)
         return Correction()
-    telemetry = Telemetry() if options.motion == "picture" else telemetry_of(info)
+    telemetry = Telemetry() if options.motion == "picture" else read_source_telemetry(info)
     is_posed = options.motion != "picture" and _is_posed(camera)
     has_data = bool(telemetry.sensors)
     if not (has_data or is_posed):

@@ -23,7 +23,7 @@ from fishstream.geometry.camera import LAYOUTS, TOP_BOTTOM, Camera
 from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.source import Source
 from fishstream.options.table import AUTO, MONO
-from fishstream.profiles.importers.placing import for_frame
+from fishstream.profiles.importers.calibration import adapt_to_frame
 from fishstream.profiles.resolve import lens_table, resolve_settings
 from fishstream.profiles.schema import Profile, Table
 from fishstream.render.stitch.stage import white_level
@@ -113,7 +113,7 @@ class Planner:
         self._source = source
         self._info = source.info
         self._request = request
-        self._profile = for_frame(request.profile, self._info.size, request.flags.top)
+        self._profile = adapt_to_frame(request.profile, self._info.size, request.flags.top)
         self._declared = _believed(self._info.declared, request.flags.over(self._profile))
         self._stated = self._profile.over(self._declared)
         self._top = request.flags.over(self._stated).top

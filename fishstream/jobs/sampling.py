@@ -16,8 +16,8 @@ from fishstream.config import OutputOptions
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.frames import Frame
 from fishstream.media.read.source import Frames, SourceInfo
-from fishstream.media.telemetry.reading import telemetry_of
-from fishstream.media.telemetry.route import Route
+from fishstream.media.telemetry.reading import read_source_telemetry
+from fishstream.media.telemetry.route import GpsRoute
 from fishstream.media.write.files import is_numbered, is_one_picture
 from fishstream.media.write.sink import Job, Sink
 
@@ -118,11 +118,11 @@ def _at_rate(frames: Frames, source: SourceInfo, job: Job, origin: Fraction | No
 
 
 def _along_route(source: SourceInfo, job: Job, metres: float) -> Iterator[Moment]:
-    if not (fixes := telemetry_of(source).fixes):
+    if not (fixes := read_source_telemetry(source).fixes):
         raise FishstreamError(f"--every needs a GPS track, and {source.name} has none; try --fps")
-    route = Route(fixes)
+    route = GpsRoute(fixes)
     end = min((each for each in (job.end, source.duration) if each is not None), default=math.inf)
-    steps = [time for time in route.steps(metres, float(job.start)) if time < end]
+    steps = [time for time in route.times_at_spacing(metres, float(job.start)) if time < end]
     times = [time for time in steps if route.is_known(time)]
     if not times:
         raise FishstreamError(f"{source.name} has no GPS fix in the part that is converted")

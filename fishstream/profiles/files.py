@@ -67,7 +67,7 @@ def _find(name: str) -> Path:
 
 def parse_profile(content: bytes, camera: str | None = None) -> Profile:
     """From TOML, or from the calibration file of another tool."""
-    from fishstream.profiles.importers.recognise import import_calibration
+    from fishstream.profiles.importers.detect import import_calibration
 
     if len(content) > MAX_PROFILE_BYTES:
         raise UsageError(f"over {MAX_PROFILE_BYTES // 2**20} MiB is too large for a profile")

@@ -10,7 +10,7 @@ import pycolmap
 from scipy.spatial.transform import Rotation
 
 from benchmarks.common import FFMPEG, FISHSTREAM, Row, run
-from fishstream.demo.scene import SECONDS, DemoSource
+from fishstream.demo import SECONDS, DemoSource
 from fishstream.geometry.camera import Camera, default_lenses
 
 SIZE = (2048, 1024)

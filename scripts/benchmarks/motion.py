@@ -19,7 +19,7 @@ from benchmarks.common import (
     run,
     seconds_of,
 )
-from fishstream.demo.scene import DemoSource
+from fishstream.demo import DemoSource
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.space import rotation

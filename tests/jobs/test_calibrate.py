@@ -14,10 +14,9 @@ from support import boards, ffmpeg, read, write
 from support.lens_formulas import rays_within
 
 from fishstream.estimate.board.calibrate import calibrate
-from fishstream.jobs.calibrate.pictures import list_inputs, survey_files
-from fishstream.jobs.calibrate.saving import choose_format, save_calibration
+from fishstream.jobs.calibrate import choose_format, find_boards, list_inputs, save_calibration
 from fishstream.profiles.files import load_profile
-from fishstream.profiles.importers.placing import for_frame
+from fishstream.profiles.importers.calibration import adapt_to_frame
 from fishstream.profiles.resolve import resolve_camera
 
 BOARD = "--board", "8x6"
@@ -33,11 +32,11 @@ def stills(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def result(stills):
-    return calibrate(survey_files(list_inputs([stills]), (8, 6), lambda *_: None))
+    return calibrate(find_boards(list_inputs([stills]), (8, 6), lambda *_: None))
 
 
 def lens_in(path, size=boards.SIZE):
-    return resolve_camera(for_frame(load_profile(path), size, {}), size).lenses[0]
+    return resolve_camera(adapt_to_frame(load_profile(path), size, {}), size).lenses[0]
 
 
 def worst_degrees(lens):

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from support import ffmpeg, positions_in, ramp, read, write
 
 import fishstream
-from fishstream.demo.scene import DemoSource
+from fishstream.demo import DemoSource
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.media.write import colmap
 from fishstream.render.carried import Changes, carried

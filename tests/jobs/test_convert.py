@@ -127,7 +127,7 @@ def test_nothing_is_replaced_without_overwrite(cli, refused, clip, tmp_path):
 
 def test_the_demo_is_a_moving_picture(cli, monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
-    monkeypatch.setattr("fishstream.demo.scene.SECONDS", 0.25)
+    monkeypatch.setattr("fishstream.demo.SECONDS", 0.25)
     to_a_file = [] if IS_LINUX else ["-o", "fishstream-demo.mp4"]  # the others always have a screen
     assert cli("demo", "--size", "320x180", *to_a_file).out == "fishstream-demo.mp4\n"
     first, later = (first_frame("fishstream-demo.mp4", f"select=gte(n\\,{n})") for n in (0, 3))

@@ -13,7 +13,7 @@ from support.fit_rigs import landscape, look, rig
 
 from fishstream import Dewarper
 from fishstream.config import ConvertConfig
-from fishstream.demo.scene import DemoSource
+from fishstream.demo import DemoSource
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.jobs.plan import make_plan

@@ -12,8 +12,8 @@ from support import ffmpeg, frame_times, need, probe, read, write
 from support.telemetry_files import add_data_track, camm
 
 import fishstream
-from fishstream.media.telemetry.route import Route
-from fishstream.media.telemetry.samples import Fix
+from fishstream.media.telemetry.route import GpsRoute
+from fishstream.media.telemetry.samples import GpsFix
 from fishstream.render.warper import Warper
 
 SAME = ("--from", "equirect", "--to", "equirect", "--interp", "nearest")
@@ -129,16 +129,18 @@ def test_without_a_track_the_file_s_own_date_and_place(cli, tmp_path, clip, ride
 
 def test_wandering_at_a_stop_is_no_distance():
     wander = np.random.default_rng(1).uniform(-0.5, 0.5, (100, 2)) / DEGREE
-    route = Route([Fix(time, 1 + north, 1 + east) for time, (north, east) in enumerate(wander)])
-    assert list(route.steps(3, 0)) == [0]
-    assert route.place_at(50).course is None
+    route = GpsRoute(
+        [GpsFix(time, 1 + north, 1 + east) for time, (north, east) in enumerate(wander)]
+    )
+    assert list(route.times_at_spacing(3, 0)) == [0]
+    assert route.position_at(50).course is None
 
 
 def test_a_route_across_the_date_line_and_through_a_tunnel():
-    route = Route([Fix(0, 0, 179.9999), Fix(2, 0, -179.9999), Fix(60, 0, -179.99)])
-    assert abs(route.place_at(1).longitude) == pytest.approx(180)
-    assert route.place_at(1).course == pytest.approx(90)
-    assert route.place_at(30) is route.place_at(-2) is None
+    route = GpsRoute([GpsFix(0, 0, 179.9999), GpsFix(2, 0, -179.9999), GpsFix(60, 0, -179.99)])
+    assert abs(route.position_at(1).longitude) == pytest.approx(180)
+    assert route.position_at(1).course == pytest.approx(90)
+    assert route.position_at(30) is route.position_at(-2) is None
 
 
 @pytest.mark.parametrize("batch", [(), ("--json",)])

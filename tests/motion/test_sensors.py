@@ -13,7 +13,7 @@ from fishstream.config import ConvertConfig
 from fishstream.jobs import motion
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
-from fishstream.media.telemetry.reading import telemetry_of
+from fishstream.media.telemetry.reading import read_source_telemetry
 from fishstream.media.telemetry.samples import Telemetry
 from fishstream.motion.agreement import agree
 from fishstream.motion.sensors import Sensors, Series
@@ -130,7 +130,7 @@ def test_real_camm_data_is_matched_in_any_axes_and_at_any_delay(footage):
         survey = Survey(camera, seeks_level=False)
         for frame in source.frames(end=2):
             survey.add(frame)
-        logged = telemetry_of(source.info).sensors.orientation
+        logged = read_source_telemetry(source.info).sensors.orientation
     picture = survey.track()
     permuted = np.column_stack([logged.values[:, :3] @ TO_SENSOR.T, logged.values[:, 3]])
     cases = [(logged, np.eye(3), 0), (Series(logged.times + 0.1, permuted), TO_SENSOR.T, 0.1)]

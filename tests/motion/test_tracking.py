@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support.shaking import RATE, Filmed, degrees, lean, rays_of, shake, street, turned
 
-from fishstream.demo.scene import DemoSource
+from fishstream.demo import DemoSource
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.maps import build_maps, is_seen
 from fishstream.geometry.view import View

@@ -18,7 +18,7 @@ from support.lens_formulas import pixels_of, rays_within
 
 from fishstream.errors import UsageError
 from fishstream.profiles.files import load_profile, parse_profile
-from fishstream.profiles.importers.placing import for_frame
+from fishstream.profiles.importers.calibration import adapt_to_frame
 from fishstream.profiles.resolve import resolve_camera
 
 SIZE = (800, 600)
@@ -188,7 +188,7 @@ def encoded(content):
 
 
 def lenses_of(content, camera=None, size=SIZE, **flags):
-    profile = for_frame(parse_profile(encoded(content), camera), size, flags)
+    profile = adapt_to_frame(parse_profile(encoded(content), camera), size, flags)
     return resolve_camera(profile, size).lenses
 
 
@@ -390,10 +390,29 @@ def test_every_real_file_loads(footage, caplog):
         caplog.clear()
         camera = resolve_camera(load_profile(path), SIZE)
         assert all(90 < lens.fov < 300 for lens in camera.lenses), path
-        assert ("folds back" in caplog.text) == ("insta360_air" in path.name), path
+        assert ("is valid only up to" in caplog.text) == ("insta360_air" in path.name), path
 
 
 def test_two_tools_agree_on_one_real_camera(footage):
     names = "kalibr_omni_tumvi.yaml", "camodocal_mei_tumvi.yaml"
     first, second = (load_profile(footage / "calib" / name) for name in names)
     assert first.lenses == second.lenses
+
+
+def test_a_fisheye_calibrated_as_a_pinhole_gets_a_warning(caplog):
+    lenses_of(opencv(".yaml", PINHOLE_5[1]))
+    assert "is valid only up to" not in caplog.text
+    lenses_of(opencv(".yaml", [-0.3, 0, 0, 0, 0]))
+    assert "is valid only up to" in caplog.text
+
+
+def test_py_ocamcalib_lists_the_highest_power_first():
+    content = {
+        "taylor_coefficient": [300, 0],
+        "inverse_poly": [-10, 0, 300, 0.01],
+        "distortion_center": CENTER,
+        "stretch_matrix": [[1, 0], [0, 1]],
+    }
+    (lens,) = lenses_of(json.dumps(content))
+    ray = np.array([[np.sin(1), 0, np.cos(1)]])
+    assert lens.project(ray, SIZE)[0] == pytest.approx((CENTER[0] + 290, CENTER[1]))

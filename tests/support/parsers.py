@@ -22,8 +22,8 @@ from fishstream.media.tags.matroska import element
 from fishstream.media.tags.mp4 import boxes, make_box
 from fishstream.media.tags.spherical import SphericalMetadata
 from fishstream.media.telemetry import camm, gpmf, insta360, theta
-from fishstream.media.telemetry.movie import read_movie
-from fishstream.media.telemetry.samples import Payload
+from fishstream.media.telemetry.reading import read_movie_metadata
+from fishstream.media.telemetry.samples import DataPacket
 from fishstream.profiles.files import format_profile, parse_profile
 from fishstream.profiles.resolve import resolve_settings
 from support import telemetry_files
@@ -44,7 +44,7 @@ def check_boxes(content):
     assert all(0 <= box.start < box.body <= box.end <= len(content) for box in found)
     assert len(user_data(io.BytesIO(content))) <= len(content)
     SphericalMetadata().completed_from(io.BytesIO(content))
-    found = read_movie(io.BytesIO(content), theta.BOXES)
+    found = read_movie_metadata(io.BytesIO(content), theta.BOXES)
     check_telemetry(theta.parse(found.user_data, found.recorded))
 
 
@@ -87,7 +87,7 @@ def check_camm(content):
 
 
 def payloads(content):
-    return [Payload(second, 1, part) for second, part in enumerate(content.split(NEXT_PAYLOAD))]
+    return [DataPacket(second, 1, part) for second, part in enumerate(content.split(NEXT_PAYLOAD))]
 
 
 def check_telemetry(telemetry):

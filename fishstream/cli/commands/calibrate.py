@@ -38,8 +38,13 @@ def command(
     quiet: flags.Quiet = False,
 ) -> None:
     """Measure a lens from pictures of a chessboard."""
-    from fishstream.jobs.calibrate.run import Outputs, calibrate_files, parse_board
-    from fishstream.jobs.calibrate.saving import save_board, summary
+    from fishstream.jobs.calibrate import (
+        CalibrationOutputs,
+        calibrate_files,
+        parse_board,
+        save_board,
+        summarize_calibration,
+    )
     from fishstream.system.outputs import check_output
 
     show_messages(quiet)
@@ -55,8 +60,10 @@ def command(
     if not (output or as_json):
         raise UsageError("give -o lens.toml to keep the result, or --json to print it")
     with progress_bar("searching") as progress:
-        result = calibrate_files(inputs, corners, Outputs(output, kind, plot, overwrite), progress)
-    found = summary(result)
+        result = calibrate_files(
+            inputs, corners, CalibrationOutputs(output, kind, plot, overwrite), progress
+        )
+    found = summarize_calibration(result)
     if as_json:
         print(json.dumps(found, indent=2))
     elif not quiet:

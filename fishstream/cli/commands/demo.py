@@ -22,7 +22,7 @@ def command(
 ) -> None:
     """Dewarp a generated room: no camera or download is needed."""
     from fishstream.config import ConvertConfig
-    from fishstream.demo.scene import DemoSource
+    from fishstream.demo import DemoSource
     from fishstream.jobs.convert import convert_source, plan_job
     from fishstream.system.outputs import unused_name
     from fishstream.viewer.window.highgui import display_problem

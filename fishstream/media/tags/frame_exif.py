@@ -9,8 +9,8 @@ from datetime import UTC, datetime, timedelta
 from fishstream.media.pyav import text_tags
 from fishstream.media.read.source import SourceInfo
 from fishstream.media.tags.exif import EXIF_IFD, GPS_IFD, GPS_IMG_DIRECTION, GPS_IMG_DIRECTION_REF
-from fishstream.media.telemetry.reading import telemetry_of
-from fishstream.media.telemetry.route import Place, Route
+from fishstream.media.telemetry.reading import read_source_telemetry
+from fishstream.media.telemetry.route import GpsPosition, GpsRoute
 from fishstream.media.telemetry.samples import EARLIEST_UTC, LATEST_UTC
 
 log = logging.getLogger(__name__)
@@ -47,8 +47,8 @@ class FrameExif:
     def __init__(self, source: SourceInfo, location: bool, until: float) -> None:
         self._source = source
         self._keeps_location = location
-        fixes = telemetry_of(source, until + LOOK_AHEAD_SECONDS).fixes
-        self._route = Route(fixes) if fixes else None
+        fixes = read_source_telemetry(source, until + LOOK_AHEAD_SECONDS).fixes
+        self._route = GpsRoute(fixes) if fixes else None
         tags = _container_tags(source)
         dates = (_parse_date(tags.get(key, "")) for key in DATE_KEYS)
         self._start_date = next(filter(None, dates), None)
@@ -66,7 +66,7 @@ class FrameExif:
         utc = self._route.utc_at(seconds) if self._route else None
         date = self._date_without_gps(seconds) if utc is None else datetime.fromtimestamp(utc, UTC)
         exif[EXIF_IFD] = {EXIF_VERSION: b"0232"} | (_date_tags(date) if date else {})
-        position = self._route.place_at(seconds) if self._route else self._tagged_position
+        position = self._route.position_at(seconds) if self._route else self._tagged_position
         if self._keeps_location and position:
             gps_date = _gps_date_tags(date) if date and utc else {}
             exif[GPS_IFD] = _position_tags(position) | gps_date
@@ -110,12 +110,12 @@ def _parse_date(text: str) -> datetime | None:
     return None
 
 
-def _parse_position(text: str) -> Place | None:
+def _parse_position(text: str) -> GpsPosition | None:
     """Parse ISO 6709. A position of exactly 0, 0 means that the camera had no fix."""
     found = ISO_6709.match(text)
     if found is None:
         return None
-    position = Place(float(found[1]), float(found[2]), float(found[3]) if found[3] else None)
+    position = GpsPosition(float(found[1]), float(found[2]), float(found[3]) if found[3] else None)
     is_on_earth = abs(position.latitude) <= 90 and abs(position.longitude) <= 180
     return position if is_on_earth and (position.latitude or position.longitude) else None
 
@@ -135,7 +135,7 @@ def _gps_date_tags(date: datetime) -> Tags:
     return {GPS_DATE_STAMP: f"{date:%Y:%m:%d}", GPS_TIME_STAMP: (date.hour, date.minute, second)}
 
 
-def _position_tags(position: Place) -> Tags:
+def _position_tags(position: GpsPosition) -> Tags:
     tags: Tags = {
         GPS_VERSION_ID: bytes([2, 3, 0, 0]),
         GPS_LATITUDE_REF: "S" if position.latitude < 0 else "N",

@@ -18,7 +18,7 @@ from fishstream.media.tags.matroska import set_video_elements
 from fishstream.media.tags.mp4 import make_box
 from fishstream.media.tags.spatial_audio import AmbisonicLayout
 from fishstream.media.tags.spherical import add_spherical_boxes, spherical_elements
-from fishstream.media.telemetry.samples import Fix
+from fishstream.media.telemetry.samples import GpsFix
 from fishstream.settings import Settings
 
 MP4_MUXERS = ("mp4", "mov")
@@ -52,7 +52,7 @@ class ExtraMetadata:
     ambisonics: dict[int, AmbisonicLayout] = field(default_factory=dict)  # by track index
     keys: dict[str, str] = field(default_factory=dict)  # tags that have no box of their own
     location: str = ""  # in ISO 6709
-    fixes: list[Fix] = field(default_factory=list)  # in the output's time
+    fixes: list[GpsFix] = field(default_factory=list)  # in the output's time
     duration: float = 0.0  # of the video, in seconds
 
     @property
@@ -108,7 +108,7 @@ def _quicktime_keys_box(tags: dict[str, str]) -> bytes:
     )
 
 
-def _add_camm_track(file: BinaryIO, fixes: Sequence[Fix], duration: float) -> None:
+def _add_camm_track(file: BinaryIO, fixes: Sequence[GpsFix], duration: float) -> None:
     """Add a GPS track, with its samples in a second `mdat` box just before `moov`.
 
     The fixes must be in order, with times from 0 up to the video's `duration`.
@@ -129,7 +129,7 @@ def _add_camm_track(file: BinaryIO, fixes: Sequence[Fix], duration: float) -> No
     mp4.append(file, [moov], trak)
 
 
-def _camm_sample(fix: Fix, with_utc: bool) -> bytes:
+def _camm_sample(fix: GpsFix, with_utc: bool) -> bytes:
     position = fix.latitude, fix.longitude, fix.altitude or 0.0
     if fix.utc is None or not with_utc:
         return CAMM_POSITION.pack(CAMM_POSITION_TYPE, *position)

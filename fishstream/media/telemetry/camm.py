@@ -1,4 +1,4 @@
-"""Google's Camera Motion Metadata: a track whose every sample is one little-endian reading."""
+"""Parse Google's Camera Motion Metadata (CAMM), a track of little-endian sensor readings."""
 
 import struct
 from array import array
@@ -9,18 +9,18 @@ import numpy as np
 from fishstream.geometry.space import Array
 from fishstream.media.telemetry.samples import (
     STANDARD_GRAVITY,
-    Fix,
-    Payload,
+    DataPacket,
+    GpsFix,
     Telemetry,
-    sound_fixes,
-    sound_readout,
-    utc_of_gps_time,
+    gps_time_to_utc,
+    valid_fixes,
+    valid_readout,
 )
 from fishstream.motion.rotations import unit
 from fishstream.motion.sensors import Sensors, Series
 
 HEADER = struct.Struct("<2xH")
-ANGLE_AXIS, EXPOSURE, GYRO, ACCELERATION, POSITION, PLACE, FULL_FIX, COMPASS = range(8)
+ANGLE_AXIS, EXPOSURE, GYRO, ACCELERATION, POSITION, MINIMAL_GPS, FULL_GPS, COMPASS = range(8)
 VECTOR = struct.Struct("<3f")
 BODIES = {
     ANGLE_AXIS: VECTOR,
@@ -28,41 +28,49 @@ BODIES = {
     GYRO: VECTOR,
     ACCELERATION: VECTOR,
     POSITION: VECTOR,
-    PLACE: struct.Struct("<3d"),  # latitude, longitude, altitude
-    FULL_FIX: struct.Struct("<di2df24x"),  # GPS time, lock, and the same three
+    MINIMAL_GPS: struct.Struct("<3d"),  # latitude, longitude, altitude
+    FULL_GPS: struct.Struct("<di2df24x"),  # GPS time, lock, latitude, longitude, altitude
     COMPASS: VECTOR,
 }
 NO_LOCK = 0
 
 
-def parse(payloads: Iterable[Payload], recorded: float | None = None) -> Telemetry:
-    """`recorded` is the file's date, as Unix time."""
+def parse(packets: Iterable[DataPacket], creation_time: float | None = None) -> Telemetry:
+    """Parse the packets of a `camm` track. `creation_time` is the file's date, as Unix time."""
     rows = {kind: array("d") for kind in (ANGLE_AXIS, GYRO, ACCELERATION)}
-    places, full_fixes = [], []
+    minimal_fixes, full_fixes = [], []
     readout = None
-    for time, _, content in payloads:
-        for kind, values in _readings(content):
+    for time, _, content in packets:
+        for kind, values in _read_samples(content):
             if kind in rows:
                 rows[kind].extend((time, *values))
             elif kind == EXPOSURE:
-                readout = readout or sound_readout(values[1] / 1e9)
-            elif kind == PLACE:
-                places.append(Fix(time, *values))
-            elif kind == FULL_FIX and values[1] != NO_LOCK:
-                utc = utc_of_gps_time(values[0], recorded)
-                full_fixes.append(Fix(time, values[2], values[3], values[4], utc))
-    turns, gyro, acceleration = (_series(np.array(each)) for each in rows.values())
+                readout = readout or valid_readout(values[1] / 1e9)
+            elif kind == MINIMAL_GPS:
+                minimal_fixes.append(GpsFix(time, *values))
+            elif kind == FULL_GPS:
+                gps_time, lock, latitude, longitude, altitude = values
+                if lock != NO_LOCK:
+                    utc = gps_time_to_utc(gps_time, creation_time)
+                    full_fixes.append(GpsFix(time, latitude, longitude, altitude, utc))
+    angle_axes, gyro, acceleration = (_to_series(np.array(each)) for each in rows.values())
+    orientation = Series()
+    if angle_axes:
+        orientation = Series(angle_axes.times, _to_quaternions(angle_axes.values))
     sensors = Sensors(
         gyro=gyro,
         acceleration=Series(acceleration.times, acceleration.values / STANDARD_GRAVITY),
-        orientation=Series(turns.times, _quaternions(turns.values)) if turns else Series(),
+        orientation=orientation,
         readout=readout,
     )
-    return Telemetry("CAMM", sensors, sound_fixes(full_fixes) or sound_fixes(places))
+    return Telemetry("CAMM", sensors, valid_fixes(full_fixes) or valid_fixes(minimal_fixes))
 
 
-def _readings(content: bytes) -> Iterator[tuple[int, tuple[float, ...]]]:
-    """The format allows one to a sample, but some cameras pack several."""
+def _read_samples(content: bytes) -> Iterator[tuple[int, tuple[float, ...]]]:
+    """Yield the type and the values of each reading in a packet.
+
+    The format allows only one reading in a packet, but some cameras pack several.
+    """
     position = 0
     while position + HEADER.size <= len(content):
         (kind,) = HEADER.unpack_from(content, position)
@@ -75,11 +83,13 @@ def _readings(content: bytes) -> Iterator[tuple[int, tuple[float, ...]]]:
         position = start + body.size
 
 
-def _series(flat: Array) -> Series:
+def _to_series(flat: Array) -> Series:
+    """Convert a flat array of time, x, y, z, time, x, y, z, ... to a series."""
     table = flat.reshape(-1, 4)
     return Series.of(table[:, 0], table[:, 1:])
 
 
-def _quaternions(angle_axes: Array) -> Array:
+def _to_quaternions(angle_axes: Array) -> Array:
+    """Convert rotation vectors to quaternions in the order x, y, z, w."""
     half = np.linalg.norm(angle_axes, axis=1, keepdims=True) / 2
     return np.hstack([unit(angle_axes) * np.sin(half), np.cos(half)])

@@ -1,4 +1,4 @@
-"""The sensor tables that Ricoh Theta cameras put in an MP4 file's user data."""
+"""Parse the sensor tables that Ricoh Theta cameras put in an MP4 file's user data."""
 
 import struct
 
@@ -7,21 +7,23 @@ import numpy as np
 from fishstream.geometry.space import Array
 from fishstream.media.telemetry.samples import (
     STANDARD_GRAVITY,
-    Fix,
+    GpsFix,
     Telemetry,
-    sound_fixes,
-    utc_of_gps_time,
+    gps_time_to_utc,
+    valid_fixes,
 )
 from fishstream.motion.sensors import Sensors, Series
 
-TILT, ACCELERATION, GYRO, FRAMES, PLACES = b"RDT5", b"RDTA", b"RDTB", b"RDTG", b"RDTL"
-BOXES = (TILT, ACCELERATION, GYRO, FRAMES, PLACES)
+TILT, ACCELERATION, GYRO, FRAMES, GPS = b"RDT5", b"RDTA", b"RDTB", b"RDTG", b"RDTL"
+BOXES = (TILT, ACCELERATION, GYRO, FRAMES, GPS)
 
-HEADER_BYTES = 16  # count, rate, bytes in an entry, the mark of the byte order, padding
+HEADER_BYTES = 16  # count, rate, bytes in an entry, byte order mark, padding
 BYTE_ORDERS = {b"\x23\x01": "<", b"\x01\x23": ">", b"\x32\x10": ">"}
-READING = np.dtype([("values", "f4", 3), ("spare", "f4"), ("stamp", "u8")])  # nanoseconds
-FRAME = np.dtype([("stamp", "u8")])
-PLACE = np.dtype([("stamp", "f8"), ("values", "f8", 3)])  # GPS time; latitude, longitude, altitude
+# In the next two, the timestamps are nanoseconds.
+IMU_ENTRY = np.dtype([("values", "f4", 3), ("spare", "f4"), ("timestamp", "u8")])
+FRAME_ENTRY = np.dtype([("timestamp", "u8")])
+# GPS time, then latitude, longitude and altitude
+GPS_ENTRY = np.dtype([("timestamp", "f8"), ("values", "f8", 3)])
 
 # The Theta S and m15 have one table, with no times in it.
 TILT_HEADER = struct.Struct(">I44x")
@@ -30,18 +32,23 @@ TILT_UNIT = 16384  # counts in a g
 TILT_RATE = 2 * 30000 / 1001  # two entries a frame
 
 
-def parse(boxes: dict[bytes, bytes], recorded: float | None = None) -> Telemetry:
-    """From the boxes in `udta`, by their name. `recorded` is the file's date, as Unix time."""
-    frames = _table(boxes.get(FRAMES, b""), FRAME)
-    tables = [_table(boxes.get(name, b""), READING) for name in (GYRO, ACCELERATION)]
-    origin = next((float(table["stamp"][0]) for table in (frames, *tables) if len(table)), 0.0)
-    gyro, acceleration = (Series.of((it["stamp"] - origin) / 1e9, it["values"]) for it in tables)
+def parse(boxes: dict[bytes, bytes], creation_time: float | None = None) -> Telemetry:
+    """Parse the boxes in `udta`, by name. `creation_time` is the file's date, as Unix time."""
+    frames = _read_table(boxes.get(FRAMES, b""), FRAME_ENTRY)
+    tables = [_read_table(boxes.get(name, b""), IMU_ENTRY) for name in (GYRO, ACCELERATION)]
+    origin = next((float(table["timestamp"][0]) for table in (frames, *tables) if len(table)), 0.0)
+    gyro, acceleration = (
+        Series.of((table["timestamp"] - origin) / 1e9, table["values"]) for table in tables
+    )
     acceleration = Series(acceleration.times, acceleration.values / STANDARD_GRAVITY)
-    sensors = Sensors(gyro, acceleration or _tilt(boxes.get(TILT, b"")))
-    return Telemetry("Theta", sensors, _fixes(_table(boxes.get(PLACES, b""), PLACE), recorded))
+    sensors = Sensors(gyro, acceleration or _read_tilt(boxes.get(TILT, b"")))
+    return Telemetry(
+        "Theta", sensors, _to_fixes(_read_table(boxes.get(GPS, b""), GPS_ENTRY), creation_time)
+    )
 
 
-def _table(box: bytes, entry: np.dtype[np.void]) -> Array:
+def _read_table(box: bytes, entry: np.dtype[np.void]) -> Array:
+    """Return the complete entries of a table, or none if its header does not match `entry`."""
     order = BYTE_ORDERS.get(box[8:10])
     if order is None or len(box) < HEADER_BYTES:
         return np.empty(0, entry)
@@ -50,7 +57,8 @@ def _table(box: bytes, entry: np.dtype[np.void]) -> Array:
     return np.frombuffer(box, entry.newbyteorder("<" if order == "<" else ">"), count, HEADER_BYTES)
 
 
-def _tilt(box: bytes) -> Series:
+def _read_tilt(box: bytes) -> Series:
+    """Read the accelerometer table of the Theta S and m15."""
     if len(box) < TILT_HEADER.size:
         return Series()
     (count,) = TILT_HEADER.unpack_from(box)
@@ -59,12 +67,18 @@ def _tilt(box: bytes) -> Series:
     return Series.of(np.arange(count) / TILT_RATE, table["values"] / TILT_UNIT)
 
 
-def _fixes(table: Array, recorded: float | None) -> tuple[Fix, ...]:
-    """Fixes carry only GPS time. The first one is taken as the video's start."""
-    stamps = table["stamp"].tolist()
-    return sound_fixes(
-        Fix(stamp - stamps[0], latitude, longitude, altitude, utc_of_gps_time(stamp, recorded))
-        for stamp, (latitude, longitude, altitude) in zip(
-            stamps, table["values"].tolist(), strict=True
+def _to_fixes(table: Array, creation_time: float | None) -> tuple[GpsFix, ...]:
+    """Convert the GPS table. It has only GPS time, so its first entry is video time 0."""
+    timestamps = table["timestamp"].tolist()
+    return valid_fixes(
+        GpsFix(
+            timestamp - timestamps[0],
+            latitude,
+            longitude,
+            altitude,
+            gps_time_to_utc(timestamp, creation_time),
+        )
+        for timestamp, (latitude, longitude, altitude) in zip(
+            timestamps, table["values"].tolist(), strict=True
         )
     )

@@ -14,7 +14,7 @@ import fishstream
 from fishstream.config import InputOptions
 from fishstream.media.opening import open_source
 from fishstream.media.read.several.chapters import takes_in
-from fishstream.media.telemetry.reading import telemetry_of
+from fishstream.media.telemetry.reading import read_source_telemetry
 
 SAME = "--from", "equirect", "--to", "equirect"
 LOSSLESS = *SAME, "--codec", "ffv1"
@@ -71,14 +71,16 @@ def test_position_and_motion_run_on_across_a_join(cli):
     with open_source(
         PARTS[0], InputOptions(join=True, following=tuple(map(Path, PARTS[1:])))
     ) as take:
-        sensors = telemetry_of(take.info).sensors
+        sensors = read_source_telemetry(take.info).sensors
     assert sensors.gyro.times == pytest.approx(np.arange(32) / 10, abs=1e-3)
     assert np.abs(sensors.gyro.values).max(axis=1) == pytest.approx(sensors.gyro.times, abs=1e-3)
     turned = 2 * np.arccos(np.abs(sensors.orientation.values[:, 3]))
     assert np.diff(turned) == pytest.approx(0.05, abs=0.051)
     cli("convert", *PARTS, "--join", *SAME, "-o", "out.mp4")
     with open_source("out.mp4") as result:
-        times, latitudes = np.transpose([fix[:2] for fix in telemetry_of(result.info).fixes])
+        times, latitudes = np.transpose(
+            [fix[:2] for fix in read_source_telemetry(result.info).fixes]
+        )
     assert times[:30] == pytest.approx(np.arange(30) / 10 + 0.01, abs=0.011)
     assert latitudes == pytest.approx(50 + times / 1000, abs=2e-5)
 

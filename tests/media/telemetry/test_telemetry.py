@@ -28,9 +28,8 @@ from support.telemetry_files import (
 from fishstream.media.telemetry import camm as camm_parser
 from fishstream.media.telemetry import gpmf as gpmf_parser
 from fishstream.media.telemetry import insta360, theta
-from fishstream.media.telemetry.movie import read_movie
-from fishstream.media.telemetry.reading import read_telemetry
-from fishstream.media.telemetry.samples import Payload
+from fishstream.media.telemetry.reading import read_movie_metadata, read_telemetry
+from fishstream.media.telemetry.samples import DataPacket
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 fuzz = settings(max_examples=int(os.environ.get("FISHSTREAM_FUZZ", 60)))
@@ -51,14 +50,14 @@ def clip(tmp_path):
 
 
 def test_a_plain_video_holds_nothing(clip):
-    assert read_telemetry(clip).holds == []
+    assert read_telemetry(clip).kinds == []
 
 
 def test_real_gopro_data(footage):
     path = footage / "motion/gopro_max_heromode.mp4"
     telemetry = read_telemetry(path)
     sensors = telemetry.sensors
-    assert telemetry.holds == ["gyro", "orientation", "gravity", "gps"]
+    assert telemetry.kinds == ["gyro", "orientation", "gravity", "gps"]
     latitudes = exiftool(path, "Track4:GPSLatitude")
     assert [fix.latitude for fix in telemetry.fixes] == pytest.approx(latitudes, abs=1e-8)
     assert telemetry.fixes[0].utc == datetime(2019, 11, 18, 23, 45, 14, tzinfo=UTC).timestamp()
@@ -72,7 +71,7 @@ def test_real_gopro_data(footage):
 
 def test_a_real_payload_of_a_fusion(footage):
     content = (footage / "motion/gopro_fusion_1s.gpmf").read_bytes()
-    telemetry = gpmf_parser.parse([Payload(0, 1.001, content)])
+    telemetry = gpmf_parser.parse([DataPacket(0, 1.001, content)])
     assert len(telemetry.sensors.gyro) == 3300
     assert np.linalg.norm(telemetry.sensors.acceleration.values, axis=1).mean() == pytest.approx(
         1, abs=0.1
@@ -82,7 +81,7 @@ def test_a_real_payload_of_a_fusion(footage):
 
 def test_real_insta360_theta_and_camm_data(footage):
     one_r = read_telemetry(footage / "video/insta360_oner_black_1s.insv")
-    assert one_r.holds == ["gyro", "gravity"]  # its two fixes are at 0, 0
+    assert one_r.kinds == ["gyro", "gravity"]  # its two fixes are at 0, 0
     assert one_r.sensors.readout == pytest.approx(0.0223, abs=1e-4)
     assert np.linalg.norm(one_r.sensors.acceleration.values.mean(0)) == pytest.approx(1, abs=0.01)
     assert one_r.sensors.gyro.times[0] < 0 < 0.9 < one_r.sensors.gyro.times[-1] < 1.2
@@ -112,7 +111,7 @@ def test_camm_in_a_file(tmp_path, stamp):
     assert (*sensors.gyro.times, *sensors.gyro.values[0]) == pytest.approx((0.2, 1, 2, 3))
     assert sensors.acceleration.values[0] == pytest.approx([0, -1, 0])
     assert sensors.readout == 0.02
-    assert read_telemetry(clip, until=0.15).holds == ["orientation"]
+    assert read_telemetry(clip, until=0.15).kinds == ["orientation"]
 
 
 def gps9(latitude, second, lock):
@@ -142,9 +141,26 @@ def test_gpmf_is_timed_by_the_video_even_in_a_time_lapse(clip, pace):
     assert np.array(telemetry.fixes) == pytest.approx(np.array(expected), abs=1e-6)
 
 
+def test_gpmf_with_the_older_gps_and_a_stabilised_picture():
+    half = np.sqrt(0.5)
+    content = gpmf_payload(
+        gpmf_stream(b"CORI", [[1, 0, 0, 0]], 32767, stamp=1),
+        gpmf_stream(b"IORI", [[half, 0, 0, half]], 32767, stamp=1),  # 90 degrees about z
+        gpmf_stream(b"GRAV", [[1, 0, 0]], 900, stamp=1),
+        [gpmf(b"GPSU", b"U", 16, b"240506120000.000"), *gpmf_stream(b"GPS5", [[1, 2, 3, 0, 0]], 1)],
+    )
+    telemetry = gpmf_parser.parse([DataPacket(0, 1, content)], SETTINGS)
+    sensors = telemetry.sensors
+    assert telemetry.fixes == ((0, 1, 2, 3, NOON),)
+    assert sensors.readout == 0.02
+    assert sensors.gravity.values[0] == pytest.approx([0, 1, 0], abs=1e-4)
+    down = Rotation.from_quat(sensors.orientation.values).apply(sensors.gravity.values)
+    assert down[0] == pytest.approx([1, 0, 0], abs=1e-4)
+
+
 def test_gpmf_without_stamps_gets_a_steady_rate():
     contents = [gpmf_payload(gpmf_stream(b"GYRO", [[1, 0, 0]] * n, 1)) for n in (197, 198) * 4]
-    payloads = [Payload(second, 1, content) for second, content in enumerate(contents)]
+    payloads = [DataPacket(second, 1, content) for second, content in enumerate(contents)]
     steps = np.diff(gpmf_parser.parse(payloads).sensors.gyro.times)
     assert 1 / steps == pytest.approx(197.5, abs=0.05)
 
@@ -169,6 +185,20 @@ def test_insta360_in_a_file(clip):
     assert telemetry.fixes == ((1, -33.5, -70.5, 520, NOON + 1.25),)
     assert telemetry.sensors.gyro.times == pytest.approx([-0.004, -0.002, 0])
     assert telemetry.sensors.gyro.values[:, 0].tolist() == [0, 1, 2]
+
+
+def test_insta360_raw_counts_are_scaled_by_the_stated_ranges():
+    metadata = message({24: 1000, 62: 1, 65: message({1: 32, 2: 1000})})
+    sample = struct.pack("<Q6H", 3000, 32768 + 1024, 32768, 32768, 32768, 32768, 16384)
+    sensors = insta360.parse({1: metadata, 3: sample}).sensors
+    assert sensors.gyro.times == pytest.approx([0.002])
+    assert sensors.acceleration.values[0] == pytest.approx([1, 0, 0])
+    assert sensors.gyro.values[0] == pytest.approx(np.radians([0, 0, -500]))
+
+
+def test_the_tilt_table_of_a_theta_s():
+    table = struct.pack(">I44x6h", 1, 0, -16384, 4096, 0, 0, 0)
+    assert theta.parse({b"RDT5": table}).sensors.acceleration.values.tolist() == [[0, -1, 0.25]]
 
 
 def theta_boxes(order="<"):
@@ -205,7 +235,7 @@ def damaged_values(records):
 
 def damaged_track(*contents):
     lists = st.lists(st.one_of(*map(damaged, contents)), max_size=4)
-    return lists.map(lambda each: [Payload(n, 1, content) for n, content in enumerate(each)])
+    return lists.map(lambda each: [DataPacket(n, 1, content) for n, content in enumerate(each)])
 
 
 def assert_sound(telemetry):
@@ -268,6 +298,6 @@ MOVIE = box(b"moov", box(b"mvhd", bytes(range(20))), TRACK, nested(SETTINGS, b"u
 @fuzz
 @given(damaged(MOVIE))
 def test_any_movie(content):
-    movie = read_movie(io.BytesIO(content), (b"GPMF",))
+    movie = read_movie_metadata(io.BytesIO(content), (b"GPMF",))
     assert all(each in content for each in (*movie.tracks, *movie.user_data.values()))
     assert content != MOVIE or movie[:2] == ([b"camm"], {b"GPMF": SETTINGS})

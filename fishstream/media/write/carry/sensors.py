@@ -12,8 +12,8 @@ from fishstream.geometry.space import wrap_degrees
 from fishstream.media.pyav import text_tags
 from fishstream.media.read.cameras import trailer
 from fishstream.media.telemetry import insta360
-from fishstream.media.telemetry.reading import CAMM_TRACK, GPMF_TRACK, telemetry_of
-from fishstream.media.telemetry.samples import Fix
+from fishstream.media.telemetry.reading import CAMM_TRACK, GPMF_TRACK, read_source_telemetry
+from fishstream.media.telemetry.samples import GpsFix
 from fishstream.media.write.carry.entry import Conversion, Entry, name_of, stripped, with_the_video
 from fishstream.media.write.carry.side_writer import SideWriter
 
@@ -25,7 +25,7 @@ RECORD_NAMES = {2: "thumbnail", 4: "exposure", 5: "thumbnail", 6: "time lapse"}
 
 def sensor_entries(conversion: Conversion) -> Iterator[Entry]:
     job = conversion.job
-    telemetry = telemetry_of(
+    telemetry = read_source_telemetry(
         job.source, math.inf if job.end is None else float(job.end) + LONGEST_GAP
     )
     gps = f"{telemetry.format} GPS track"
@@ -35,7 +35,7 @@ def sensor_entries(conversion: Conversion) -> Iterator[Entry]:
         yield Entry(gps, partial(_carry, telemetry.fixes), "as a CAMM track")
     elif telemetry.fixes:
         yield conversion.unsupported(gps, ".mp4")
-    motion = [kind for kind in telemetry.holds if kind not in ("gps", "pose")]
+    motion = [kind for kind in telemetry.kinds if kind not in ("gps", "pose")]
     if motion:
         name = f"{telemetry.format} motion data ({', '.join(motion)})"
         yield Entry(name, note="it no longer fits the picture")
@@ -76,7 +76,7 @@ def _trailer_entries(conversion: Conversion) -> Iterator[Entry]:
             yield Entry(f"Insta360 records ({', '.join(dict.fromkeys(names))})")
 
 
-def _carry(fixes: Sequence[Fix], writer: SideWriter) -> None:
+def _carry(fixes: Sequence[GpsFix], writer: SideWriter) -> None:
     origin = float(writer.origin)
     first = bisect_left(fixes, origin, key=lambda fix: fix.time)
     kept = list(fixes[first:])
@@ -88,7 +88,7 @@ def _carry(fixes: Sequence[Fix], writer: SideWriter) -> None:
         writer.output.metadata["creation_time"] = f"{began:%Y-%m-%dT%H:%M:%SZ}"
 
 
-def _between(before: Fix, after: Fix, time: float) -> Fix:
+def _between(before: GpsFix, after: GpsFix, time: float) -> GpsFix:
     share = (time - before.time) / (after.time - before.time)
 
     def mixed(first: float | None, second: float | None) -> float | None:
@@ -98,4 +98,4 @@ def _between(before: Fix, after: Fix, time: float) -> Fix:
     eastward = wrap_degrees(after.longitude - before.longitude)
     longitude = wrap_degrees(before.longitude + share * eastward)
     altitude, utc = mixed(before.altitude, after.altitude), mixed(before.utc, after.utc)
-    return Fix(time, latitude, longitude, altitude, utc)
+    return GpsFix(time, latitude, longitude, altitude, utc)

@@ -1,1 +1,0 @@
-"""The files around a chessboard calibration: pictures in, and a lens out."""
