@@ -12,6 +12,7 @@ from typing import Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
+from fishstream.chain import Chain
 from fishstream.config import ConvertConfig
 from fishstream.errors import UsageError
 from fishstream.frames import Frame
@@ -24,7 +25,6 @@ from fishstream.motion.live import LiveSteadier
 from fishstream.options.table import ConvertOptions, InputKeywords, PictureOptions, options_of
 from fishstream.options.values import is_within_limits, too_large
 from fishstream.render.samplers import sampler_for
-from fishstream.render.warper import Warper
 from fishstream.settings import Settings
 
 DTYPES = (np.uint8, np.uint16, np.float32)
@@ -39,52 +39,61 @@ def convert(
 ) -> None:
     """Convert one video or still, as `fishstream convert` does with the same options.
 
-    A list of sources is one: stills, six faces, or with `join` the files of a take. A list of
-    outputs is written from one decode.
+    Args:
+        source: A file, a folder of stills, a numbered pattern, a camera or a URL. A list is read
+            as one source: stills, six cube faces or, with `join`, the parts of a recording.
+        output: A file or a stream. A list of outputs is written from one pass over the source.
+        **options: The flags of the command, with underscores. `--from` is `layout`.
 
-    Raises `FishstreamError` if it cannot, and then leaves no output.
+    Raises:
+        FishstreamError: The conversion failed. No output is left behind.
     """
-    order = ConvertConfig.from_options(options)
+    config = ConvertConfig.from_options(options)
     names = [source] if isinstance(source, str | os.PathLike) else list(source)
     if not names:
         raise UsageError("there is no source")
-    order = order.with_input_options(following=tuple(map(Path, names[1:])))
-    with open_source(names[0], order.input_options) as opened:
-        convert_source(opened, output, order)
+    config = config.with_input_options(following=tuple(map(Path, names[1:])))
+    with open_source(names[0], config.input_options) as opened:
+        convert_source(opened, output, config)
 
 
 class Dewarper:
     """Dewarps numpy frames. The maps are built for the first frame and kept while its size holds.
 
     One instance serves one thread at a time.
+
+    Args:
+        **options: The source, view and stabilization flags of `fishstream convert`, with
+            underscores. `--from` is `layout`.
     """
 
     def __init__(self, **options: Unpack[PictureOptions]) -> None:
-        self._request = ConvertConfig.from_options(options, known=DEWARPER_KEYWORDS)
-        self._warper = Warper()
-        self._steadier = LiveSteadier()
+        self._config = ConvertConfig.from_options(options, known=DEWARPER_KEYWORDS)
+        self._chain = Chain(LiveSteadier())
         self._planned: tuple[tuple[int, int], Settings] | None = None
 
     def __call__(self, frame: NDArray[Any], *, time: float | None = None) -> NDArray[Any]:
-        """A new array, with the type (uint8, uint16, float32) and channels (1, 3, 4) of `frame`.
+        """Return the dewarped frame as a new array, with the type and channels of `frame`.
 
-        Give each frame of a video its `time` in seconds, and the corrections at the seam are
-        smoothed over the recent frames as in `convert`. Without it, every frame stands alone.
-        `stabilize` and `lock_direction` need it, and go by past frames only.
+        Args:
+            frame: A uint8, uint16 or float32 picture with 1, 3 (BGR) or 4 channels.
+            time: The frame's time in seconds. With it, the corrections at the seam are smoothed
+                over recent frames, as in `convert`. Without it, every frame stands alone.
+                `stabilize` and `lock_direction` need it, and use past frames only.
         """
         source = replace(_as_frame(frame), time=_as_time(time))
-        source = MIRROR.apply(source) if self._request.input_options.mirror else source
+        source = MIRROR.apply(source) if self._config.input_options.mirror else source
         if time is None:
-            self._warper.forget()
-            self._steadier = LiveSteadier()
+            self._chain.restart(LiveSteadier())
         if self._planned is None or self._planned[0] != source.size:
-            settings = make_plan(OneFrame(source), self._request).settings
-            sampler = sampler_for(self._request.sampler, frames=1)  # the count is not known
-            self._planned = source.size, replace(settings, sampler=sampler)
+            settings = make_plan(OneFrame(source), self._config).settings
+            sampler = sampler_for(self._config.sampler, frames=1)  # the count is not known
+            # A Dewarper has one fixed view, so it ignores a profile's keyframes.
+            self._planned = source.size, replace(settings, sampler=sampler, keyframes=())
         settings = self._planned[1]
         if time is None and settings.stabilization.removes_shake:
             raise UsageError("to stabilise, give each frame its time, as in time=1.5")
-        picture = self._warper.warp(source, self._steadier.steady(source, settings)).planes[0]
+        picture = self._chain.render(source, settings).planes[0]
         return picture.reshape(picture.shape[:2] + frame.shape[2:])
 
 

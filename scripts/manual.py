@@ -1,55 +1,48 @@
-"""MkDocs hooks: the README becomes the home page, and the program lists its own flags."""
+"""Run this to write the manual's list of flags. As a MkDocs hook, it adds the home page."""
 
-import importlib
-import pkgutil
 from collections import defaultdict
 from pathlib import Path
 
 import typer
-from mkdocs.structure.files import File
 
-from fishstream.cli import commands
+from fishstream.cli.app import build_app
+from fishstream.cli.help import flag_sections, summary_of
 
-README = Path(__file__).parents[1] / "README.md"
-FLAGS_MARK = "<!-- flags -->"
-COMMON_GROUP = "General"
+ROOT = Path(__file__).parents[1]
+FLAGS_PAGE = ROOT / "docs/reference/commands.md"
+FLAGS_MARK = "<!-- scripts/manual.py writes the rest of this page from the text of --help. -->"
 
 
 def on_files(files, config):
-    home = README.read_text(encoding="utf-8").replace("](docs/", "](")
+    from mkdocs.structure.files import File
+
+    home = (ROOT / "README.md").read_text(encoding="utf-8").replace("](docs/", "](")
     files.append(File.generated(config, "index.md", content=home))
     return files
 
 
-def on_page_markdown(markdown, **_):
-    return markdown.replace(FLAGS_MARK, flag_tables()) if FLAGS_MARK in markdown else markdown
-
-
 def parsers():
-    """The parser of each command, by name."""
-    app = typer.Typer(add_completion=False)
-    for module in pkgutil.iter_modules(commands.__path__):
-        command = importlib.import_module(f"{commands.__name__}.{module.name}").command
-        app.command(module.name)(command)
-    return typer.main.get_command(app).commands
+    """Return the parser of each command, by name."""
+    return typer.main.get_command(build_app([])).commands
 
 
-def flag_tables():
-    """The commands, then each group of the help. A flag that commands share has one row."""
-    groups = defaultdict(lambda: defaultdict(list))
-    for name, parser in parsers().items():
-        for flag in parser.params:
-            if flag.param_type_name == "option" and not flag.hidden:
-                groups[flag.rich_help_panel or COMMON_GROUP][_cells(flag)].append(name)
-    lines = ["| Command | Does |", "|---|---|"]
-    lines += [f"| `{name}` | {parser.help} |" for name, parser in parsers().items()]
-    for title, rows in groups.items():
-        lines += ["", f"### {title}", "", "| Flag | Meaning | Commands |", "|---|---|---|"]
-        lines += [f"| {cells} | {', '.join(names)} |" for cells, names in rows.items()]
-    return "\n".join(lines)
+def flags_page():
+    """Return the page with one table for each heading of the help. A shared flag has one row."""
+    commands = parsers()
+    sections = defaultdict(lambda: defaultdict(list))
+    for name in sorted(commands, key=lambda name: name != "convert"):
+        for heading, rows in flag_sections(commands[name].params).items():
+            for row in rows:
+                sections[heading][row].append(name)
+    introduction = FLAGS_PAGE.read_text(encoding="utf-8").partition(FLAGS_MARK)[0]
+    lines = [introduction + FLAGS_MARK, "", "## Commands", "", "| Command | Purpose |", "|---|---|"]
+    lines += [f"| `{name}` | {summary_of(command)} |" for name, command in commands.items()]
+    for heading, rows in sections.items():
+        lines += ["", f"## {heading}", "", "| Flag | Meaning | Commands |", "|---|---|---|"]
+        for (flag, meaning), names in rows.items():
+            lines.append(f"| `{flag}` | {meaning} | {', '.join(names)} |")
+    return "\n".join(lines) + "\n"
 
 
-def _cells(flag):
-    words = [", ".join(flag.opts + flag.secondary_opts), flag.metavar]
-    meaning = (flag.help or "").replace("|", r"\|")
-    return f"`{' '.join(filter(None, words))}` | {meaning}"
+if __name__ == "__main__":
+    FLAGS_PAGE.write_text(flags_page(), encoding="utf-8", newline="\n")

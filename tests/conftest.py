@@ -11,8 +11,7 @@ from support import IS_LINUX, ROOT
 from support.programs import NO_FOOTAGE
 from support.screen import x_server
 
-from fishstream.cli.app import run
-from fishstream.cli.process import tune_process
+from fishstream.cli.app import run, tune_process
 
 FOOTAGE = Path(__file__).parents[2] / "shared" / "footage"
 

@@ -154,9 +154,10 @@ def test_named_paths_exist(page):
     assert [path for path in paths if not any((each / path).exists() for each in folders)] == []
 
 
-def test_the_site_lists_the_flags_of_the_help(cli):
+def test_the_manual_lists_the_flags_of_the_help(cli):
     page = (DOCS / "reference" / "commands.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| `(-.*?)` \|.*\| (.*) \|$", MANUAL["on_page_markdown"](page), re.M)
+    assert page == MANUAL["flags_page"](), "run scripts/manual.py"
+    rows = re.findall(r"^\| `(-.*?)` \|.*\| (.*) \|$", page, re.M)
     listed = " ".join(flag for flag, commands in rows if "convert" in commands.split(", "))
     in_help = set(re.findall(r"--[a-z][a-z-]*", cli("convert", "--help").out)) - {"--help"}
     assert len(in_help) > 40

@@ -1,8 +1,10 @@
-"""The entry point: finds the commands, and turns every failure into one line and a status."""
+"""The entry point: lists the commands, and turns every failure into one line and a status."""
 
-import importlib
+import atexit
+import ctypes
+import gc
 import os
-import pkgutil
+import platform
 import signal
 import sys
 from collections.abc import Callable
@@ -14,13 +16,34 @@ import typer
 from fishstream import __version__
 from fishstream.cli import commands
 from fishstream.cli.console import say, show_messages, write_unicode
-from fishstream.cli.process import tune_process
+from fishstream.cli.convert import convert
+from fishstream.cli.help import HelpCommand, HelpGroup
 from fishstream.cli.shell import with_wildcards_expanded
 from fishstream.errors import FishstreamError, reason
 from fishstream.system.interrupts import STOP_SIGNALS
 
+COMMANDS = (
+    commands.demo,
+    commands.preview,
+    convert,
+    commands.serve,
+    commands.info,
+    commands.fit,
+    commands.calibrate,
+    commands.export,
+    commands.profiles,
+    commands.cameras,
+)
 SIGNAL_STATUS = 128  # plus the signal's number
 DEBUG_VARIABLE = "FISHSTREAM_DEBUG"
+GARBAGE_THRESHOLD = 200_000  # more than start-up makes
+# For glibc's mallopt. With an arena for each thread, what one thread frees is lost to the others;
+# and memory that goes back to the system has to be faulted in again for the next frame.
+MALLOC_OPTIONS = {
+    "M_ARENA_MAX": (-8, 1),
+    "M_MMAP_THRESHOLD": (-3, 32 * 2**20),
+    "M_TRIM_THRESHOLD": (-1, 128 * 2**20),
+}
 
 _stop_signal = signal.SIGINT
 
@@ -29,13 +52,22 @@ def overview(
     context: typer.Context,
     version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
 ) -> None:
-    """Turn fisheye and 360 video into pictures people can watch. Start with: fishstream demo"""
+    """Turn fisheye and 360 video into pictures that people can watch.
+
+    Examples:
+      fishstream demo
+      fishstream preview
+      fishstream convert clip.mp4 -o sphere.mp4
+      fishstream convert --help
+    """
     if context.invoked_subcommand is None:
         print(f"fishstream {__version__}" if version else context.get_help())
         raise typer.Exit
 
 
 def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
+    """Return the command with wildcards expanded before it, and Ctrl-C reported after it."""
+
     @wraps(command)
     def run(**arguments: Any) -> None:
         try:
@@ -47,19 +79,18 @@ def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def _app_for(arguments: list[str]) -> typer.Typer:
-    """Where a command is named, only that one is set up, which starts sooner."""
+def build_app(arguments: list[str]) -> typer.Typer:
+    """Return the Typer app. If the arguments name a command, only that one is set up, for speed."""
     app = typer.Typer(
+        cls=HelpGroup,
         add_completion=False,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
     app.callback(invoke_without_command=True)(overview)
-    names = [module.name for module in pkgutil.iter_modules(commands.__path__)]
-    named = [name for name in arguments[:1] if name in names]
-    for name in named or names:
-        command = importlib.import_module(f"{commands.__name__}.{name}").command
-        app.command(name)(_wrapped(command))
+    named = [command for command in COMMANDS if command.__name__ in arguments[:1]]
+    for command in named or COMMANDS:
+        app.command(cls=HelpCommand)(_wrapped(command))
     return app
 
 
@@ -74,7 +105,7 @@ def _interrupt(number: int, _: object) -> None:
 def run(arguments: list[str]) -> int:
     """Run a command line and return its exit status."""
     show_messages()
-    app = _app_for(arguments)
+    app = build_app(arguments)
     try:
         return int(app(arguments, prog_name="fishstream", standalone_mode=False) or 0)
     except FishstreamError as error:
@@ -100,3 +131,15 @@ def main() -> None:
         if not is_under_nohup:
             signal.signal(number, _interrupt)
     sys.exit(run(sys.argv[1:]))
+
+
+def tune_process() -> None:
+    """Change settings of the whole process, as the command line may and the library may not."""
+    # Loading numba makes objects by the hundred thousand, which are not worth searching for
+    # garbage, and BLAS would start threads that nothing here gives work to.
+    gc.set_threshold(GARBAGE_THRESHOLD)
+    atexit.register(gc.freeze)
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in MALLOC_OPTIONS.values():
+            ctypes.CDLL(None).mallopt(option, value)

@@ -1,4 +1,4 @@
-"""Messages and progress, on stderr."""
+"""Prints messages and progress bars to stderr."""
 
 import io
 import logging
@@ -16,7 +16,7 @@ MEASURING = "measuring motion"
 
 
 def write_unicode() -> None:
-    """Windows would give a pipe or a file its local code page, which lacks most of the letters."""
+    """Write UTF-8 to pipes and files. Windows would use a code page that lacks most letters."""
     if sys.platform == "win32" and not os.environ.get("PYTHONIOENCODING"):
         for stream in sys.stdout, sys.stderr:
             if isinstance(stream, io.TextIOWrapper):
@@ -30,6 +30,7 @@ def say(message: str) -> None:
 
 
 def printable(text: str) -> str:
+    """Return the text with its control characters written as escapes."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
@@ -55,7 +56,7 @@ def show_messages(quiet: bool = False, once: bool = False) -> None:
 
 
 class Bar:
-    """Progress with its rate and the time left. Measuring motion gets a row of its own."""
+    """A progress bar with the frame rate and the time left. Measuring motion gets its own row."""
 
     def __init__(self, label: str) -> None:
         self._label = label
@@ -101,18 +102,10 @@ class FrameBar(Bar):
 
 class BatchBar(Bar):
     def __call__(self, done: int, share: float, frames: int) -> None:
-        """With the files done, the share of all work done, and the frames made."""
+        """Show the number of files done, the share of all work done, and the frames made."""
         self._show(
             "files", f"{done}/{self._label}", f"{share:.0%}", frames, completed=share, total=1
         )
-
-
-def progress_bar(label: str) -> FrameBar:
-    return FrameBar(label)
-
-
-def batch_bar(files: int) -> BatchBar:
-    return BatchBar(f"{files} files")
 
 
 def _display() -> Any:

@@ -1,4 +1,4 @@
-"""What differs between the shells of Windows and the rest: wildcards and quoting."""
+"""Wildcards and quoting, which differ between the shells of Windows and of other systems."""
 
 import glob
 import os
@@ -17,7 +17,7 @@ BACKSLASHES_BEFORE_A_QUOTE = re.compile(r'(\\+)(?="|\Z)')
 
 
 def with_wildcards_expanded(arguments: dict[str, Any]) -> dict[str, Any]:
-    """A command's arguments, with the files that its `inputs` or its `source` stand for.
+    """Return a command's arguments, with the wildcards in `inputs` or `source` expanded.
 
     Other shells have done this already. Options are left alone: `-o *.mp4` must name no file.
     """
@@ -49,12 +49,12 @@ def _matches(name: str) -> list[str]:
 
 
 def command_line(words: Iterable[str]) -> str:
-    """The words as they are typed into this system's shell."""
+    """Return the words quoted as they must be typed into this system's shell."""
     return " ".join(map(_quoted_for_windows if sys.platform == "win32" else shlex.quote, words))
 
 
 def _quoted_for_windows(word: str) -> str:
-    """`subprocess.list2cmdline` would leave & and | bare, for cmd to obey."""
+    """Quote one word. `subprocess.list2cmdline` would leave & and | for cmd to obey."""
     if PLAIN_ON_WINDOWS.fullmatch(word):
         return word
     return '"' + BACKSLASHES_BEFORE_A_QUOTE.sub(r"\1\1", word).replace('"', '""') + '"'

@@ -1,4 +1,4 @@
-"""Measuring how a source's camera turned, and taking that out of a job's frames."""
+"""Measuring how a source's camera turned, for stabilizing and levelling."""
 
 import logging
 import math
@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 from fishstream import pipeline
 from fishstream.errors import UsageError
-from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
 from fishstream.media.read.source import Source, SourceInfo
 from fishstream.media.read.stills import STILL_SUFFIXES
@@ -22,10 +21,8 @@ from fishstream.media.write.numbering import Numbering
 from fishstream.media.write.sink import Job
 from fishstream.motion.correction import Correction
 from fishstream.motion.findings import Findings
-from fishstream.motion.live import LiveSteadier
 from fishstream.motion.smoothing import REACH
 from fishstream.motion.survey import Survey
-from fishstream.render.warper import Warper
 from fishstream.settings import StabilizationOptions
 
 if TYPE_CHECKING:
@@ -88,29 +85,6 @@ def measured(source: Source, job: Job, output: Name, progress: "Progress | None"
     report(0)
     correction = measure(source, settings.camera, settings.stabilization, report, job.start, end)
     return replace(job, correction=correction.kept_inside(settings, info.size))
-
-
-def renderer_of(job: Job, warper: Warper) -> Callable[[Frame], Frame]:
-    """The render stage. What could not be measured ahead is steadied from past frames."""
-    live = LiveSteadier() if job.correction is None else None
-    is_first = True
-
-    def render(frame: Frame) -> Frame:
-        nonlocal is_first
-        settings = job.settings_at(float(frame.time))
-        if live:
-            settings = live.steady(frame, settings)
-            if is_first and settings.stabilization.level and not live.is_level:
-                log.warning("levelling waits for uprights or a horizon in %s", job.source.name)
-        is_first = False
-        return warper.warp(unrolled(frame, job), settings)
-
-    return render
-
-
-def unrolled(frame: Frame, job: Job) -> Frame:
-    """The frame without its rolling shutter, if the job corrects one."""
-    return job.correction.unrolled(frame, job.settings.camera) if job.correction else frame
 
 
 def _refuse_without_data(info: SourceInfo, options: StabilizationOptions) -> None:

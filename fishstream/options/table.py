@@ -208,7 +208,7 @@ class ViewKeywords(TypedDict, total=False):
     )]
     match_exposure: Annotated[bool, Option(
         boolean,
-        "Do not correct vignetting, or match the brightness and colour of two lenses.",
+        "Leave the lenses' vignetting, brightness and colour uncorrected.",
         profile_key="match_exposure", flag="--no-match-exposure",
     )]
     sampler: Annotated[str, Option(

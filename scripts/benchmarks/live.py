@@ -30,7 +30,7 @@ from benchmarks.common import (
     ratio_row,
     seconds_of,
 )
-from fishstream.cli.process import tune_process
+from fishstream.cli.app import tune_process
 from fishstream.config import ConvertConfig
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source

@@ -43,7 +43,7 @@ def _v360_milliseconds(source: Path) -> float:
 def _time_our_warp(source: Path, sampler: str) -> None:
     from dataclasses import replace
 
-    from fishstream.cli.process import tune_process
+    from fishstream.cli.app import tune_process
     from fishstream.config import ConvertConfig
     from fishstream.frames import Frame
     from fishstream.jobs.plan import make_plan

@@ -1,4 +1,4 @@
-"""Rebuilds the networks' weights from generated scenes alone. It needs torch.
+"""Rebuilds the networks' weights from generated scenes alone. It needs the `train` extra.
 
 python -m scripts.recognition.train [inside] [up] [--cache FOLDER]
 """

@@ -1,4 +1,8 @@
-"""Choosing frames for `--fps` and `--every`, before any is warped."""
+"""The time map of a conversion: which source frames are used, and when the output shows them.
+
+`apply_time_map` runs before any frame is warped. It serves `--fps` and `--every`, and is the place
+for any other change of timing.
+"""
 
 import logging
 import math
@@ -25,19 +29,31 @@ log = logging.getLogger(__name__)
 
 # A still is taken within this share of the way to the next moment, and within these seconds.
 NEAR_SHARE, NEAR_SECONDS = 0.25, 0.5
-OFF_MOMENT_COST = 0.1  # a frame at the end of that reach must be this much sharper
+OFF_MOMENT_COST = 0.1  # a frame at the edge of that tolerance must be this much sharper
 MEASURED_ROWS = 128
 LEAST_TICKS = 10_000  # in a second of a video's clock
 LONGEST_LIVE_GAP = 1  # seconds; a longer one is a lost signal, and is not filled
 
 
 class Moment(NamedTuple):
+    """A time at which a still is wanted."""
+
     time: float
-    reach: float  # seconds on each side in which a frame may stand for it
+    tolerance: float  # the seconds on each side within which a frame may be taken for it
 
 
-def as_sampled(source: SourceInfo, encoding: OutputOptions) -> SourceInfo:
-    """The source as a sink gets to see it."""
+def expected_frames(job: Job) -> int | None:
+    """Return how many frames the job will write, or None if that is not known."""
+    if job.source.is_single_frame:
+        return 1
+    if job.encoding.every:
+        return None
+    ends = [end for end in (job.end, job.source.duration) if end is not None]
+    return max(round((min(ends) - job.start) * job.source.rate), 1) if ends else None
+
+
+def with_output_rate(source: SourceInfo, encoding: OutputOptions) -> SourceInfo:
+    """Return the source's description with the output's frame rate, as a sink needs it."""
     if encoding.fps is None:
         return source
     ticks = encoding.fps.numerator * math.ceil(LEAST_TICKS / encoding.fps.numerator)
@@ -45,6 +61,7 @@ def as_sampled(source: SourceInfo, encoding: OutputOptions) -> SourceInfo:
 
 
 def check_sampling(encoding: OutputOptions, output: Path) -> None:
+    """Refuse `--fps` and `--every` for an output that they do not suit."""
     if encoding.every and encoding.fps:
         raise UsageError("give either --fps or --every")
     if encoding.every and not (encoding.colmap or is_numbered(output)):
@@ -53,7 +70,8 @@ def check_sampling(encoding: OutputOptions, output: Path) -> None:
         raise UsageError("--fps needs a video or numbered stills, such as frames/%05d.jpg")
 
 
-def sampled(frames: Frames, source: SourceInfo, job: Job, sink: Sink) -> Frames:
+def apply_time_map(frames: Frames, source: SourceInfo, job: Job, sink: Sink) -> Frames:
+    """Return the frames that the sink gets, with their times in the output."""
     fps, metres = job.encoding.fps, job.encoding.every
     if metres:
         return _sharpest(frames, _along_route(source, job, metres), 1 / source.rate)
@@ -63,13 +81,13 @@ def sampled(frames: Frames, source: SourceInfo, job: Job, sink: Sink) -> Frames:
         return _at_rate(frames, source, job, getattr(sink, "origin", None))
     if fps > source.rate and source.has_timeline:
         log.info("%s has only %.4g frames a second; each is written once", source.name, source.rate)
-    reach = min(NEAR_SHARE / fps, NEAR_SECONDS)
-    moments = (Moment(float(job.start + index / fps), reach) for index in count())
+    tolerance = min(NEAR_SHARE / fps, NEAR_SECONDS)
+    moments = (Moment(float(job.start + index / fps), tolerance) for index in count())
     return _sharpest(frames, moments, 1 / source.rate)
 
 
-def keeping_times(render: Callable[[Frame], Frame]) -> Callable[[Frame], Frame]:
-    """A frame is warped as of when it was taken, and once, however often it is shown."""
+def render_at_source_time(render: Callable[[Frame], Frame]) -> Callable[[Frame], Frame]:
+    """Wrap `render`, so that it sees each frame once, at its time in the source."""
     last: tuple[Fraction, Frame] | None = None
 
     def render_once(frame: Frame) -> Frame:
@@ -84,9 +102,9 @@ def keeping_times(render: Callable[[Frame], Frame]) -> Callable[[Frame], Frame]:
 
 
 def _at_rate(frames: Frames, source: SourceInfo, job: Job, origin: Fraction | None) -> Frames:
-    """Each tick shows the nearest frame. Pieces share the origin, so their ticks join up."""
-    step, usual = 1 / job.source.rate, 1 / source.rate
-    slack = min(step, usual) / 2
+    """Resample to a constant rate by the nearest frame. Segments share `origin`, so they join."""
+    step, frame_interval = 1 / job.source.rate, 1 / source.rate
+    slack = min(step, frame_interval) / 2
     is_live = source.is_real_time
     tick = 0
 
@@ -106,18 +124,19 @@ def _at_rate(frames: Frames, source: SourceInfo, job: Job, origin: Fraction | No
         origin = previous.time if origin is None else origin
         tick = first_tick(job.start)
         for frame in chain([previous], frames):
-            if is_live and frame.time - previous.time > LONGEST_LIVE_GAP + usual:
+            if is_live and frame.time - previous.time > LONGEST_LIVE_GAP + frame_interval:
                 tick = max(tick, first_tick(frame.time))
             yield from shown(previous, frame.time)
             if is_live:  # waiting for the next frame would delay this one
-                yield from shown(frame, frame.time + usual)
+                yield from shown(frame, frame.time + frame_interval)
             previous = frame
     is_cut = job.end is not None and job.end < (source.duration or 0)
-    ending = previous.time + (previous.duration or usual)
+    ending = previous.time + (previous.duration or frame_interval)
     yield from shown(previous, job.end if job.end and is_cut else ending)
 
 
 def _along_route(source: SourceInfo, job: Job, metres: float) -> Iterator[Moment]:
+    """Return the times at which the GPS track has moved a further `metres`."""
     if not (fixes := read_source_telemetry(source).fixes):
         raise FishstreamError(f"--every needs a GPS track, and {source.name} has none; try --fps")
     route = GpsRoute(fixes)
@@ -133,12 +152,12 @@ def _along_route(source: SourceInfo, job: Job, metres: float) -> Iterator[Moment
     gaps = [after - before for before, after in pairwise([-math.inf, *times, math.inf])]
     if min(gaps) < 1 / source.rate:
         log.warning("in places the frames of %s are over %g m apart", source.name, metres)
-    reaches = (min(NEAR_SHARE * min(pair), NEAR_SECONDS) for pair in pairwise(gaps))
-    return map(Moment, times, reaches)
+    tolerances = (min(NEAR_SHARE * min(pair), NEAR_SECONDS) for pair in pairwise(gaps))
+    return map(Moment, times, tolerances)
 
 
-def _sharpest(frames: Frames, moments: Iterable[Moment], usual: Fraction) -> Frames:
-    """The sharpest frame within reach of each moment, or else the nearest. None comes twice."""
+def _sharpest(frames: Frames, moments: Iterable[Moment], frame_interval: Fraction) -> Frames:
+    """Yield the sharpest frame near each moment, or else the nearest. No frame comes twice."""
     moments = iter(moments)
     moment = next(moments, None)
     best: tuple[float, Frame] | None = None
@@ -146,7 +165,7 @@ def _sharpest(frames: Frames, moments: Iterable[Moment], usual: Fraction) -> Fra
     used = Fraction(-1)
     with closing(frames):
         for frame in frames:
-            while moment and frame.time > moment.time + moment.reach:
+            while moment and frame.time > moment.time + moment.tolerance:
                 chosen = best[1] if best else _nearer(previous or frame, frame, moment)
                 if chosen.time > used:
                     used = chosen.time
@@ -155,12 +174,14 @@ def _sharpest(frames: Frames, moments: Iterable[Moment], usual: Fraction) -> Fra
             if moment is None:
                 return
             distance = abs(frame.time - moment.time)
-            if distance < moment.reach and frame.time > used:
-                score = sharpness(frame) * (1 - OFF_MOMENT_COST * distance / moment.reach)
+            if distance < moment.tolerance and frame.time > used:
+                score = sharpness(frame) * (1 - OFF_MOMENT_COST * distance / moment.tolerance)
                 best = best if best and best[0] >= score else (score, frame)
             previous = frame
     if moment and previous and previous.time > used:
-        is_inside = moment.time < previous.time + (previous.duration or usual) * Fraction(3, 4)
+        is_inside = moment.time < previous.time + (previous.duration or frame_interval) * Fraction(
+            3, 4
+        )
         if is_inside:
             yield best[1] if best else previous
 
@@ -170,7 +191,7 @@ def _nearer(first: Frame, second: Frame, moment: Moment) -> Frame:
 
 
 def sharpness(frame: Frame) -> float:
-    """Brenner's measure, across and down, on a few rows of the full picture. It is above 0."""
+    """Return Brenner's focus measure, taken in x and y on a few rows. It is always above 0."""
     plane = frame.planes[0]
     if min(frame.size) < 3:
         return 1.0

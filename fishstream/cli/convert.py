@@ -1,3 +1,5 @@
+"""The `convert` command, which hands its work to one conversion or to a batch."""
+
 import json
 import os
 from collections import Counter
@@ -7,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fishstream.cli import flags
-from fishstream.cli.console import batch_bar, logger, printable, progress_bar, say, show_messages
+from fishstream.cli.console import BatchBar, FrameBar, logger, printable, say, show_messages
 from fishstream.errors import UsageError
 
 if TYPE_CHECKING:
@@ -15,54 +17,96 @@ if TYPE_CHECKING:
     from fishstream.jobs.batch.run import Batch
 
 NAMES_SHOWN = 3
-OUTPUT_HELP = "The file, folder or stream to write. Repeat it for several from one decode."
-FORMAT_HELP = "Of the files in an output folder, such as mkv or png; give one of each for both."
-SEGMENT_HELP = "Convert a video in pieces of about this length, so that it can be resumed."
+BATCH_HEADING = "Batches, segments and clusters"
 
 
-def _option(*names: str, help: str, value: str | None = None) -> Any:
-    panel = "Batches, pieces and clusters"
-    return typer.Option(*names, help=help, metavar=value, rich_help_panel=panel, show_default=False)
+def _batch_option(*names: str, help: str, metavar: str | None = None) -> Any:
+    return typer.Option(*names, help=help, metavar=metavar, rich_help_panel=BATCH_HEADING)
 
 
-@flags.with_flags(flags.SOURCE, flags.VIEW, flags.MOTION, flags.CAPTURE, flags.ENCODING, flags.SPAN)
-def command(
+Inputs = Annotated[
+    list[str],
+    typer.Argument(
+        metavar="INPUT...",
+        help="Videos, stills, folders, a pattern such as %04d.jpg, a camera's number or a URL.",
+    ),
+]
+Outputs = Annotated[
+    list[str],
+    typer.Option(
+        "--output",
+        "-o",
+        metavar="OUTPUT",
+        help="The file, folder or stream to write. Repeat the flag to write several at once.",
+    ),
+]
+Recursive = Annotated[bool, _batch_option("--recursive", "-r", help="Search subfolders too.")]
+Formats = Annotated[
+    list[str] | None,
+    _batch_option(
+        "--format",
+        metavar="EXT",
+        help="The format of the files in an output folder, such as mkv or png."
+        " Give the flag twice to set it for both videos and stills.",
+    ),
+]
+Jobs = Annotated[
+    str | None,
+    _batch_option("--jobs", "-j", metavar="N", help="Convert this many files or segments at once."),
+]
+SegmentLength = Annotated[
+    str | None,
+    _batch_option(
+        "--segment",
+        metavar="SECONDS",
+        help="Convert a video in segments of about this length, so that it can be resumed.",
+    ),
+]
+Scheduler = Annotated[
+    str | None, _batch_option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+]
+DryRun = Annotated[bool, _batch_option("--dry-run", help="Show the plan and write nothing.")]
+
+
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.MOTION, flags.INPUT, flags.ENCODING, flags.TIME)
+def convert(
     options: flags.Options,
-    inputs: Annotated[
-        list[str],
-        typer.Argument(
-            metavar="INPUT...", help="Videos, stills, folders, %04d.jpg or a live source."
-        ),
-    ],
-    outputs: Annotated[list[str], typer.Option("--output", "-o", help=OUTPUT_HELP)],
-    recursive: Annotated[bool, _option("--recursive", "-r", help="Look in subfolders.")] = False,
-    formats: Annotated[list[str] | None, _option("--format", value="EXT", help=FORMAT_HELP)] = None,
-    jobs: Annotated[
-        str | None, _option("--jobs", "-j", value="N", help="Files or pieces to convert at once.")
-    ] = None,
-    segment: Annotated[str | None, _option("--segment", value="SECONDS", help=SEGMENT_HELP)] = None,
-    scheduler: Annotated[
-        str | None, _option("--scheduler", value="ADDRESS", help="Run on this Dask cluster.")
-    ] = None,
-    dry_run: Annotated[bool, _option("--dry-run", help="Show the plan and write nothing.")] = False,
+    inputs: Inputs,
+    outputs: Outputs,
+    recursive: Recursive = False,
+    formats: Formats = None,
+    jobs: Jobs = None,
+    segment: SegmentLength = None,
+    scheduler: Scheduler = None,
+    dry_run: DryRun = False,
     as_json: flags.Json = False,
     overwrite: flags.Overwrite = False,
     quiet: flags.Quiet = False,
 ) -> None:
-    """Convert videos, stills, folders or a stream."""
+    """Convert videos, stills, folders or a stream.
+
+    Examples:
+      fishstream convert clip.mp4 -o sphere.mp4
+      fishstream convert clip.mp4 --to perspective --yaw 90 --fov 100 -o flat.mp4
+      fishstream convert clip.mp4 --stabilize --level -o steady.mp4
+      fishstream convert card -o converted/
+    """
     from fishstream.config import ConvertConfig
     from fishstream.media.opening import is_file_name
     from fishstream.media.urls import display_name, is_file_output
 
     show_messages(quiet)
-    order = ConvertConfig.from_options({**options, "overwrite": overwrite})
+    config = ConvertConfig.from_options({**options, "overwrite": overwrite})
     wants_batch = dry_run or as_json or (jobs, segment, scheduler) != (None, None, None)
     output = outputs[0]
-    is_one = not recursive and _are_one_source(inputs, output, order)
+    is_one = not recursive and _are_one_source(inputs, output, config)
     if is_one:
-        order, inputs = order.with_input_options(following=tuple(map(Path, inputs[1:]))), inputs[:1]
+        config, inputs = (
+            config.with_input_options(following=tuple(map(Path, inputs[1:]))),
+            inputs[:1],
+        )
     has_folder = any(_is_to_folder(inputs, each, is_one) for each in outputs)
-    if len(outputs) > 1 and (has_folder or wants_batch or order.encoding.colmap):
+    if len(outputs) > 1 and (has_folder or wants_batch or config.encoding.colmap):
         raise UsageError("folders, several inputs, --colmap and the flags for batches take one -o")
     streams = [name for name in inputs if not is_file_name(name)]
     streams += [] if is_file_output(output) else [output]
@@ -71,30 +115,30 @@ def command(
             f"{display_name(streams[0])} is not a file, and only files go with several inputs,"
             " --format, --jobs, --segment, --scheduler, --dry-run and --json"
         )
-    if order.encoding.colmap and (wants_batch or len(inputs) > 1):
+    if config.encoding.colmap and (wants_batch or len(inputs) > 1):
         raise UsageError("--colmap takes one input, and none of the flags for batches")
-    is_to_folder = not (streams or order.encoding.colmap) and _is_to_folder(inputs, output, is_one)
+    is_to_folder = not (streams or config.encoding.colmap) and _is_to_folder(inputs, output, is_one)
     if formats and not is_to_folder:
         raise UsageError(f"--format is for an output folder; the name {output} says its own")
     if not is_to_folder and not wants_batch:
-        _convert_one(inputs[0], outputs, order)
+        _convert_one(inputs[0], outputs, config)
         return
 
     from fishstream.jobs.batch.inputs import Naming
     from fishstream.jobs.batch.request import into_file, into_folder, read_spread
-    from fishstream.jobs.sampling import check_sampling
+    from fishstream.jobs.time_map import check_sampling
 
     show_messages(quiet, once=True)
-    check_sampling(order.encoding, Path() if is_to_folder else Path(output))
+    check_sampling(config.encoding, Path() if is_to_folder else Path(output))
     spread = read_spread(jobs, segment, scheduler)
     if is_to_folder:
-        naming = Naming.read(formats or [], order.encoding.codec)
-        batch = into_folder(inputs, output, order, spread, naming, recursive)
+        naming = Naming.read(formats or [], config.encoding.codec)
+        batch = into_folder(inputs, output, config, spread, naming, recursive)
     else:
-        batch = into_file(inputs[0], output, order, spread)
+        batch = into_file(inputs[0], output, config, spread)
     try:
         if not dry_run:
-            with batch_bar(len(batch.outcomes)) as progress:
+            with BatchBar(f"{len(batch.outcomes)} files") as progress:
                 batch.run(progress, progress.measuring)
     except KeyboardInterrupt:
         _report(batch, dry_run, as_json, is_to_folder)
@@ -105,8 +149,8 @@ def command(
         raise typer.Exit(1) if is_to_folder else errors[0]
 
 
-def _are_one_source(inputs: list[str], output: str, order: "ConvertConfig") -> bool:
-    """As stills for a video are, six faces, and the files of a take."""
+def _are_one_source(inputs: list[str], output: str, config: "ConvertConfig") -> bool:
+    """Return whether the inputs are a video's stills, a cube's faces or a recording's parts."""
     from fishstream.media.opening import is_file_name
     from fishstream.media.read.several.opening import make_one_source
     from fishstream.media.read.stills import STILL_SUFFIXES
@@ -116,10 +160,10 @@ def _are_one_source(inputs: list[str], output: str, order: "ConvertConfig") -> b
 
     is_named_as_file = Path(output).suffix.lower() in (*MUXERS, *STILL_SUFFIXES)
     may_be_folder = is_file_output(output) and (_is_folder(output) or not is_named_as_file)
-    if (may_be_folder and not order.encoding.colmap) or not all(map(is_file_name, inputs)):
+    if (may_be_folder and not config.encoding.colmap) or not all(map(is_file_name, inputs)):
         return False
     paths = [Path(name) for name in inputs]
-    return make_one_source(paths, order.input_options.join, is_one_picture(Path(output)))
+    return make_one_source(paths, config.input_options.join, is_one_picture(Path(output)))
 
 
 def _is_to_folder(inputs: list[str], output: str, are_one_source: bool) -> bool:
@@ -131,16 +175,16 @@ def _is_folder(output: str) -> bool:
     return output.endswith(("/", os.sep)) or os.path.isdir(output)  # noqa: PTH112
 
 
-def _convert_one(source: str, outputs: list[str], order: "ConvertConfig") -> None:
+def _convert_one(source: str, outputs: list[str], config: "ConvertConfig") -> None:
     from fishstream.jobs.convert import convert_source
     from fishstream.media.opening import open_source
     from fishstream.media.urls import display_name
 
     with (
-        open_source(source, order.input_options) as opened,
-        progress_bar(", ".join(Path(display_name(each)).name for each in outputs)) as progress,
+        open_source(source, config.input_options) as opened,
+        FrameBar(", ".join(Path(display_name(each)).name for each in outputs)) as progress,
     ):
-        convert_source(opened, outputs, order, progress, progress.measuring)
+        convert_source(opened, outputs, config, progress, progress.measuring)
 
 
 def _report(batch: "Batch", dry_run: bool, as_json: bool, is_to_folder: bool) -> None:

@@ -1,0 +1,414 @@
+"""Every command but `convert`. Each imports its work when it runs, so that `--help` is quick."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fishstream.cli import flags
+from fishstream.cli.console import FrameBar, printable, say, show_messages
+from fishstream.cli.shell import command_line
+from fishstream.errors import FishstreamError, UsageError
+
+DEFAULT_PORT = 8360
+DEMO_VIEW = {"size": "1280x720", "fov": "110"}
+DEMO_OUTPUT = Path("fishstream-demo.mp4")
+RECORDING_FLAGS = {"roll_over": flags.ENCODING["roll_over"]}
+# How pixels are sampled and matched is up to the program that applies exported maps.
+NOT_IN_MAPS = ("interp", "sampler", "parallax", "match_exposure")
+MAP_FLAGS = {name: option for name, option in flags.VIEW.items() if name not in NOT_IN_MAPS}
+
+SourceName = Annotated[
+    str,
+    typer.Argument(metavar="INPUT", help="A video, a still, a camera's number or a stream's URL."),
+]
+
+
+@flags.with_flags(flags.VIEW, flags.MOTION)
+def demo(
+    options: flags.Options,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Write this file instead of opening a window."
+        ),
+    ] = None,
+    shake: Annotated[
+        bool, typer.Option("--shake", help="Film the room with a shaking camera.")
+    ] = False,
+    overwrite: flags.Overwrite = False,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Dewarp a generated room. It needs no camera and no download.
+
+    Examples:
+      fishstream demo
+      fishstream demo --shake --stabilize -o steady.mp4
+    """
+    from fishstream.config import ConvertConfig
+    from fishstream.demo import DemoSource
+    from fishstream.jobs.convert import convert_source, plan_job
+    from fishstream.system.outputs import unused_name
+    from fishstream.viewer.window.highgui import display_problem
+    from fishstream.viewer.window.preview import Preview
+
+    show_messages(quiet)
+    view = options if "to" in options else DEMO_VIEW | options
+    config = ConvertConfig.from_options({**view, "fit": False, "overwrite": overwrite})
+    if output is None:
+        problem = display_problem()
+        if problem is None:
+            source = DemoSource(shake=shake)
+            Preview(source, plan_job(source, config).settings, None).run()
+            return
+        output = DEMO_OUTPUT if overwrite else unused_name(DEMO_OUTPUT)
+        say(f"{problem}, so the demo is written to a file")
+    with FrameBar(output.name) as progress:
+        convert_source(DemoSource(shake=shake), output, config, progress, progress.measuring)
+    print(output)
+
+
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.MOTION, flags.INPUT, RECORDING_FLAGS)
+def preview(
+    options: flags.Options,
+    source: SourceName = "0",
+    save_profile: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="The file in which the Enter key saves the profile."),
+    ] = None,
+) -> None:
+    """Show a source in a window, and tune it by keyboard. Press H there to list the keys.
+
+    Examples:
+      fishstream preview
+      fishstream preview 0 --save-profile mine.toml
+      fishstream preview clip.mp4
+    """
+    from fishstream.viewer.window.highgui import display_problem
+
+    # The display is tried in another process, while this one loads the rest and opens the source.
+    display = ThreadPoolExecutor(1).submit(display_problem)
+
+    from fishstream.config import ConvertConfig
+    from fishstream.jobs.plan import make_plan
+    from fishstream.media.opening import open_source
+    from fishstream.media.urls import display_name
+    from fishstream.render.warper import warm_up
+    from fishstream.system.outputs import check_output
+    from fishstream.viewer.viewport import opens_looking_around
+    from fishstream.viewer.window.clip import Origin
+    from fishstream.viewer.window.convert_options import equivalent_options
+    from fishstream.viewer.window.preview import Preview
+
+    config = ConvertConfig.from_options(options)
+    options.pop("roll_over", None)
+    with open_source(source, config.input_options) as opened:
+        output = "out.png" if opened.info.is_single_frame else "out.mp4"
+        convert = ["fishstream", "convert", display_name(source), "-o", output]
+        if problem := display.result():
+            instead = command_line([*convert, *flags.as_arguments(options)])
+            raise FishstreamError(f"{problem}; use fishstream serve, or write a file: {instead}")
+        if save_profile:
+            check_output(save_profile, overwrite=True, inputs=opened.info.files)
+        # On the first run this compiles, on another core, while the lens is fitted.
+        ThreadPoolExecutor(1).submit(warm_up, opened.info.format, config.sampler)
+        plan = make_plan(opened, config, {"mount": "auto"})
+        settings = replace(plan.settings, sampler=config.sampler)
+        if plan.origins.mount == "estimate":  # convert would not look for it
+            options["mount"] = settings.camera.mount
+        preview = Preview(
+            opened,
+            settings,
+            save_profile,
+            config.encoding.roll_over,
+            opens_looking_around(settings, config),
+            Origin(source, config.input_options),
+        )
+        preview.run()
+        controls, saved = preview.session.controls, preview.saver.saved_profile
+        same = equivalent_options(opened, options, config, controls, saved)
+    print(command_line([*convert, *flags.as_arguments(same | preview.clipper.span.options)]))
+
+
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.MOTION, flags.INPUT)
+def serve(
+    options: flags.Options,
+    source: SourceName,
+    host: Annotated[
+        str,
+        typer.Option(
+            metavar="ADDRESS",
+            help="The address to listen on. The default is 127.0.0.1, which only this machine"
+            " can reach. Any other needs --token.",
+        ),
+    ] = "127.0.0.1",
+    port: Annotated[
+        int,
+        typer.Option(
+            metavar="N",
+            min=0,
+            max=65535,
+            help=f"The port, or 0 for any free one. The default is {DEFAULT_PORT}.",
+        ),
+    ] = DEFAULT_PORT,
+    token: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SECRET",
+            envvar="FISHSTREAM_TOKEN",
+            help="A secret that lets a viewer watch and steer. FISHSTREAM_TOKEN also sets it.",
+        ),
+    ] = None,
+    watch_token: Annotated[
+        str | None,
+        typer.Option(
+            metavar="SECRET",
+            envvar="FISHSTREAM_WATCH_TOKEN",
+            help="A secret that lets a viewer only watch. FISHSTREAM_WATCH_TOKEN also sets it.",
+        ),
+    ] = None,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Serve views of a source over HTTP, with a web page that steers them.
+
+    Examples:
+      fishstream serve 0
+      fishstream serve clip.mp4 --host 0.0.0.0 --token SECRET
+    """
+    if find_spec("aiohttp") is None:
+        raise FishstreamError("serve needs aiohttp: install the extra fishstream[serve]")
+    from fishstream.config import ConvertConfig
+    from fishstream.jobs.plan import make_plan
+    from fishstream.media.opening import open_source
+    from fishstream.viewer.viewport import opens_looking_around
+    from fishstream.viewer.web.address import Address, Tokens
+    from fishstream.viewer.web.server import serve
+
+    show_messages(quiet)
+    config = ConvertConfig.from_options(options)
+    address = Address(host, port, Tokens(token, watch_token))
+    with address.listen() as listener, open_source(source, config.input_options) as opened:
+        settings = replace(make_plan(opened, config).settings, sampler=config.sampler)
+        is_looking = opens_looking_around(settings, config)
+        announce = partial(print, address.url(listener), flush=True)
+        serve(opened, settings, listener, address.tokens, is_looking, announce)
+
+
+@flags.with_flags(flags.SOURCE, flags.VIEW, flags.INPUT)
+def info(
+    options: flags.Options,
+    source: SourceName,
+    as_json: flags.Json = False,
+) -> None:
+    """Show what a source is, where each value came from, and what convert would do.
+
+    Examples:
+      fishstream info clip.mp4
+      fishstream info clip.mp4 --json
+    """
+    from fishstream.config import ConvertConfig
+    from fishstream.jobs.describe import as_lines, describe
+    from fishstream.jobs.plan import make_plan
+    from fishstream.media.opening import open_source
+    from fishstream.system.messages import collecting
+
+    show_messages(quiet=True)
+    config = ConvertConfig.from_options(options)
+    with collecting([]) as warnings, open_source(source, config.input_options) as opened:
+        data = describe(opened.info, make_plan(opened, config)) | {"warnings": warnings}
+    print(json.dumps(data, indent=2) if as_json else "\n".join(map(printable, as_lines(data))))
+
+
+@flags.with_flags(flags.SOURCE, flags.INPUT)
+def fit(
+    options: flags.Options,
+    source: SourceName,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="PROFILE", help="The profile to write.")
+    ],
+    picture: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Save a picture of the circles, and of the seam before and after the fit.",
+        ),
+    ] = None,
+    overwrite: flags.Overwrite = False,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Estimate the lenses from footage, and save them as a profile.
+
+    Examples:
+      fishstream fit clip.mp4 -o camera.toml
+      fishstream fit clip.mp4 -o camera.toml --picture fit.png
+    """
+    from fishstream.config import ConvertConfig
+    from fishstream.jobs.fit import fit_source
+    from fishstream.media.opening import open_source
+
+    show_messages(quiet)
+    config = ConvertConfig.from_options(options)
+    with open_source(source, config.input_options) as opened:
+        summary = fit_source(opened, config, output, picture, overwrite)
+    if not quiet:
+        print(summary)
+
+
+def calibrate(
+    board: Annotated[
+        str,
+        typer.Option(
+            "--board", metavar="CxR", help="The board's inner corners across and down, such as 8x6."
+        ),
+    ],
+    inputs: Annotated[
+        list[Path] | None,
+        typer.Argument(
+            metavar="INPUT...", help="Stills, folders or videos that show the chessboard."
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="Save the lens as a profile (.toml), or as .yaml, .xml, .json or .npz.",
+        ),
+    ] = None,
+    kind: Annotated[
+        str | None,
+        typer.Option(
+            "--format",
+            metavar="NAME",
+            help="The output's format: profile, opencv or ros. The default for .yaml is opencv.",
+        ),
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            "--plot", metavar="FILE", help="Save a picture of the boards' coverage and errors."
+        ),
+    ] = None,
+    page: Annotated[
+        Path | None,
+        typer.Option(
+            "--print-board", metavar="FILE", help="Only write a board to print, as .pdf or .png."
+        ),
+    ] = None,
+    as_json: flags.Json = False,
+    overwrite: flags.Overwrite = False,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Measure a lens from pictures of a chessboard.
+
+    Examples:
+      fishstream calibrate --board 8x6 --print-board board.pdf
+      fishstream calibrate shots --board 8x6 -o lens.toml
+    """
+    from fishstream.jobs.calibrate import (
+        CalibrationOutputs,
+        calibrate_files,
+        parse_board,
+        save_board,
+        summarize_calibration,
+    )
+    from fishstream.system.outputs import check_output
+
+    show_messages(quiet)
+    corners = parse_board(board)
+    if page:
+        if inputs or output or plot or as_json:
+            raise UsageError("--print-board goes with --board alone")
+        check_output(page, overwrite)
+        save_board(corners, page)
+        return
+    if not inputs:
+        raise UsageError("give pictures of the board, or --print-board board.pdf to make one")
+    if not (output or as_json):
+        raise UsageError("give -o lens.toml to keep the result, or --json to print it")
+    with FrameBar("searching") as progress:
+        result = calibrate_files(
+            inputs, corners, CalibrationOutputs(output, kind, plot, overwrite), progress
+        )
+    found = summarize_calibration(result)
+    if as_json:
+        print(json.dumps(found, indent=2))
+    elif not quiet:
+        print(f"views   {found['views']} used, {len(found['dropped'])} dropped")
+        print(f"rms     {found['rms']:.3f} px")
+        print("focal   {:.2f}, {:.2f} px".format(*found["focal"]))
+        print("center  {:.2f}, {:.2f}".format(*found["center"]))
+        print(f"fov     {found['fov']:.1f} degrees; the boards reach {found['covered_fov']:.1f}")
+
+
+@flags.with_flags(flags.SOURCE, MAP_FLAGS, flags.INPUT)
+def export(
+    options: flags.Options,
+    source: SourceName,
+    output: Annotated[
+        Path,
+        typer.Option(
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="The file to write: .npz for OpenCV, or .pgm for ffmpeg.",
+        ),
+    ],
+    overwrite: flags.Overwrite = False,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Write the maps for cv2.remap or for ffmpeg's remap filter.
+
+    Examples:
+      fishstream export clip.mp4 --to perspective -o maps.npz
+      fishstream export clip.mp4 -o maps.pgm
+    """
+    from fishstream.config import ConvertConfig
+    from fishstream.jobs.export import export_maps
+    from fishstream.media.opening import open_source
+
+    show_messages(quiet)
+    config = ConvertConfig.from_options(options)
+    with open_source(source, config.input_options) as opened:
+        written = export_maps(opened, output, config, overwrite)
+    for path in written:
+        print(path)
+
+
+def profiles(
+    name: Annotated[
+        str | None, typer.Argument(metavar="NAME", help="The profile to print as TOML.")
+    ] = None,
+) -> None:
+    """List the built-in profiles, or print one as a start for your own.
+
+    Examples:
+      fishstream profiles
+      fishstream profiles gear-360
+    """
+    from fishstream.profiles.files import built_in_profiles, format_profile, load_profile
+
+    if name is not None:
+        print(format_profile(load_profile(name)), end="")
+        return
+    profiles = built_in_profiles()
+    width = max(map(len, profiles))
+    for known, path in profiles.items():
+        print(f"{known:{width}}  {load_profile(path).top['description']}")
+
+
+def cameras() -> None:
+    """List the attached cameras, with their formats, sizes and frame rates."""
+    from fishstream.media.read.webcam.listing import camera_lines
+
+    lines = camera_lines()
+    for line in lines:
+        print(line)
+    if not lines:
+        say("no camera is attached")
