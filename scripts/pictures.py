@@ -1,32 +1,63 @@
-"""Draws the pictures in docs/images from the demo room: .venv/bin/python scripts/pictures.py"""
+"""Draw the pictures in docs/images from generated scenes.
 
+    .venv/bin/python scripts/pictures.py              # all pictures
+    .venv/bin/python scripts/pictures.py seams serve  # only those that are named
+
+The two screenshots need the programs that the tests of the window and of the web page need.
+"""
+
+import io
+import json
 import math
+import subprocess
+import sys
 import tempfile
-from itertools import islice
+from contextlib import chdir
+from dataclasses import replace
+from html import escape
+from itertools import islice, pairwise, product
 from pathlib import Path
 
 import cv2
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 
 from fishstream import Dewarper
 from fishstream.config import ConvertConfig
-from fishstream.demo import FISHEYE, RATE, SECONDS, DemoSource
+from fishstream.demo import FISHEYE, RATE, ROOM_HEIGHT, ROOM_WIDTH, SECONDS, DemoSource
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.jobs.convert import convert_source
 
-IMAGES = Path(__file__).parents[1] / "docs" / "images"
-QUALITY = [cv2.IMWRITE_JPEG_QUALITY, 86]
+ROOT = Path(__file__).resolve().parents[1]
+sys.path.insert(0, str(ROOT / "tests"))
+
+from support import FISHSTREAM, boards, programs, rigs, screen, wait_for, worlds  # noqa: E402
+
+IMAGES = ROOT / "docs" / "images"
+PROJECTION_QUALITY = [cv2.IMWRITE_JPEG_QUALITY, 86]
+MAX_FIGURE_BYTES = 60_000
+JPEG_QUALITIES = range(88, 40, -4)
 GAP = 8
-# The README's animation
+FONT = ImageFont.load_default(15)
+CAPTION_HEIGHT = 26
+ARROW_WIDTH = 36
+INK = "#24292f"
+# Camera positions in the demo room, in metres from its centre: right, down and forward
+ROOM_POSITION = np.array([0, 0, -0.25])
+CEILING_POSITION = np.array([0, 0.1 - ROOM_HEIGHT / 2, 0])
+NEAR_WALL_POSITION = np.array([0.9 - ROOM_WIDTH / 2, -0.4, 0])
+LENS_OFFSET = np.array([0, 0, 0.02])  # from the middle of a camera to its front lens
+EYE_OFFSET = np.array([0.03, 0, 0])  # from the middle of a stereo camera to its right lens
+BACK_LENS_GAINS = (0.86, 0.8, 0.76)  # blue, green and red
+# The animation in the README
 HEIGHT = 243
 FRAME_STEP = 3
 PAN = 24  # degrees to each side
 WEBP_QUALITY = 42
-# The stabilising guide's
+# The animation in the guide to stabilization
 STEADY_VIEW = {"fit": False, "size": (240, 136), "fov": 80, "duration": 2}
 STEADY_STEP = 2
-# The options of each picture on the projections page.
+# The options of each picture on the projections page
 VIEWS = {
     "perspective": {"size": (480, 270)},
     "equirect": {"size": (480, 240)},
@@ -45,13 +76,161 @@ VIEWS = {
     "quad": {"size": (480, 270)},
 }
 
+# The flow diagrams, in pixels
+BOX_WIDTH, BOX_HEIGHT = 176, 52
+COLUMN_STEP, ROW_STEP = 216, 64
+SVG_STYLE = (
+    f"text{{font:12px sans-serif;fill:{INK};text-anchor:middle}}"
+    ".title{font-weight:bold}"
+    ".box{fill:#f6f8fa;stroke:#8c959f}"
+    ".ours{fill:#ddf4ff;stroke:#0969da}"
+    "line{stroke:#57606a;stroke-width:1.5;marker-end:url(#arrow)}"
+)
+SVG_ARROW = (
+    '<marker id="arrow" markerWidth="6" markerHeight="6" refX="6" refY="3" orient="auto">'
+    '<path d="M0 0L6 3L0 6z" fill="#57606a"/></marker>'
+)
+# A diagram is a list of columns. Each box in a column has a title and one line below it.
+DIAGRAMS = {
+    "batches": [
+        [
+            ("card/a.insv", "converted in the last run"),
+            ("card/b.insv", "new"),
+            ("card/c.insp", "new"),
+        ],
+        [("fishstream convert", "two files at a time")],
+        [
+            ("converted/a.mp4", "skipped"),
+            ("converted/b.mp4", "written"),
+            ("converted/c.jpg", "written"),
+        ],
+    ],
+    "cluster": [
+        [("fishstream convert", "plans the segments")],
+        [("Dask scheduler", "assigns the tasks")],
+        [
+            (f"Worker {minute + 1}", f"converts {minute}:00 to {minute + 1}:00")
+            for minute in range(3)
+        ],
+        [("fishstream convert", "joins them into long.mp4")],
+    ],
+    "joining": [
+        [("part1.mp4", "0:00 to 30:00"), ("part2.mp4", "0:00 to 12:00")],
+        [("fishstream convert", "with --join")],
+        [("whole.mp4", "0:00 to 42:00")],
+    ],
+    "live": [
+        [
+            ("USB camera", "0, /dev/video2 or a name"),
+            ("Network camera", "RTSP, HTTP, RTMP, UDP"),
+            ("Standard input", "a pipe from a program"),
+        ],
+        [("fishstream", "dewarps the newest frame")],
+        [
+            ("preview", "a window"),
+            ("serve", "a web page"),
+            ("convert", "a file or a stream"),
+        ],
+    ],
+    "recipes": [
+        [("Ceiling camera", "sends RTSP")],
+        [("fishstream", "dewarps the stream")],
+        [
+            ("go2rtc", "reads a pipe"),
+            ("Frigate, mediamtx", "receive RTSP"),
+            ("Home Assistant", "reads MJPEG over HTTP"),
+            ("OBS", "receives UDP"),
+        ],
+    ],
+    "streaming": [
+        [("Camera", "USB or network")],
+        [("fishstream convert", "dewarps each frame once")],
+        [
+            ("File", "-o room.mp4"),
+            ("Pipe", "-o -"),
+            ("Media server", "-o rtsp://..."),
+            ("Virtual webcam", "-o /dev/video10"),
+        ],
+    ],
+}
 
-def room(layout: str, size: tuple[int, int]) -> np.ndarray:
-    camera = Camera(layout, default_lenses(layout, size))
-    return next(DemoSource(camera, size).frames()).planes[0]
+
+def run(command: str) -> str:
+    """Run a fishstream command in the current folder, and return its standard output."""
+    arguments = [*FISHSTREAM, *command.split()]
+    return subprocess.run(arguments, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+def room(
+    layout: str, size: tuple[int, int], mount: str = "wall", position: np.ndarray = ROOM_POSITION
+) -> np.ndarray:
+    """Render the demo room through ideal lenses, in BGR."""
+    camera = Camera(layout, default_lenses(layout, size), mount=mount)
+    return DemoSource(camera, size).picture(position, np.eye(3))
+
+
+def room_from_ceiling(side: int) -> np.ndarray:
+    """Render the demo room through one lens that hangs from the ceiling."""
+    return room("fisheye", (side, side), "ceiling", CEILING_POSITION)
+
+
+def room_panorama(width: int) -> np.ndarray:
+    """Render the demo room as an equirectangular image."""
+    size = width, width // 2
+    return Dewarper(layout="dual-fisheye", fit=False, size=size)(room("dual-fisheye", size))
+
+
+def panel(path: str | Path, caption: str, height: int) -> Image.Image:
+    """Scale an image file to this height, and write the caption below it."""
+    image = Image.open(path).convert("RGB")
+    width = round(image.width * height / image.height)
+    total_width = max(width, math.ceil(FONT.getlength(caption)))
+    result = Image.new("RGB", (total_width, height + CAPTION_HEIGHT), "white")
+    scaled = image.resize((width, height), Image.Resampling.LANCZOS)
+    result.paste(scaled, ((total_width - width) // 2, 0))
+    middle = total_width / 2, height + CAPTION_HEIGHT / 2
+    ImageDraw.Draw(result).text(middle, caption, INK, FONT, anchor="mm")
+    return result
+
+
+def arrow() -> Image.Image:
+    """Draw an arrow that points right, with the same room below it as a caption takes."""
+    image = Image.new("RGB", (ARROW_WIDTH, ARROW_WIDTH + CAPTION_HEIGHT), "white")
+    outline = [(2, 14), (20, 14), (20, 6), (34, 18), (20, 30), (20, 22), (2, 22)]
+    ImageDraw.Draw(image).polygon(outline, INK)
+    return image
+
+
+def row(*images: Image.Image) -> Image.Image:
+    """Place the images side by side, centred vertically."""
+    width = sum(image.width + GAP for image in images) - GAP
+    height = max(image.height for image in images)
+    result = Image.new("RGB", (width, height), "white")
+    left = 0
+    for image in images:
+        result.paste(image, (left, (height - image.height) // 2))
+        left += image.width + GAP
+    return result
+
+
+def column(*images: Image.Image) -> Image.Image:
+    """Place the images one below the other, centred horizontally."""
+    transposed = [image.transpose(Image.Transpose.TRANSPOSE) for image in images]
+    return row(*transposed).transpose(Image.Transpose.TRANSPOSE)
+
+
+def save(name: str, figure: Image.Image) -> None:
+    """Save a figure at the highest JPEG quality that stays within MAX_FIGURE_BYTES."""
+    for quality in JPEG_QUALITIES:
+        encoded = io.BytesIO()
+        figure.save(encoded, "JPEG", quality=quality, optimize=True, progressive=True)
+        if encoded.tell() <= MAX_FIGURE_BYTES:
+            break
+    (IMAGES / f"{name}.jpg").write_bytes(encoded.getvalue())
 
 
 def before_and_after(fisheye: np.ndarray, yaw: float) -> Image.Image:
+    """Place a fisheye frame beside its perspective view."""
     before = cv2.resize(fisheye, (HEIGHT, HEIGHT), interpolation=cv2.INTER_AREA)
     lens = {"layout": "fisheye", "lens_fov": FISHEYE.lenses[0].fov}
     after = Dewarper(**lens, fov=105, yaw=yaw, size=(HEIGHT * 16 // 9, HEIGHT))(fisheye)
@@ -59,8 +238,8 @@ def before_and_after(fisheye: np.ndarray, yaw: float) -> Image.Image:
     return Image.fromarray(cv2.cvtColor(np.hstack([before, gap, after]), cv2.COLOR_BGR2RGB))
 
 
-def draw_animation() -> None:
-    """One lap of the room, which loops: the lens's picture beside a view that pans."""
+def draw_demo() -> None:
+    """Animate one lap of the room: the fisheye image beside a view that pans."""
     first, *rest = (
         before_and_after(frame.planes[0], PAN * math.cos(math.tau * frame.time / SECONDS))
         for frame in islice(DemoSource().frames(), 0, None, FRAME_STEP)
@@ -74,8 +253,8 @@ def draw_animation() -> None:
     )
 
 
-def draw_steadying() -> None:
-    """The shaking room as it was filmed, beside the same with `--stabilize --level`."""
+def draw_steady() -> None:
+    """Animate a shaking camera, without and with `--stabilize --level`."""
 
     def film(**options: object) -> np.ndarray:
         with tempfile.TemporaryDirectory() as folder:
@@ -99,13 +278,257 @@ def draw_steadying() -> None:
 
 
 def draw_projections() -> None:
+    """Draw the demo room once in each projection."""
     both = room("dual-fisheye", (3840, 1920))
     for name, options in VIEWS.items():
         picture = Dewarper(layout="dual-fisheye", fit=False, to=name, **options)(both)
-        cv2.imwrite(str(IMAGES / f"{name}.jpg"), picture, QUALITY)
+        cv2.imwrite(str(IMAGES / f"{name}.jpg"), picture, PROJECTION_QUALITY)
+
+
+def draw_convert() -> None:
+    """Show a dual-fisheye frame and a single fisheye, each beside its conversion."""
+    cv2.imwrite("clip.png", room("dual-fisheye", (2048, 1024)))
+    run("convert clip.png -o sphere.png")
+    before = panel("clip.png", "clip.mp4: two fisheye lenses", 180)
+    save("convert", row(before, arrow(), panel("sphere.png", "sphere.mp4: equirectangular", 180)))
+
+    cv2.imwrite("lens.png", next(DemoSource().frames()).planes[0])
+    cv2.imwrite("shop.jpg", room_from_ceiling(1024))
+    run("convert lens.png --lens-fov 190 --fov 110 -o straight.png")
+    run("convert shop.jpg --mount ceiling -o panorama.png")
+    wall = panel("lens.png", "lens.jpg", 190), arrow(), panel("straight.png", "straight.jpg", 190)
+    shop = panel("shop.jpg", "shop.jpg", 140), arrow(), panel("panorama.png", "panorama.jpg", 140)
+    save("convert-one-lens", column(row(*wall), row(*shop)))
+
+
+def draw_preview() -> None:
+    """Take a screenshot of the preview window on a virtual X display."""
+    cv2.imwrite("shop.jpg", room_from_ceiling(1440))
+    arguments = "preview shop.jpg --mount ceiling --to quad --size 800x450"
+    with screen.x_server() as display, screen.window(display, ".", *arguments.split()) as window:
+        wait_for(lambda: window.has_size("800x450"))
+        cv2.imwrite("window.png", window.picture(800, 450))
+        window.quit()
+    save("preview", Image.open("window.png"))
+
+
+def draw_serve() -> None:
+    """Take a screenshot of the web page in headless Chromium."""
+    cv2.imwrite("shop.jpg", room_from_ceiling(1440))
+    arguments = "serve shop.jpg --mount ceiling --to quad --port 0"
+    command = [*FISHSTREAM, *arguments.split()]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            url = server.stdout.readline().strip()
+            with programs.chromium() as browser:
+                page = browser.new_page(viewport={"width": 1100, "height": 620})
+                page.goto(url)
+                wait_for(lambda: page.locator("#picture").evaluate("canvas => canvas.width"))
+                page.screenshot(path="page.png")
+        finally:
+            server.terminate()
+    save("serve", Image.open("page.png").resize((880, 496), Image.Resampling.LANCZOS))
+
+
+def draw_time_lapse() -> None:
+    """Show three photos from a lens that points up, above the video frames made from them."""
+    rig, street = rigs.Rig(lenses=1, side=512, fov=180), worlds.street()
+    upward = rigs.Pose(rotation=rigs.turned(pitch=90))
+    numbers = 1, 2, 3
+    for number in numbers:
+        world = replace(street, sky=worlds.sky(seed=number))
+        cv2.imwrite(f"{number:04}.png", rig.photograph(world, upward))
+    run("convert %04d.png --mount floor --lens-fov 180 -o night.mp4")
+    video = cv2.VideoCapture("night.mp4")
+    frames = []
+    for number in numbers:
+        cv2.imwrite("frame.png", video.read()[1])
+        photo = panel(f"{number:04}.png", f"{number:04}.jpg", 110)
+        frames.append(row(photo, arrow(), panel("frame.png", f"Frame {number} of the video", 110)))
+    save("time-lapse", column(*frames))
+
+
+def draw_reframing() -> None:
+    """Show a 360 frame with the outlines of three keyframes, above the view at each of them."""
+    keyframes = [(-100, 0, 80), (0, 10, 60), (110, -10, 90)]  # yaw, pitch and FOV
+    sphere = room_panorama(2048)
+    outlined, views = sphere.copy(), []
+    rays = worlds.sphere_rays(sphere.shape[1])
+    for number, (yaw, pitch, fov) in enumerate(keyframes, 1):
+        view = Dewarper(layout="equirect", yaw=yaw, pitch=pitch, fov=fov, size=(480, 270))
+        cv2.imwrite("view.png", view(sphere))
+        views.append(panel("view.png", f"Keyframe {number}: yaw {yaw}, FOV {fov}", 130))
+        x, y, z = np.moveaxis(rays @ rigs.turned(yaw, pitch), -1, 0)
+        half_width = z * math.tan(math.radians(fov / 2))
+        inside = (np.abs(x) < half_width) & (np.abs(y) < half_width * 9 / 16)
+        contours, _ = cv2.findContours(np.uint8(inside), cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_NONE)
+        cv2.drawContours(outlined, contours, -1, (0, 0, 0), 9, cv2.LINE_AA)
+    cv2.imwrite("sphere.png", outlined)
+    above = panel("sphere.png", "The 360 video, with the view of each keyframe outlined", 240)
+    save("reframing", column(above, row(*views)))
+
+
+def draw_frames() -> None:
+    """Show a ride along a street, beside the pictures that `--fps 2` extracts from it."""
+    rig, street = rigs.Rig(side=384), worlds.street()
+    rig.film(Path("clip.mp4"), street, rigs.riding, seconds=2, rate=4)
+    cv2.imwrite("clip.png", rig.photograph(street))
+    run("convert clip.mp4 --fps 2 -o frames/%05d.jpg")
+    frames = [panel(path, path.as_posix(), 115) for path in sorted(Path("frames").iterdir())]
+    sheet = column(row(*frames[:2]), row(*frames[2:]))
+    save("frames", row(panel("clip.png", "clip.mp4", 130), arrow(), sheet))
+
+
+def draw_colmap() -> None:
+    """Show a dual-fisheye frame above the ten views that `--colmap` cuts from it."""
+    cv2.imwrite("clip.png", room("dual-fisheye", (2048, 1024)))
+    run("convert clip.png --colmap -o scene/")
+    rows = [panel("clip.png", "One frame of clip.mp4", 150)]
+    for lens in "front", "back":
+        folders = sorted(Path("scene/images").glob(f"{lens}*"))
+        rows.append(row(*(panel(path / "00001.jpg", path.name, 120) for path in folders)))
+    save("colmap", column(*rows))
+
+
+def draw_calibration() -> None:
+    """Show one photo of a chessboard beside the picture that `calibrate --plot` draws."""
+    Path("shots").mkdir()
+    for index, picture in enumerate(boards.board_pictures(boards.varied_poses())):
+        cv2.imwrite(f"shots/{index}.png", picture)
+    run("calibrate shots/ --board 8x6 -o lens.toml --plot errors.png")
+    photo = panel("shots/3.png", "One of 15 photos in shots/", 220)
+    save("calibration", row(photo, arrow(), panel("errors.png", "errors.png", 420)))
+
+
+def draw_export() -> None:
+    """Show a frame, the two exported maps as grey levels, and the result of `cv2.remap`."""
+    frame = room("dual-fisheye", (1024, 512))
+    cv2.imwrite("frame.png", frame)
+    run("export frame.png --to equirect -o maps.npz")
+    with np.load("maps.npz") as maps:
+        map_x, map_y = maps["map_x"], maps["map_y"]
+    cv2.imwrite("x.png", np.uint8(255 * map_x / frame.shape[1]))
+    cv2.imwrite("y.png", np.uint8(255 * map_y / frame.shape[0]))
+    cv2.imwrite("result.png", cv2.remap(frame, map_x, map_y, cv2.INTER_LINEAR))
+    shown = panel("x.png", "map_x", 75), panel("y.png", "map_y", 75)
+    before = panel("frame.png", "A source frame", 130)
+    after = panel("result.png", "After cv2.remap", 130)
+    save("export", row(before, arrow(), column(*shown), arrow(), after))
+
+
+def draw_seams() -> None:
+    """Show a seam on a near wall, without and with the exposure and parallax corrections."""
+    side = 1280
+    front = room("dual-fisheye", (2 * side, side), position=NEAR_WALL_POSITION + LENS_OFFSET)
+    back = room("dual-fisheye", (2 * side, side), position=NEAR_WALL_POSITION - LENS_OFFSET)
+    darker_back = np.uint8(back[:, :side] * BACK_LENS_GAINS)
+    cv2.imwrite("frame.png", np.hstack([darker_back, front[:, side:]]))
+    Path("true-lenses.toml").write_text('version = 1\nlayout = "dual-fisheye"\nrefine = false\n')
+    view = "--to perspective --yaw -90 --fov 90 --size 760x640"
+    convert = f"convert frame.png --profile true-lenses.toml {view}"
+    run(f"{convert} --no-match-exposure --no-parallax -o plain.png")
+    run(f"{convert} --parallax -o corrected.png")
+    plain = panel("plain.png", "Without exposure and parallax correction", 320)
+    save("seams", row(plain, panel("corrected.png", "With both corrections", 320)))
+
+
+def draw_fitting() -> None:
+    """Save the picture of `fit --picture` for a camera whose lenses are not aligned."""
+    rig = replace(rigs.CONSUMER_CAMERA, side=768, noise=0.0)
+    cv2.imwrite("frame.png", rig.photograph(worlds.panorama(room_panorama(2048))))
+    run("fit frame.png -o camera.toml --picture proof.png")
+    proof = Image.open("proof.png")
+    proof.thumbnail((800, 800), Image.Resampling.LANCZOS)
+    save("fitting", proof)
+
+
+def draw_recognition() -> None:
+    """Show six layouts, each with the layout and the mount that `info` reports for it."""
+    both = room("dual-fisheye", (1536, 768))
+    sphere = room_panorama(1536)
+    eyes = [room("fisheye", (768, 768), position=side * EYE_OFFSET) for side in (-1, 1)]
+    cubes = [Dewarper(layout="equirect", to=name)(sphere) for name in ("cubemap", "eac")]
+    frames = [room_from_ceiling(768), both, np.hstack(eyes), sphere, *cubes]
+    panels = []
+    for frame in frames:
+        cv2.imwrite("frame.png", frame)
+        found = json.loads(run("info frame.png --json"))
+        mount = found["likely_mount"] if found["layout"] == "fisheye" else None
+        caption = f"{found['layout']}, {mount}" if mount else found["layout"]
+        if not found["layout_is_sure"]:
+            caption += " (not sure)"
+        panels.append(panel("frame.png", caption, 140))
+    save("recognition", column(row(*panels[:3]), row(*panels[3:])))
+
+
+def draw_diagrams() -> None:
+    """Write each flow diagram as an SVG file."""
+    for name, columns in DIAGRAMS.items():
+        (IMAGES / f"{name}.svg").write_text(flow_diagram(columns), encoding="utf-8")
+
+
+def flow_diagram(columns: list[list[tuple[str, str]]]) -> str:
+    """Return the SVG of columns of boxes, with arrows from each box to all in the next column."""
+    width = (len(columns) - 1) * COLUMN_STEP + BOX_WIDTH + 2 * GAP
+    height = max(map(len, columns)) * ROW_STEP + GAP
+    elements, centres = [], []
+    for index, boxes in enumerate(columns):
+        x = GAP + index * COLUMN_STEP + BOX_WIDTH // 2
+        first_y = (height - (len(boxes) - 1) * ROW_STEP) // 2
+        centres.append([(x, first_y + place * ROW_STEP) for place in range(len(boxes))])
+        for (title, detail), (_, y) in zip(boxes, centres[-1], strict=True):
+            style = "ours" if title.startswith("fishstream") else "box"
+            elements += [
+                f'<rect class="{style}" x="{x - BOX_WIDTH // 2}" y="{y - BOX_HEIGHT // 2}"'
+                f' width="{BOX_WIDTH}" height="{BOX_HEIGHT}" rx="6"/>',
+                f'<text class="title" x="{x}" y="{y - 4}">{escape(title)}</text>',
+                f'<text x="{x}" y="{y + 15}">{escape(detail)}</text>',
+            ]
+    for starts, ends in pairwise(centres):
+        for (x1, y1), (x2, y2) in product(starts, ends):
+            spread = (y1 - y2) // 5 if len(starts) > 1 else 0  # keeps the arrowheads apart
+            left, right = x1 + BOX_WIDTH // 2, x2 - BOX_WIDTH // 2
+            elements.append(f'<line x1="{left}" y1="{y1}" x2="{right}" y2="{y2 + spread}"/>')
+    lines = [
+        f'<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}"'
+        f' viewBox="0 0 {width} {height}">',
+        f"<style>{SVG_STYLE}</style>",
+        SVG_ARROW,
+        '<rect width="100%" height="100%" fill="white"/>',
+        *elements,
+        "</svg>\n",
+    ]
+    return "\n".join(lines)
+
+
+PICTURES = {
+    "demo": draw_demo,
+    "steady": draw_steady,
+    "projections": draw_projections,
+    "convert": draw_convert,
+    "preview": draw_preview,
+    "serve": draw_serve,
+    "time-lapse": draw_time_lapse,
+    "reframing": draw_reframing,
+    "frames": draw_frames,
+    "colmap": draw_colmap,
+    "calibration": draw_calibration,
+    "export": draw_export,
+    "seams": draw_seams,
+    "fitting": draw_fitting,
+    "recognition": draw_recognition,
+    "diagrams": draw_diagrams,
+}
+
+
+def main(names: list[str]) -> None:
+    """Draw the named pictures, or all of them, each in a temporary working folder."""
+    if unknown := set(names) - set(PICTURES):
+        sys.exit(f"There is no picture {min(unknown)}. Choose from: {', '.join(PICTURES)}.")
+    for name in names or PICTURES:
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):
+            PICTURES[name]()
 
 
 if __name__ == "__main__":
-    draw_animation()
-    draw_steadying()
-    draw_projections()
+    main(sys.argv[1:])
