@@ -92,7 +92,7 @@ class Dewarper:
             self._planned = source.size, replace(settings, sampler=sampler, keyframes=())
         settings = self._planned[1]
         if time is None and settings.stabilization.removes_shake:
-            raise UsageError("to stabilise, give each frame its time, as in time=1.5")
+            raise UsageError("to stabilize, give each frame its time, as in time=1.5")
         picture = self._chain.render(source, settings).planes[0]
         return picture.reshape(picture.shape[:2] + frame.shape[2:])
 

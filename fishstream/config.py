@@ -11,7 +11,7 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any, Self
 
-from fishstream.errors import UsageError, nearest
+from fishstream.errors import UsageError, closest_match
 from fishstream.geometry.camera import LAYOUTS, default_lenses
 from fishstream.geometry.lens import center_fraction, fraction
 from fishstream.geometry.space import Size
@@ -149,7 +149,7 @@ def _parse(options: Mapping[str, Any], known: Collection[str]) -> dict[str, Any]
     given = {}
     for name, value in options.items():
         if name not in known:
-            raise UsageError(f"unknown option {name!r}; did you mean {nearest(name, known)}?")
+            raise UsageError(f"unknown option {name!r}; did you mean {closest_match(name, known)}?")
         if value is None or (name == "layout" and str(value).lower() == AUTO):
             continue
         flag, parser = flag_of(name), OPTIONS[name].parser

@@ -16,13 +16,13 @@ class UsageError(FishstreamError):
     exit_status = 2
 
 
-def nearest(word: str, valid: Iterable[str]) -> str:
-    """The valid word that looks most like `word`."""
+def closest_match(word: str, valid: Iterable[str]) -> str:
+    """Return the valid word that looks most like `word`."""
     return get_close_matches(word, list(valid), n=1, cutoff=0)[0]
 
 
 def reason(error: BaseException) -> str:
-    """The cause of a system or library error, without its error number and path."""
+    """Return the cause of a system or library error, without its error number and path."""
     text = getattr(error, "strerror", None) or str(error) or type(error).__name__
     line = text.strip().splitlines()[0]
     return line[:1].lower() + line[1:]

@@ -51,17 +51,19 @@ class PixelFormat:
 
 @dataclass(frozen=True, eq=False)
 class Frame:
+    """One picture in the planes that its decoder gave, with its place in time."""
+
     planes: tuple[Array, ...]
     format: PixelFormat
     time: Fraction = Fraction(0)  # seconds from the start of the source
     duration: Fraction = Fraction(0)  # 0 where it is not known
     # The encoder's own frame that the planes are views of, if any; it then needs no copy.
     owner: object = field(default=None, repr=False)
-    taken: Fraction | None = None  # its time in the source, if a new frame rate has moved it
+    source_time: Fraction | None = None  # its time in the source, if a new frame rate has moved it
 
     @classmethod
     def of(cls, picture: Array, time: Fraction = Fraction(0)) -> "Frame":
-        """From a grey, BGR or BGRA array."""
+        """Wrap a grey, BGR or BGRA array, without a copy."""
         channels = picture.shape[2] if picture.ndim == 3 else 1
         return cls((picture,), PixelFormat(channels=channels, depth=8 * picture.itemsize), time)
 
@@ -71,8 +73,8 @@ class Frame:
         shapes = [plane.shape + channels for plane in pixels.planes(size)]
         return cls(tuple(np.empty(shape, pixels.dtype) for shape in shapes), pixels)
 
-    def coloured_as(self, pixels: PixelFormat) -> "Frame":
-        """The same planes, with their values meaning what those of `pixels` do."""
+    def with_colour_tags_of(self, pixels: PixelFormat) -> "Frame":
+        """Return the same planes with the primaries, transfer and alpha mode of `pixels`."""
         tagged = replace(self.format, primaries=pixels.primaries, transfer=pixels.transfer)
         return replace(self, format=replace(tagged, is_premultiplied=pixels.is_premultiplied))
 

@@ -1,4 +1,4 @@
-"""Source -> render -> sink, each on its own thread, joined by short queues."""
+"""Runs decoding, rendering and encoding on three threads that are joined by short queues."""
 
 import threading
 from collections.abc import Callable, Generator
@@ -9,13 +9,13 @@ from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.media.read.source import Frames
 from fishstream.media.write.sink import OutputClosedError, Sink
-from fishstream.system.memory import return_freed_memory
+from fishstream.system.process import return_freed_memory
 from fishstream.system.queues import BoundedQueue
 
 Item = TypeVar("Item")
 
-# Items that are made, or being made, ahead. The codecs have queues of their own, and a 4K frame
-# is 11 MB.
+# How many frames a stage may work ahead. The codecs have queues of their own, and a 4K frame
+# takes 11 MB.
 QUEUE_DEPTH = 1
 POLL_SECONDS = 0.05
 STOP_SECONDS = 0.5  # how long a stage that is stuck in a read is waited for
@@ -25,7 +25,7 @@ class Interrupted(KeyboardInterrupt):
     """Ctrl-C, with a message that says what was kept."""
 
 
-def ahead(items: Generator[Item]) -> Generator[Item]:
+def prefetch(items: Generator[Item]) -> Generator[Item]:
     """Yield the same items, but produce them on another thread. An error there is raised here."""
     ready: BoundedQueue[Item] = BoundedQueue(QUEUE_DEPTH)
 
@@ -50,7 +50,7 @@ def ahead(items: Generator[Item]) -> Generator[Item]:
         worker.join(STOP_SECONDS)
 
 
-def each(work: Callable[[Frame], Frame], frames: Frames) -> Frames:
+def map_frames(work: Callable[[Frame], Frame], frames: Frames) -> Frames:
     with closing(frames):
         for frame in frames:
             yield work(frame)
@@ -62,13 +62,15 @@ def run(
     sink: Sink,
     on_frame: Callable[[int], None] | None = None,
 ) -> int:
-    """Render every frame into the sink and finish it. Returns the number of frames."""
+    """Render every frame into the sink, finish the sink, and return the number of frames."""
     count = 0
     if not sink.takes_one_frame:
         return_freed_memory()
     # A live source has its own thread, and a frame that waits in a queue only grows old.
     is_direct = sink.takes_one_frame or sink.is_live
-    rendered = each(render, frames) if is_direct else ahead(each(render, ahead(frames)))
+    rendered = (
+        map_frames(render, frames) if is_direct else prefetch(map_frames(render, prefetch(frames)))
+    )
     try:
         with closing(rendered):
             for frame in rendered:

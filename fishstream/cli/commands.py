@@ -215,11 +215,11 @@ def info(
     from fishstream.jobs.describe import as_lines, describe
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
-    from fishstream.system.messages import collecting
+    from fishstream.system.messages import collect_warnings
 
     show_messages(quiet=True)
     config = ConvertConfig.from_options(options)
-    with collecting([]) as warnings, open_source(source, config.input_options) as opened:
+    with collect_warnings([]) as warnings, open_source(source, config.input_options) as opened:
         data = describe(opened.info, make_plan(opened, config)) | {"warnings": warnings}
     print(json.dumps(data, indent=2) if as_json else "\n".join(map(printable, as_lines(data))))
 

@@ -8,7 +8,7 @@ import time
 from contextlib import suppress
 from typing import Any, Self
 
-from fishstream.system.passwords import hide_passwords
+from fishstream.system.messages import hide_passwords
 
 logger = logging.getLogger("fishstream")
 

@@ -14,10 +14,11 @@ from fishstream.chain import Chain
 from fishstream.config import ConvertConfig
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.frames import Frame
-from fishstream.jobs.colmap_views import rig_settings
+from fishstream.geometry.projections import PROJECTIONS
+from fishstream.geometry.space import Size
+from fishstream.jobs.colmap_views import colmap_settings
 from fishstream.jobs.motion import measured
 from fishstream.jobs.plan import make_plan
-from fishstream.jobs.sizes import default_size
 from fishstream.jobs.time_map import (
     apply_time_map,
     check_sampling,
@@ -28,7 +29,7 @@ from fishstream.jobs.time_map import (
 from fishstream.media.read.source import Frames, Source, SourceInfo
 from fishstream.media.urls import Name
 from fishstream.media.write.colmap import rig_file
-from fishstream.media.write.encoders import check_encoding
+from fishstream.media.write.encoders import MUXERS, check_encoding
 from fishstream.media.write.files import is_one_picture
 from fishstream.media.write.live.no_signal import showing_lost_signal
 from fishstream.media.write.outputs import check_target, check_together, claim_target, open_sinks
@@ -44,6 +45,8 @@ log = logging.getLogger(__name__)
 
 # Called with the frames done, and the frames expected where that is known.
 Progress = Callable[[int, int | None], None]
+STANDARD_SIZES = ((1280, 720), (1920, 1080), (2560, 1440), (3840, 2160))
+NARROWEST_SOURCE = 640  # a smaller source is not enlarged to those sizes
 
 
 class NoFramesError(FishstreamError):
@@ -81,16 +84,18 @@ def plan_job(
     settings = settings or make_plan(source, config).settings
     warn_of_stretched_views(config.flags.over(config.profile), settings)
     if config.encoding.colmap:
-        settings = rig_settings(settings, config, info.size)
+        settings = colmap_settings(settings, config, info.size)
     job = make_job(config, info, settings)
-    size = default_size(settings, info, output)  # pinned, since a source may change its own midway
+    size = default_output_size(
+        settings, info, output
+    )  # pinned, since a source may change its own midway
     sampler = sampler_for(config.sampler, expected_frames(job))
     settings = replace(settings, size=size, sampler=sampler, source_kind=info.kind)
     interp = interpolation_for(settings, info.size, info.format)
     return replace(job, settings=replace(settings, interp=interp))
 
 
-def lead_in(settings: Settings) -> Fraction:
+def lead_in_seconds(settings: Settings) -> Fraction:
     """Return how many seconds before a frame affect its picture, through the seam's smoothing."""
     is_smoothed = settings.match_exposure or settings.parallax
     has_seam = settings.camera.layout == "dual-fisheye"
@@ -167,7 +172,7 @@ class Converter:
 
     def _frames(self, source: Source, job: Job) -> Frames:
         """Yield the job's frames. The chain first sees the lead-in, as in a run from time 0."""
-        lead = lead_in(job.settings) if job.source.has_timeline else 0
+        lead = lead_in_seconds(job.settings) if job.source.has_timeline else 0
         first = job.settings_at(float(job.start)), job.source.size, job.source.format
         is_empty = True
         with (
@@ -184,3 +189,27 @@ class Converter:
                     self._chain.observe(frame, job.settings)
         if is_empty:
             raise NoFramesError
+
+
+def default_output_size(settings: Settings, source: SourceInfo, output: Path | None = None) -> Size:
+    """Return the output's size. An `output` of None stands for a video file."""
+    is_to_video = output is None or output.suffix.lower() in MUXERS
+    if source.has_timeline and is_to_video:
+        return video_size(settings, source.size)
+    return settings.output_size(source.size)
+
+
+def video_size(settings: Settings, frame_size: Size) -> Size:
+    """Return a video's size. A reframed one gets the first standard size that keeps detail."""
+    width, height = settings.output_size(frame_size)
+    if settings.size or not _is_reframed(settings) or max(frame_size) < NARROWEST_SOURCE:
+        return width, height
+    large_enough = (size for size in STANDARD_SIZES if size[0] >= max(width, height))
+    long, short = next(large_enough, STANDARD_SIZES[-1])
+    return (long, short) if width >= height else (short, long)
+
+
+def _is_reframed(settings: Settings) -> bool:
+    """Return whether the output is one flat view of a sphere, or one that keyframes steer."""
+    is_flat = settings.grid == (1, 1) and PROJECTIONS[settings.view.projection].aimed
+    return is_flat and (settings.camera.fov == 360 or bool(settings.keyframes))

@@ -1,12 +1,12 @@
-"""What a source is and what would be done with it, as data and as text."""
+"""The report of `info`: what a source is and what `convert` would do, as data and as text."""
 
 from typing import Any
 
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Size
+from fishstream.jobs.convert import default_output_size
 from fishstream.jobs.motion import motion_data
 from fishstream.jobs.plan import Plan
-from fishstream.jobs.sizes import default_size
 from fishstream.media.read.source import SourceInfo
 from fishstream.media.write.carry.account import account_of
 from fishstream.media.write.sink import Job
@@ -20,7 +20,7 @@ LABEL_WIDTH = 12
 
 
 def describe(source: SourceInfo, plan: Plan) -> Data:
-    """Lengths are pixels and angles are degrees. docs/guides/fitting.md lists the fields."""
+    """Return the report in pixels and degrees. docs/guides/fitting.md lists its fields."""
     camera, findings, origins = plan.settings.camera, plan.findings, plan.origins
     edges = findings.edges or (None,) * len(camera.lenses)
     lenses = zip(camera.lenses, edges, origins.lenses, strict=True)
@@ -82,7 +82,7 @@ def _lens(lens: Lens, size: Size) -> Data:
 def _output(settings: Settings, source: SourceInfo) -> Data:
     aim = ("fov", "yaw", "pitch", "roll")
     return {
-        "size": list(default_size(settings, source)),
+        "size": list(default_output_size(settings, source)),
         "views": [
             {"projection": view.projection} | {key: _rounded(getattr(view, key)) for key in aim}
             for view in settings.views
@@ -98,7 +98,7 @@ def _rounded(value: float) -> float:
 
 
 def as_lines(data: Data) -> list[str]:
-    """A description as a table, with each value's origin in brackets."""
+    """Return the report as a table, with each value's origin in brackets."""
     source, origin = data["source"], data["origin"]
     doubt = "" if data["layout_is_sure"] else ", unsure"
     rows = [("source", f"{source['name']}: {_source_text(source)}")]

@@ -1,4 +1,4 @@
-"""The maps of some settings, written for `cv2.remap` or for ffmpeg's `remap` filter."""
+"""Exports the maps for `cv2.remap` or for ffmpeg's `remap` filter."""
 
 import logging
 from collections.abc import Iterable
@@ -26,14 +26,14 @@ PARTS = ("map_x", "map_y", "other_x", "other_y", "other_weight")
 PGM_MAX = 65535  # ffmpeg rescales by the header's maximum, so it must be exactly this
 
 
-def export_maps(source: Source, path: Path, request: ConvertConfig, overwrite: bool) -> list[Path]:
-    """Returns the files that were written."""
+def export_maps(source: Source, path: Path, config: ConvertConfig, overwrite: bool) -> list[Path]:
+    """Write the maps for a source, and return the files that were written."""
     if path.suffix.lower() not in SUFFIXES:
         raise UsageError(f"the maps {path} must end in .npz for OpenCV or .pgm for ffmpeg")
     is_npz = path.suffix.lower() == ".npz"
     info = source.info
     _check([path] if is_npz else _pgm_names(path, PARTS[:2]), overwrite, info.files)
-    settings = make_plan(source, request, {"parallax": False}).settings
+    settings = make_plan(source, config, {"parallax": False}).settings
     _check_settings(settings)
     parts = _needed_parts(output_maps(settings, info.size), settings)
     if len(info.files) == 2 and not info.parts and len(settings.camera.lenses) == 2:
@@ -62,13 +62,13 @@ def _check_settings(settings: Settings) -> None:
     if settings.parallax:
         raise UsageError("maps are fixed, and parallax changes with each frame; leave it out")
     if settings.stabilization:
-        raise UsageError("maps are fixed, so they cannot stabilise or level; leave that out")
+        raise UsageError("maps are fixed, so they cannot stabilize or level; leave that out")
     if settings.view.faces == "files":
         raise UsageError("maps make one picture, not six files; use --faces strip")
 
 
 def output_maps(settings: Settings, frame_size: Size) -> Maps:
-    """Maps of the whole output, with every pane of a grid or a stereo pair in its place."""
+    """Return maps of the whole output, with every pane of a grid or a stereo pair in its place."""
     width, height = settings.output_size(frame_size)
     fills = UNSEEN, UNSEEN, UNSEEN, UNSEEN, 0
     whole = Maps(*(np.full((height, width), fill, np.float32) for fill in fills))

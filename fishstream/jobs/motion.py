@@ -113,7 +113,7 @@ def measure(
     if is_posed and not has_data and (info.is_single_frame or not options.removes_shake):
         return Correction()  # the camera's pose has levelled it already
     survey = Survey(camera, seeks_level=options.level)
-    with closing(pipeline.ahead(source.frames(start, end))) as frames:
+    with closing(pipeline.prefetch(source.frames(start, end))) as frames:
         for count, frame in enumerate(frames, 1):
             survey.add(frame)
             if on_frame:

@@ -92,10 +92,10 @@ def render_at_source_time(render: Callable[[Frame], Frame]) -> Callable[[Frame],
 
     def render_once(frame: Frame) -> Frame:
         nonlocal last
-        if frame.taken is None:
+        if frame.source_time is None:
             return render(frame)
-        if last is None or last[0] != frame.taken:
-            last = frame.taken, render(replace(frame, time=frame.taken))
+        if last is None or last[0] != frame.source_time:
+            last = frame.source_time, render(replace(frame, time=frame.source_time))
         return replace(last[1], time=frame.time, duration=frame.duration)
 
     return render_once
@@ -114,7 +114,9 @@ def _at_rate(frames: Frames, source: SourceInfo, job: Job, origin: Fraction | No
     def shown(frame: Frame, until: Fraction) -> Iterator[Frame]:
         nonlocal tick
         while tick < first_tick(until):
-            yield replace(frame, time=(origin or 0) + tick * step, duration=step, taken=frame.time)
+            yield replace(
+                frame, time=(origin or 0) + tick * step, duration=step, source_time=frame.time
+            )
             tick += 1
 
     with closing(frames):

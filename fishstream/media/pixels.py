@@ -197,7 +197,7 @@ def for_screen(frame: Frame, depth: int, transfer: int = SRGB) -> Array:
 def tone_mapped(frame: Frame) -> Frame:
     """An HLG or PQ frame as 8-bit BGR, tagged as BT.709."""
     mapped = replace(Frame.of(for_screen(frame, 8, BT709), frame.time), duration=frame.duration)
-    return mapped.coloured_as(PixelFormat(primaries=BT709, transfer=BT709))
+    return mapped.with_colour_tags_of(PixelFormat(primaries=BT709, transfer=BT709))
 
 
 def note_tone_mapping(pixels: PixelFormat, way_to_keep: str) -> None:

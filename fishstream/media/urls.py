@@ -10,7 +10,7 @@ from urllib.parse import quote, urlsplit
 
 from fishstream.config import InputOptions
 from fishstream.errors import FishstreamError, UsageError, reason
-from fishstream.system.passwords import without_password
+from fishstream.system.messages import without_password
 
 log = logging.getLogger(__name__)
 

@@ -14,7 +14,7 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from fishstream.errors import UsageError, nearest
+from fishstream.errors import UsageError, closest_match
 
 Parser = Callable[[Any], Any]
 
@@ -131,7 +131,7 @@ def one_of(names: Iterable[str]) -> Parser:
         name = normal_name(str(value))
         if name not in names:
             choices = ", ".join(names)
-            guess = nearest(name[:LONGEST_QUOTE], names)
+            guess = closest_match(name[:LONGEST_QUOTE], names)
             raise ValueError(
                 f"cannot be {quoted(value)}; did you mean {guess}? Choose from {choices}"
             )

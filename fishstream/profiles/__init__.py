@@ -1,1 +1,1 @@
-"""Profiles: settings as people write them, in TOML files and in flags."""
+"""Profiles, which are settings as people write them, and the calibration files of other tools."""

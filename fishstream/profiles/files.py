@@ -1,4 +1,4 @@
-"""Profiles on disk: the built-in ones, and those that people write or save."""
+"""Reads and writes profile files, and finds the built-in ones."""
 
 import codecs
 import os
@@ -9,7 +9,7 @@ from typing import Any
 
 import tomli_w
 
-from fishstream.errors import FishstreamError, UsageError, nearest, reason
+from fishstream.errors import FishstreamError, UsageError, closest_match, reason
 from fishstream.options.values import (
     DECIMAL_COMMAS,
     LONGEST_TEXT,
@@ -30,16 +30,23 @@ SPLIT_COEFFICIENTS = re.compile(
     r"(?im)^[^#\n]{0,200}coefficients\W{1,9}\[[^].#]{0,500}?\d,[1-9][^].#]{0,500}+\]"
 )
 PACKAGE = Path(__file__).parent.parent
+FENCE = re.compile(r"(?m)^[ \t]*```.*")  # it comes along when text is copied from a page
+BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
 
 
 def built_in_profiles() -> dict[str, Path]:
-    """By name. A wheel holds them inside the package, and a checkout beside it."""
+    """Return their paths by name. A wheel has them inside the package, and a clone beside it."""
     folder = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.toml"))}
 
 
 def load_profile(name_or_path: str | os.PathLike[str], camera: str | None = None) -> Profile:
-    """`camera` picks one from a calibration file that holds several."""
+    """Load a profile or a calibration. `camera` picks one from a file that holds several."""
     path = _find(os.fspath(name_or_path))
     try:
         with path.open("rb") as file:
@@ -61,12 +68,12 @@ def _find(name: str) -> Path:
         return built_in[normal_name(name)]
     if path.suffix or path.name != name:
         return path
-    guess = nearest(normal_name(name), built_in)
+    guess = closest_match(normal_name(name), built_in)
     raise UsageError(f"no profile or file is called {name!r}; did you mean {guess}?")
 
 
 def parse_profile(content: bytes, camera: str | None = None) -> Profile:
-    """From TOML, or from the calibration file of another tool."""
+    """Parse a TOML profile, or the calibration file of another tool."""
     from fishstream.profiles.importers.detect import import_calibration
 
     if len(content) > MAX_PROFILE_BYTES:
@@ -106,7 +113,7 @@ def _explain(text: str, error: Exception) -> str:
 
 
 def format_profile(profile: Profile) -> str:
-    """TOML with one section for each lens and view, and each list on one line."""
+    """Return TOML with one section for each lens and view, and each list on one line."""
     parts = [_format_table({"version": VERSION, **profile.top})]
     for name, tables in ("lens", profile.lenses), ("view", profile.views):
         header = f"[{name}]" if len(tables) == 1 else f"[[{name}]]"
@@ -132,19 +139,8 @@ def save_profile(profile: Profile, path: Path) -> None:
         temporary.write_text(format_profile(profile), encoding="utf-8")
 
 
-# Text files as editors really save them.
-
-FENCE = re.compile(r"(?m)^[ \t]*```.*")  # it comes along when text is copied from a page
-BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
-
 def decode_text(content: bytes) -> str:
-    """The text, whatever its Unicode encoding and line endings."""
+    """Decode a text file as editors really save it, in any Unicode encoding and line ending."""
     try:
         text = content.decode(_encoding(content))
     except UnicodeDecodeError as error:

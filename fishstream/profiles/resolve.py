@@ -1,7 +1,7 @@
-"""From a profile to settings, filling what it leaves out with defaults, and back again."""
+"""Resolves a profile to settings by filling in the defaults, and turns settings into a profile."""
 
 import logging
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 from fishstream.errors import UsageError
@@ -16,20 +16,25 @@ from fishstream.geometry.space import Size, wrap_degrees
 from fishstream.geometry.view import View
 from fishstream.options.table import MONO
 from fishstream.options.values import AUTOMATIC_FOVS
-from fishstream.profiles.schema import Profile, Table
+from fishstream.profiles.schema import TOP_KEYS, Profile, Table
 from fishstream.settings import Settings, StabilizationOptions, Vignetting
 
 log = logging.getLogger(__name__)
 
-# Keys at the top of a profile that Settings holds under the same name.
-PLAIN_KEYS = ("size", "columns", "interp", "seam", "match_exposure", "parallax")
-STEADYING_KEYS = tuple(asdict(StabilizationOptions()))
+# The keys at the top of a profile that `Settings` holds unchanged, under the same name.
+PLAIN_KEYS = tuple(
+    field.name
+    for field in fields(Settings)
+    if field.name in TOP_KEYS and field.name not in ("vignetting", "mirror")
+)
+STABILIZATION_KEYS = tuple(field.name for field in fields(StabilizationOptions))
 PORTRAIT_FOV = 60.0  # across; from top to bottom that is the usual 90
 WIDE_FOV = 150.0  # the middle 90 degrees then fill a quarter of the width
 LEAST_REACH = 1e-3  # radians
 
 
 def resolve_camera(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Camera:
+    """Return the camera that a profile describes, for frames of this size."""
     top = profile.top
     layout = top.get("layout", "fisheye")
     defaults = default_lenses(layout, size, pixel_aspect, top.get("stacked", False))
@@ -39,14 +44,14 @@ def resolve_camera(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> C
     # A lone circle is unrolled as if from a ceiling, unless its mount is known.
     is_unrolled = layout == "fisheye" and "panorama" in _asked_projection(profile)
     camera = Camera(layout, tuple(lenses), top.get("mount", "ceiling" if is_unrolled else "wall"))
-    camera = camera if lenses else _stitched(camera, top)
+    camera = camera if lenses else _with_tags(camera, top)
     if camera.packing is None:
         return camera
     return replace(camera, eye=EYES[top.get("eye", "both" if lenses else "left")])
 
 
-def _stitched(camera: Camera, top: Table) -> Camera:
-    """The pose, the margins and the padding come from a file's tags, and are in no profile."""
+def _with_tags(camera: Camera, top: Table) -> Camera:
+    """Complete a camera without lenses. Pose, margins and padding come only from a file's tags."""
     stereo = None if top.get("stereo") == MONO else top.get("stereo")
     return replace(
         camera,
@@ -87,15 +92,15 @@ def default_projection(camera: Camera) -> str:
 
 
 def resolve_settings(profile: Profile, size: Size, pixel_aspect: float = 1.0) -> Settings:
-    """Settings for frames of this size."""
+    """Return the settings that a profile describes, for frames of this size."""
     camera = resolve_camera(profile, size, pixel_aspect)
     plain = {key: profile.top[key] for key in PLAIN_KEYS if key in profile.top}
-    steadying = StabilizationOptions(
-        **{key: profile.top[key] for key in STEADYING_KEYS if key in profile.top}
+    stabilization = StabilizationOptions(
+        **{key: profile.top[key] for key in STABILIZATION_KEYS if key in profile.top}
     )
     tables = profile.views or ({},)
-    if steadying and camera.fov == 360 and _leaves_the_shape_open(profile):
-        tables = ({"projection": "equirect", **tables[0]},)  # a steadied sphere stays a sphere
+    if stabilization and camera.fov == 360 and _may_be_a_sphere(profile):
+        tables = ({"projection": "equirect", **tables[0]},)  # a stabilized sphere stays a sphere
     if _asked_projection(profile) in GRIDS and len(tables) == 1:
         make_views, columns = GRIDS[_asked_projection(profile)]
         tables = tuple(_in_grid(view, tables[0]) for view in make_views(camera))
@@ -106,7 +111,7 @@ def resolve_settings(profile: Profile, size: Size, pixel_aspect: float = 1.0) ->
     if len({view.name for view in views}) < len(views):
         raise UsageError("two views have the same name")
     settings = Settings(
-        camera, views, stabilization=steadying, vignetting=_vignetting(profile), **plain
+        camera, views, stabilization=stabilization, vignetting=_vignetting(profile), **plain
     )
     settings = replace(settings, mirror=profile.top.get("mirror", False))
     for index, table in enumerate(tables):
@@ -123,28 +128,28 @@ def _vignetting(profile: Profile) -> Vignetting | None:
 
 
 def vignetting_table(vignetting: Vignetting | None) -> Table:
-    """The keys that a profile holds it under."""
+    """Return the profile keys that hold the vignetting."""
     if vignetting is None:
         return {}
     return {"vignetting": vignetting.stops, "vignetting_exponent": vignetting.exponent}
 
 
-def _leaves_the_shape_open(profile: Profile) -> bool:
-    """Whether nothing that was given points to a flat view."""
+def _may_be_a_sphere(profile: Profile) -> bool:
+    """Return whether the profile gives no sign that a flat view is wanted."""
     width, height = profile.top.get("size", (2, 1))
     has_fov = any("fov" in view for view in profile.views)
     return width == 2 * height and len(profile.views) < 2 and not (has_fov or profile.keyframes)
 
 
 def _in_grid(view: View, asked: Table) -> Table:
-    """One view of a built-in grid. A yaw turns the whole grid; other values go to every view."""
+    """Return one view of a built-in grid. A yaw turns the grid, and other values apply to all."""
     own = {"projection": view.projection, "yaw": wrap_degrees(view.yaw + asked.get("yaw", 0))}
     shared = {key: asked[key] for key in ("fov", "pitch", "roll") if key in asked}
     return {"fov": view.fov, "pitch": view.pitch, **shared, **own}
 
 
 def _keyframes(tables: tuple[Table, ...], view: View) -> tuple[Keyframe, ...]:
-    """In order of time. What one leaves out stays as it was."""
+    """Return the keyframes in order. A value that one lacks is kept from the one before."""
     if any("time" not in table for table in tables):
         raise UsageError("every keyframe needs a time")
     keyframes = [Keyframe(-1, view.yaw, view.pitch, view.roll, view.fov)]
@@ -189,7 +194,7 @@ def _with_automatic_fov(settings: Settings, index: int, mode: str, size: Size) -
 
 
 def warn_of_stretched_views(asked: Profile, settings: Settings) -> None:
-    """A flat view grows without bound towards 180 degrees, so it cannot show all of a fisheye."""
+    """Warn of `--fov all` on a fisheye, since a flat view grows without bound near 180 degrees."""
     for table, view in zip(asked.views, settings.views, strict=False):
         if table.get("fov") == "all" and view.projection == "perspective" and view.fov > WIDE_FOV:
             log.warning(
@@ -200,7 +205,7 @@ def warn_of_stretched_views(asked: Profile, settings: Settings) -> None:
 
 
 def camera_profile(camera: Camera) -> Profile:
-    """A profile that settles to exactly this camera."""
+    """Return a profile that resolves to exactly this camera."""
     top = {"layout": camera.layout, "mount": camera.mount, "refine": False}
     if camera.stereo:
         top |= {"stereo": camera.stereo, "swap_lenses": camera.is_right_eye_first}
@@ -214,11 +219,11 @@ def lens_table(lens: Lens) -> Table:
 
 
 def profile_of(settings: Settings) -> Profile:
-    """A profile that settles to exactly these settings."""
+    """Return a profile that resolves to exactly these settings."""
     camera = camera_profile(settings.camera)
     plain = {key: getattr(settings, key) for key in PLAIN_KEYS}
     top = {**camera.top, **{key: value for key, value in plain.items() if value is not None}}
-    top |= _table(settings.stabilization, STEADYING_KEYS)
+    top |= _table(settings.stabilization, STABILIZATION_KEYS)
     top |= vignetting_table(settings.vignetting)
     top |= {"mirror": True} if settings.mirror else {}
     views = tuple(_table(view, ("faces", "name")) for view in settings.views)
@@ -227,7 +232,7 @@ def profile_of(settings: Settings) -> Profile:
 
 
 def _table(value: Any, rarely_used: tuple[str, ...]) -> Table:
-    """The fields of a value, without the rarely used ones that are at their defaults."""
+    """Return the fields of a value, without the rarely used ones that are at their defaults."""
     defaults = asdict(type(value)())
     table = asdict(value)
     return {k: table[k] for k in table if k not in rarely_used or table[k] != defaults[k]}

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from itertools import zip_longest
 from typing import Any
 
-from fishstream.errors import UsageError, nearest
+from fishstream.errors import UsageError, closest_match
 from fishstream.geometry.lens_models import MOST_TERMS
 from fishstream.options import values
 from fishstream.options.table import OPTIONS
@@ -176,4 +176,4 @@ def _advice(key: str, prefix: str) -> str:
     for home, keys in homes.items():
         if key in keys:
             return f"it belongs under [{home[:-1]}]" if home else "it belongs above all sections"
-    return f"did you mean '{prefix}{nearest(key[: values.LONGEST_QUOTE], homes[prefix])}'?"
+    return f"did you mean '{prefix}{closest_match(key[: values.LONGEST_QUOTE], homes[prefix])}'?"

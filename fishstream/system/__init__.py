@@ -1,1 +1,1 @@
-"""What every part needs of the machine: safe files, signals, threads and compiled code."""
+"""Services of the operating system: safe file output, signals, threads and compiled code."""

@@ -1,5 +1,10 @@
-"""Writing files so that nothing is lost: checked first, written aside, then renamed."""
+"""Writes files so that nothing is lost.
 
+An output is checked and locked first, then written under a temporary name, and renamed at the end.
+"""
+
+import errno
+import hashlib
 import os
 import re
 import secrets
@@ -9,6 +14,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
+from typing import BinaryIO, Self
 
 from fishstream.errors import FishstreamError, UsageError, reason
 
@@ -18,6 +24,7 @@ RETRY_SECONDS = (0.05, 0.1, 0.2, 0.4, 0.8)  # a virus scanner holds a new file f
 STANDARD_INPUT = 0
 
 _RANDOM = secrets.token_hex(4)
+PROCESS_TOKEN = re.compile(rb"\w+")
 
 
 def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> None:
@@ -33,7 +40,7 @@ def check_output(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> No
             raise FishstreamError(f"{path} already exists; add --overwrite to replace it")
         if path.exists() and not path.is_file():
             raise UsageError(f"the output {path} is not a regular file")
-        if path.exists() and is_held(path):
+        if path.exists() and is_locked_by_windows(path):
             raise FishstreamError(f"cannot write {path}: {HELD}")
         probe = temporary_name(path)
         probe.touch()
@@ -52,8 +59,8 @@ def _is_read(path: Path, inputs: Iterable[Path]) -> bool:
     return any(source.exists() and path.samefile(source) for source in inputs)
 
 
-def is_held(path: Path) -> bool:
-    """Whether Windows would refuse to replace this file, as while a player shows it."""
+def is_locked_by_windows(path: Path) -> bool:
+    """Return whether Windows would refuse to replace this file, as when a player has it open."""
     if sys.platform != "win32":
         return False
     try:
@@ -68,28 +75,28 @@ def cannot_write(path: Path | str, error: BaseException) -> FishstreamError:
 
 
 def temporary_name(path: Path) -> Path:
-    """A hidden name in the same folder, so that renaming it is atomic."""
-    name = f".fishstream-{run_name()}-{secrets.token_hex(6)}.part"
+    """Return a hidden name in the same folder, so that the final rename is atomic."""
+    name = f".fishstream-{process_token()}-{secrets.token_hex(6)}.part"
     return Path(os.path.realpath(path)).with_name(name)
 
 
-def run_name() -> str:
-    """Tells this process from all others, its own forks too."""
+def process_token() -> str:
+    """Return a word that tells this process from all others, including its own forks."""
     return f"{_RANDOM}{os.getpid():x}"
 
 
-def temporaries_of(run: str, folder: Path) -> list[Path]:
-    return list(folder.glob(f".fishstream-{run}-*.part"))
+def temporaries_of(token: str, folder: Path) -> list[Path]:
+    return list(folder.glob(f".fishstream-{token}-*.part"))
 
 
 def unused_name(path: Path) -> Path:
-    """`path`, or the same with the first free number after its stem."""
+    """Return `path`, or if that exists, the same name with the first free number after its stem."""
     numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
     return next(name for name in numbered if not name.exists()) if path.exists() else path
 
 
 def commit(temporary: Path, path: Path) -> None:
-    """Give a finished file its name. A link keeps pointing at it."""
+    """Rename a finished file to `path`. If that is a symbolic link, its target is replaced."""
     target = Path(os.path.realpath(path))
     if sys.platform == "win32":
         for delay in RETRY_SECONDS:
@@ -105,7 +112,7 @@ def commit(temporary: Path, path: Path) -> None:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A temporary name to write to. It becomes `path` only if the block succeeds."""
+    """Yield a temporary name to write to. It becomes `path` only if the block succeeds."""
     temporary = temporary_name(path)
     try:
         yield temporary
@@ -114,3 +121,74 @@ def replacing(path: Path) -> Iterator[Path]:
         raise cannot_write(path, error) from None
     finally:
         temporary.unlink(missing_ok=True)
+
+
+class OutputLock:
+    """A lock file beside an output, so that only one process writes that output at a time.
+
+    The file holds its process's token. It outlasts only a process that is killed, and the next one
+    then deletes that process's temporary files. If the file cannot be made, there is no lock, and
+    writing the output reports the cause.
+    """
+
+    def __init__(self, output: Path) -> None:
+        real = Path(os.path.realpath(output))
+        digest = hashlib.sha256(os.fsencode(real.name)).hexdigest()[:24]
+        self._path = real.with_name(f".fishstream-{digest}.lock")
+        self._file: BinaryIO | None = None
+        with suppress(OSError):
+            self._file = file = self._take(output)
+            killed = PROCESS_TOKEN.match(file.read())
+            if killed and killed[0].decode() != process_token():
+                for temporary in temporaries_of(killed[0].decode(), real.parent):
+                    temporary.unlink()
+            file.seek(0)
+            file.truncate()
+            file.write(process_token().encode())
+
+    def _take(self, output: Path) -> BinaryIO:
+        file = self._lock(output)
+        if os.fstat(file.fileno()).st_nlink:
+            return file
+        file.close()  # its last holder has removed it meanwhile
+        return self._lock(output)
+
+    def _lock(self, output: Path) -> BinaryIO:
+        file = self._path.open("a+b", buffering=0)
+        file.seek(0)
+        if not _try_lock(file):
+            file.close()
+            raise FishstreamError(f"another fishstream is making {output} just now")
+        return file
+
+    def release(self) -> None:
+        file, self._file = self._file, None
+        if file is None:
+            return
+        with suppress(OSError), file:
+            file.truncate(0)
+            if sys.platform == "win32":
+                file.close()  # an open file cannot be removed there
+            self._path.unlink()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.release()
+
+
+def _try_lock(file: BinaryIO) -> bool:
+    """Return whether the file was locked. The system unlocks it however the process ends."""
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        return error.errno not in (errno.EAGAIN, errno.EACCES)  # some shares have no locks
+    return True

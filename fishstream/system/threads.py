@@ -17,7 +17,7 @@ THREADS_VARIABLE = "FISHSTREAM_THREADS"
 
 
 def thread_count() -> int:
-    """How many cores this process may use."""
+    """Return how many cores this process may use."""
     limit = os.environ.get(THREADS_VARIABLE, "")
     if limit.isdecimal() and int(limit) > 0:
         return int(limit)

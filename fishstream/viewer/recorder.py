@@ -12,7 +12,7 @@ from fishstream import pipeline
 from fishstream.config import OutputOptions
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
-from fishstream.jobs.sizes import video_size
+from fishstream.jobs.convert import video_size
 from fishstream.media.read.source import CLOCK, Frames, SourceInfo
 from fishstream.media.read.streams.live import CaptureClock
 from fishstream.media.write.outputs import open_sink

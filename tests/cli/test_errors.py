@@ -115,7 +115,7 @@ def test_a_stage_runs_only_a_little_ahead_and_stops_with_its_reader():
         finally:
             closed.set()
 
-    frames = pipeline.ahead(endless())
+    frames = pipeline.prefetch(endless())
     assert [next(frames).time for _ in range(3)] == [0, 1, 2]
     frames.close()
     assert closed.wait(30)

@@ -3,7 +3,7 @@ import json
 import pytest
 from support import make_clip, probe, read
 
-from fishstream.jobs.sizes import video_size
+from fishstream.jobs.convert import video_size
 from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile
 

@@ -20,8 +20,7 @@ from fishstream.cli import shell
 from fishstream.errors import FishstreamError
 from fishstream.jobs.batch import ledger
 from fishstream.jobs.batch.inputs import Item
-from fishstream.system.background import in_background
-from fishstream.system.interrupts import take
+from fishstream.system.interrupts import call_interruptibly, get_interruptibly
 from fishstream.system.outputs import replacing
 
 windows_only = pytest.mark.skipif(not IS_WINDOWS, reason="only Windows does this")
@@ -140,7 +139,7 @@ def test_the_lenses_of_a_pair_may_be_on_two_drives(monkeypatch):
     assert partners == ((os.path.normpath("E:/DCIM/back.mp4"), "back.mp4"),)
 
 
-@pytest.mark.parametrize("wait", [take, lambda items: in_background(items.get)])
+@pytest.mark.parametrize("wait", [get_interruptibly, lambda items: call_interruptibly(items.get)])
 def test_a_wait_hears_a_ctrl_c_that_another_thread_receives(wait):
     """That is how Windows delivers it."""
     items, is_late = Queue(), threading.Event()

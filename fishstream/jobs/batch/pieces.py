@@ -12,7 +12,7 @@ from fishstream.config import ConvertConfig
 from fishstream.jobs.batch import serialize
 from fishstream.jobs.batch.ledger import order_digest
 from fishstream.jobs.batch.serialize import Identity
-from fishstream.jobs.convert import NoFramesError, lead_in, plan_job
+from fishstream.jobs.convert import NoFramesError, lead_in_seconds, plan_job
 from fishstream.media.read.cut_points import cut_times
 from fishstream.media.read.source import Part, Source, SourceInfo
 from fishstream.media.write.pieces import LIBRARY_VERSION, Timing
@@ -83,7 +83,7 @@ def _cuts(job: Job, length: Fraction) -> tuple[Fraction, ...]:
         return ()
     end = min(job.end or info.duration, info.duration)
     length = max(length, 1 / info.rate)
-    lead = lead_in(job.settings)
+    lead = lead_in_seconds(job.settings)
     cuts = tuple(cut for part in parts for cut in _cuts_in(part, job.start, end, length, lead))
     longest = max(last - first for first, last in pairwise((job.start, *cuts, end)))
     if longest > 2 * length + lead:

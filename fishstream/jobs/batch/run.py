@@ -20,9 +20,9 @@ from fishstream.jobs.batch.tasks import Made
 from fishstream.jobs.convert import Progress
 from fishstream.media.write.encoders import MUXERS, check_encoding
 from fishstream.pipeline import Interrupted
-from fishstream.system.interrupts import take
-from fishstream.system.messages import collecting
-from fishstream.system.outputs import check_output, is_held
+from fishstream.system.interrupts import get_interruptibly
+from fishstream.system.messages import collect_warnings
+from fishstream.system.outputs import check_output, is_locked_by_windows
 from fishstream.system.threads import thread_count
 
 log = logging.getLogger(__name__)
@@ -79,7 +79,9 @@ class Batch:
                     return Outcome(item, "skipped")
                 self._replaceable.update(self._ledger.replaceable(item))
             may_replace = self._order.overwrite or item.output in self._replaceable
-            can_replace = may_replace and item.output.is_file() and not is_held(item.output)
+            can_replace = (
+                may_replace and item.output.is_file() and not is_locked_by_windows(item.output)
+            )
             if item.output.exists() and not can_replace:
                 check_output(item.output, may_replace)  # for its reason to refuse
         except (FishstreamError, OSError) as error:
@@ -144,7 +146,7 @@ class Batch:
             return
         self._under_way.append(work)
         try:
-            with collecting(outcome.warnings, this_thread_only=True):
+            with collect_warnings(outcome.warnings, this_thread_only=True):
                 tasks = work.assembly.tasks()
             self._tally.add(item, 1 - sum(share for _, share in tasks))
             for task, share in tasks:
@@ -171,7 +173,7 @@ class Batch:
     def _collect(self, down_to: int | None = None) -> None:
         """Take in the tasks that have ended, and wait until only so many files are under way."""
         while not self._ended.empty() or (down_to is not None and len(self._under_way) > down_to):
-            work, future = take(self._ended)
+            work, future = get_interruptibly(self._ended)
             progress = work.futures.pop(future)
             try:
                 made = future.result()
@@ -196,7 +198,7 @@ class Batch:
             outcome.pieces, outcome.pieces_reused = assembly.count, assembly.reused
         try:
             if outcome.error is None:
-                with collecting(outcome.warnings, this_thread_only=True):
+                with collect_warnings(outcome.warnings, this_thread_only=True):
                     made = assembly.assemble(work.results)
                 assembly.deliver(made, self._ledger, self._replaceable)
                 outcome.status, outcome.frames = "converted", made.frames

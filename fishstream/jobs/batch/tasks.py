@@ -22,7 +22,7 @@ from fishstream.media.write.outputs import check_target, open_sink
 from fishstream.media.write.pieces import PieceSink, Timing
 from fishstream.motion.correction import Correction
 from fishstream.settings import Settings
-from fishstream.system.messages import collecting
+from fishstream.system.messages import collect_warnings
 
 
 @dataclass
@@ -49,7 +49,7 @@ class Task(ABC):
     order: ConvertConfig
 
     def run(self, tools: Tools, progress: Progress) -> Made:
-        with collecting([]) as warnings:
+        with collect_warnings([]) as warnings:
             return self._run(tools, progress)._replace(warnings=tuple(warnings))
 
     @abstractmethod

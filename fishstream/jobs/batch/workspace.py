@@ -8,8 +8,7 @@ from pathlib import Path
 
 from fishstream.errors import FishstreamError
 from fishstream.jobs.batch.serialize import digest
-from fishstream.system.claims import Claim
-from fishstream.system.outputs import cannot_write
+from fishstream.system.outputs import OutputLock, cannot_write
 
 
 class Workspace:
@@ -20,7 +19,7 @@ class Workspace:
         try:
             output.parent.mkdir(parents=True, exist_ok=True)
             with ExitStack() as undo:
-                self._claim = undo.enter_context(Claim(output))
+                self._claim = undo.enter_context(OutputLock(output))
                 self.folder.mkdir(exist_ok=True)
                 undo.pop_all()
         except OSError as error:

@@ -136,7 +136,7 @@ def _frame(still: Still) -> Frame:
     colours = PixelFormat(
         primaries=primaries, transfer=transfer, is_premultiplied=still.is_premultiplied
     )
-    return Frame.of(still.picture).coloured_as(colours)
+    return Frame.of(still.picture).with_colour_tags_of(colours)
 
 
 def _report_damage(path: Path, picture: Array) -> None:

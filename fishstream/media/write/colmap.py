@@ -73,7 +73,7 @@ class ColmapSink(StillSink):
         grid = to_picture(frame)
         for pane, changes in zip(self._panes, self._changes, strict=True):
             cut = grid[pane.top :, pane.left :][: pane.size[1], : pane.size[0]]
-            part = Frame.of(np.ascontiguousarray(cut)).coloured_as(frame.format)
+            part = Frame.of(np.ascontiguousarray(cut)).with_colour_tags_of(frame.format)
             changes.add(to_bgr8(part))
             yield part, Settings(self._job.settings.camera, (pane.view,))
 

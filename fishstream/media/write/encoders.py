@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import av
 
 from fishstream.config import OutputOptions
-from fishstream.errors import UsageError, nearest
+from fishstream.errors import UsageError, closest_match
 from fishstream.frames import PixelFormat
 from fishstream.geometry.space import Size
 from fishstream.media.hardware import usable_encoder
@@ -71,7 +71,7 @@ class Encoder:
         try:
             codec = av.Codec(name, "w")
         except ValueError:
-            guess = nearest(asked, ENCODERS)
+            guess = closest_match(asked, ENCODERS)
             raise UsageError(
                 f"there is no encoder called {asked!r}; did you mean {guess}?"
             ) from None

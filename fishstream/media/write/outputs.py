@@ -24,7 +24,7 @@ from fishstream.media.write.live.virtual_webcam import VirtualWebcam, check_virt
 from fishstream.media.write.several import Output, SeveralOutputs
 from fishstream.media.write.sink import Job, Sink
 from fishstream.media.write.stills import wants_face_files
-from fishstream.system.claims import Claim
+from fishstream.system.outputs import OutputLock
 
 
 @contextmanager
@@ -35,7 +35,7 @@ def claim_target(name: Name, is_scene: bool = False) -> Iterator[None]:
         if is_file_output(name) and (is_scene or is_numbered(path)):
             stack.enter_context(making_folder(path.parent))
         if is_file_output(name) and not path.is_dir():
-            stack.enter_context(Claim(path))
+            stack.enter_context(OutputLock(path))
         yield
 
 

@@ -117,7 +117,7 @@ class StillSink(Sink):
         faces = np.hsplit(to_picture(frame), len(FACE_AIMS))
         for face, aim in zip(faces, FACE_AIMS.values(), strict=True):
             view = View("perspective", 90, *angles_of(cube @ rotation(*aim)))
-            yield Frame.of(face).coloured_as(frame.format), settings.with_view(view)
+            yield Frame.of(face).with_colour_tags_of(frame.format), settings.with_view(view)
 
     def _report_changes(self, frame: Frame, metadata: Metadata) -> None:
         source, pixels = self._job.source, frame.format

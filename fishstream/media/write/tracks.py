@@ -18,7 +18,7 @@ from fishstream.media.tags.hdr10 import Hdr10Metadata
 from fishstream.media.write.encoders import Encoder
 from fishstream.media.write.sink import Job
 from fishstream.system.interrupts import uninterrupted
-from fishstream.system.priority import usual_priority
+from fishstream.system.process import revoke_real_time_priority
 
 FINEST_MPEG4_CLOCK = Fraction(1, 60000)
 
@@ -82,7 +82,7 @@ class VideoTrack:
         if encoder.name == "libx265" and self._container.format.name in ("mp4", "mov"):
             codec.codec_tag = "hvc1"  # Apple's players take no other
         try:
-            with usual_priority():
+            with revoke_real_time_priority():
                 codec.open()
         except av.FFmpegError as error:
             what = f"{first.size[0]}x{first.size[1]} {self._format}"

@@ -9,7 +9,7 @@ from pathlib import Path
 from fishstream.geometry.space import Array, Pair, Size
 from fishstream.media.read.source import Source
 from fishstream.settings import Settings
-from fishstream.system.interrupts import take
+from fishstream.system.interrupts import get_interruptibly
 from fishstream.viewer.frame_rate import Meter
 from fishstream.viewer.session import Session
 from fishstream.viewer.viewport import Viewport
@@ -53,7 +53,7 @@ class Preview:
             for part in self.session, self.saver, self.clipper:
                 ending.callback(part.close)
             painter = ending.enter_context(closing(Painter(self.session, self._display)))
-            first = take(painter.drawn)  # so that the window never stands empty
+            first = get_interruptibly(painter.drawn)  # so that the window never stands empty
             title = f"fishstream: {self.session.title}"
             window = self._window = ending.enter_context(closing(Window(title, self)))
             self._show(first)

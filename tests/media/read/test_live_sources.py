@@ -39,7 +39,7 @@ from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.streams.live import CaptureClock, retry_delays
 from fishstream.media.read.streams.stream import Stream
 from fishstream.media.urls import display_name, ffmpeg_url
-from fishstream.system.passwords import hide_passwords
+from fishstream.system.messages import hide_passwords
 
 CAT = "import sys; sys.stdout.buffer.write(open(sys.argv[1], 'rb').read())"
 

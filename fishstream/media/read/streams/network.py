@@ -9,8 +9,8 @@ from fishstream.media.read.streams.live import LiveSource
 from fishstream.media.read.streams.live_sound import LiveSound
 from fishstream.media.read.streams.stream import Stream
 from fishstream.media.urls import check_scheme, ffmpeg_url, scheme_of, tls_options
-from fishstream.system.background import in_background
-from fishstream.system.passwords import without_password
+from fishstream.system.interrupts import call_interruptibly
+from fishstream.system.messages import without_password
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +23,7 @@ REORDER_MICROSECONDS = 100_000  # how long a missing UDP packet is waited for
 
 def open_url(url: str, access: InputOptions) -> Source:
     check_scheme(url, SCHEMES, "read")
-    return in_background(lambda: _open(url, access))
+    return call_interruptibly(lambda: _open(url, access))
 
 
 def _open(url: str, access: InputOptions) -> Source:

@@ -17,7 +17,7 @@ from fishstream.media.read.streams.live_sound import LiveSound
 from fishstream.media.read.streams.read_ahead import ReadAhead
 from fishstream.media.read.streams.stream import Stream, silence
 from fishstream.media.read.video import HIGHEST_LIVE_RATE
-from fishstream.system.background import in_background
+from fishstream.system.interrupts import call_interruptibly
 from fishstream.system.outputs import STANDARD_INPUT
 
 NAME = "standard input"
@@ -32,7 +32,7 @@ def open_standard_input(timeout: float) -> Source:
     is_redirected = stat.S_ISREG(os.fstat(STANDARD_INPUT).st_mode)
     options["analyzeduration"] = str(av.time_base * (FILE_PROBING if is_redirected else PROBING))
     try:
-        stream = in_background(lambda: Stream("fd:", NAME, options, None), timeout)
+        stream = call_interruptibly(lambda: Stream("fd:", NAME, options, None), timeout)
     except TimeoutError:
         raise FishstreamError(f"cannot read {NAME}: {silence(timeout)}") from None
     video = video_track(stream.container, NAME)

@@ -21,7 +21,7 @@ from fishstream.media.read.inputs import Input, demux
 from fishstream.media.read.source import CLOCK, Source
 from fishstream.media.read.streams.read_ahead import Arrival, ReadAhead
 from fishstream.media.read.timeline import on_timeline
-from fishstream.system.passwords import hide_passwords
+from fishstream.system.messages import hide_passwords
 
 MOST_UNCLAIMED = 10_000  # packets of sound and data, kept until an output asks for them
 STILL_FORMATS = {

@@ -19,7 +19,7 @@ from fishstream.media.read.webcam import devices, v4l2
 from fishstream.media.read.webcam.modes import Mode, ask_for, asked_format, best_mode
 from fishstream.media.read.webcam.system import Camera
 from fishstream.media.read.webcam.v4l2 import Device
-from fishstream.system.background import in_background
+from fishstream.system.interrupts import call_interruptibly
 
 log = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ def open_camera(text: str, access: InputOptions) -> Source:
     os.environ["OPENCV_VIDEOIO_V4L_SELECT_TIMEOUT"] = str(math.ceil(access.timeout))
     capture = connect()
     signal = _signal(capture, name)
-    first = in_background(lambda: next(signal))
+    first = call_interruptibly(lambda: next(signal))
     granted = devices.SYSTEM.mode_of(capture)._replace(size=first.size)
     _report(name, granted, access)
     rate = Fraction(granted.rate).limit_denominator(1001) or DEFAULT_RATE

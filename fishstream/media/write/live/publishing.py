@@ -14,7 +14,7 @@ from fishstream.media.write.encoding_sink import EncodingSink
 from fishstream.media.write.live.low_latency import STREAM_CODECS, prompt_encoder, prompt_muxing
 from fishstream.media.write.live.pace import Pace
 from fishstream.media.write.sink import Job, VideoSink
-from fishstream.system.passwords import without_password
+from fishstream.system.messages import without_password
 
 log = logging.getLogger(__name__)
 

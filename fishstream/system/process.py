@@ -1,10 +1,8 @@
-"""Keeping an encoder from taking over the machine.
+"""Keeps this process from taking more memory or processor time than it needs."""
 
-Run as root, as in most containers, SVT-AV1 gives real-time priority to its own threads and to the
-one that opens it. That starves every other program, and is handed down to child processes.
-"""
-
+import ctypes
 import os
+import platform
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -13,9 +11,19 @@ from pathlib import Path
 THREADS = Path("/proc/self/task")
 
 
+def return_freed_memory() -> None:
+    """Trim glibc's heap. Fitting leaves gaps there, and most are too small for a frame."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @contextmanager
-def usual_priority() -> Iterator[None]:
-    """Takes back any real-time priority that threads gain in the block."""
+def revoke_real_time_priority() -> Iterator[None]:
+    """Take back any real-time priority that threads gain in the block.
+
+    When it runs as root, as in most containers, SVT-AV1 gives real-time priority to its own threads
+    and to the one that opens it. That starves other programs, and child processes inherit it.
+    """
     before = _real_time_threads()
     try:
         yield
