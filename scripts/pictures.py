@@ -45,10 +45,11 @@ INK = "#24292f"
 # Camera positions in the demo room, in metres from its centre: right, down and forward
 ROOM_POSITION = np.array([0, 0, -0.25])
 CEILING_POSITION = np.array([0, 0.1 - ROOM_HEIGHT / 2, 0])
-NEAR_WALL_POSITION = np.array([0.9 - ROOM_WIDTH / 2, -0.4, 0])
+NEAR_WALL_POSITION = np.array([0.9 - ROOM_WIDTH / 2, -0.3, 0])
 LENS_OFFSET = np.array([0, 0, 0.02])  # from the middle of a camera to its front lens
 EYE_OFFSET = np.array([0.03, 0, 0])  # from the middle of a stereo camera to its right lens
-BACK_LENS_GAINS = (0.86, 0.8, 0.76)  # blue, green and red
+FRONT_LENS_GAIN = 0.84  # keeps white below clipping
+BACK_LENS_GAINS = (0.72, 0.68, 0.65)  # blue, green and red
 # The animation in the README
 HEIGHT = 243
 FRAME_STEP = 3
@@ -421,10 +422,10 @@ def draw_seams() -> None:
     side = 1280
     front = room("dual-fisheye", (2 * side, side), position=NEAR_WALL_POSITION + LENS_OFFSET)
     back = room("dual-fisheye", (2 * side, side), position=NEAR_WALL_POSITION - LENS_OFFSET)
-    darker_back = np.uint8(back[:, :side] * BACK_LENS_GAINS)
-    cv2.imwrite("frame.png", np.hstack([darker_back, front[:, side:]]))
+    halves = back[:, :side] * BACK_LENS_GAINS, front[:, side:] * FRONT_LENS_GAIN
+    cv2.imwrite("frame.png", np.hstack(halves).astype(np.uint8))
     Path("true-lenses.toml").write_text('version = 1\nlayout = "dual-fisheye"\nrefine = false\n')
-    view = "--to perspective --yaw -90 --fov 90 --size 760x640"
+    view = "--to perspective --yaw -90 --fov 100 --size 760x640"
     convert = f"convert frame.png --profile true-lenses.toml {view}"
     run(f"{convert} --no-match-exposure --no-parallax -o plain.png")
     run(f"{convert} --parallax -o corrected.png")
