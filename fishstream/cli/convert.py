@@ -156,7 +156,7 @@ def _are_one_source(inputs: list[str], output: str, config: "ConvertConfig") -> 
     from fishstream.media.read.stills import STILL_SUFFIXES
     from fishstream.media.urls import is_file_output
     from fishstream.media.write.encoders import MUXERS
-    from fishstream.media.write.files import is_one_picture
+    from fishstream.media.write.outputs import is_one_picture
 
     is_named_as_file = Path(output).suffix.lower() in (*MUXERS, *STILL_SUFFIXES)
     may_be_folder = is_file_output(output) and (_is_folder(output) or not is_named_as_file)

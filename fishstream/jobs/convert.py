@@ -30,10 +30,14 @@ from fishstream.media.read.source import Frames, Source, SourceInfo
 from fishstream.media.urls import Name
 from fishstream.media.write.colmap import rig_file
 from fishstream.media.write.encoders import MUXERS, check_encoding
-from fishstream.media.write.files import is_one_picture
-from fishstream.media.write.live.no_signal import showing_lost_signal
-from fishstream.media.write.outputs import check_target, check_together, claim_target, open_sinks
-from fishstream.media.write.sink import Job, Sink
+from fishstream.media.write.outputs import (
+    check_target,
+    check_together,
+    claim_target,
+    is_one_picture,
+    open_sinks,
+)
+from fishstream.media.write.sink import Job, Sink, with_no_signal_screen
 from fishstream.motion.live import LiveSteadier
 from fishstream.profiles.resolve import warn_of_stretched_views
 from fishstream.render.samplers import interpolation_for, sampler_for
@@ -150,7 +154,9 @@ class Converter:
         render = render_at_source_time(self._start_chain(job, sink))
         if sink.is_video and job.source.is_real_time:
             source.fill_gaps()
-            render = showing_lost_signal(render, source, job.settings.output_size(job.source.size))
+            render = with_no_signal_screen(
+                render, source, job.settings.output_size(job.source.size)
+            )
         frames = apply_time_map(self._frames(source, job), source.info, job, sink)
         return pipeline.run(frames, render, sink, report)
 

@@ -8,7 +8,7 @@ from fishstream.jobs.convert import default_output_size
 from fishstream.jobs.motion import motion_data
 from fishstream.jobs.plan import Plan
 from fishstream.media.read.source import SourceInfo
-from fishstream.media.write.carry.account import account_of
+from fishstream.media.write.passthrough.stream_map import stream_map_of
 from fishstream.media.write.sink import Job
 from fishstream.settings import Settings
 
@@ -47,8 +47,8 @@ def describe(source: SourceInfo, plan: Plan) -> Data:
         },
         "output": _output(plan.settings, source),
         "account": [
-            {"item": entry.item, "fate": entry.fate, "note": entry.note}
-            for entry in account_of(Job(source, plan.settings))
+            {"item": entry.item, "fate": entry.action, "note": entry.note}
+            for entry in stream_map_of(Job(source, plan.settings))
         ],
     }
 

@@ -17,7 +17,7 @@ from fishstream.media.read.stills import STILL_SUFFIXES
 from fishstream.media.telemetry.reading import read_source_telemetry
 from fishstream.media.telemetry.samples import Telemetry
 from fishstream.media.urls import Name
-from fishstream.media.write.numbering import Numbering
+from fishstream.media.write.numbering import SequencePattern
 from fishstream.media.write.sink import Job
 from fishstream.motion.correction import Correction
 from fishstream.motion.findings import Findings
@@ -70,7 +70,7 @@ def measured(source: Source, job: Job, output: Name, progress: "Progress | None"
         return job
     end = job.end
     path = Path(output)
-    if path.suffix.lower() in STILL_SUFFIXES and Numbering.of(path) is None:
+    if path.suffix.lower() in STILL_SUFFIXES and SequencePattern.of(path) is None:
         soon = job.start + math.ceil(
             REACH * settings.stabilization.sigma
         )  # all that one frame needs

@@ -22,7 +22,7 @@ from fishstream.frames import Frame
 from fishstream.media.read.source import Frames, SourceInfo
 from fishstream.media.telemetry.reading import read_source_telemetry
 from fishstream.media.telemetry.route import GpsRoute
-from fishstream.media.write.files import is_numbered, is_one_picture
+from fishstream.media.write.outputs import is_numbered, is_one_picture
 from fishstream.media.write.sink import Job, Sink
 
 log = logging.getLogger(__name__)

@@ -137,7 +137,9 @@ def test_a_rerun(cli, refused, tmp_path, halves):
     assert len(list((tmp_path / "scene").rglob("0*"))) == 2 * 10 * 2
     own = "convert", "scene/images/front/00002.jpg", *DUAL, "--colmap", "--overwrite"
     assert "is the input" in refused(*own, "-o", "scene", status=2)
-    assert "no view of this rig" in cli(*command, "--to", "quad", "--overwrite", "-o", "scene").err
+    assert (
+        "not a view of this rig" in cli(*command, "--to", "quad", "--overwrite", "-o", "scene").err
+    )
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,7 @@ from support.telemetry_files import add_data_track, camm
 
 import fishstream
 from fishstream.jobs import motion
-from fishstream.media.write.pieces import PieceSink
+from fishstream.media.write.segments import SegmentSink
 
 GLOBE = ["--from", "equirect", "--codec", "ffv1"]
 FLAT = ["--to", "perspective", "--fov", 90, "--size", "320x180"]
@@ -87,7 +87,7 @@ def test_pieces_equal_a_single_run_and_a_resumed_run_measures_nothing(cli, clip,
     cli("convert", clip, "-o", "single.mkv", *options)
     in_pieces = ["convert", clip, "-o", "joined.mkv", *options, "--segment", 0.2, "--json"]
     with monkeypatch.context() as patch:
-        patch.setattr(PieceSink, "finish", lambda sink: 1 / 0)
+        patch.setattr(SegmentSink, "finish", lambda sink: 1 / 0)
         assert "measuring motion" in cli(*in_pieces, status=1).err
     monkeypatch.delattr(motion, "measure")
     assert only_file(cli(*in_pieces))["pieces"] > 1

@@ -22,7 +22,7 @@ from fishstream.media.read.counting import check_written
 from fishstream.media.read.several.listing import first_file
 from fishstream.media.read.stills import STILL_SUFFIXES
 from fishstream.media.write.numbering import numbered, remove_older
-from fishstream.media.write.pieces import join
+from fishstream.media.write.segments import concatenate_segments
 from fishstream.media.write.sink import Job
 from fishstream.media.write.stills import face_files, wants_face_files
 from fishstream.motion.correction import Correction
@@ -155,11 +155,11 @@ class AssemblyOfPieces(Assembly):
         videos = [(folder / note.file, note.timing) for note in whole.values() if note.file]
         if not videos:
             raise NoFramesError
-        frames = sum(len(timing.stamps) for _, timing in videos)
+        frames = sum(len(timing.packets) for _, timing in videos)
         self._check_against_source(frames)
         path = staging_path(folder, item.output)
         with naming_the_output(folder, item.output):
-            join(videos, path, self._job, self._split.origin)
+            concatenate_segments(videos, path, self._job, self._split.origin)
         check_written(path, frames, item.output)
         return Made(frames, (path,), self._job.source.files)
 

@@ -15,7 +15,7 @@ from fishstream.jobs.batch.serialize import Identity
 from fishstream.jobs.convert import NoFramesError, lead_in_seconds, plan_job
 from fishstream.media.read.cut_points import cut_times
 from fishstream.media.read.source import Part, Source, SourceInfo
-from fishstream.media.write.pieces import LIBRARY_VERSION, Timing
+from fishstream.media.write.segments import LIBRARY_VERSION, SegmentTiming
 from fishstream.media.write.sink import Job
 from fishstream.settings import Settings
 
@@ -42,7 +42,7 @@ class Note:
     split: str  # a digest of the Split
     file: str | None  # None where the span holds no frame
     identity: Identity | None
-    timing: Timing
+    timing: SegmentTiming
 
 
 def split_key(source: SourceInfo, order: ConvertConfig, length: Fraction) -> str:
@@ -119,7 +119,7 @@ def whole_pieces(folder: Path, split: Split) -> dict[int, Note]:
 
 def _is_unharmed(folder: Path, note: Note) -> bool:
     if note.file is None or note.identity is None:
-        return not note.timing.stamps
+        return not note.timing.packets
     return note.identity.is_in(folder / note.file)
 
 

@@ -19,7 +19,7 @@ from fishstream.jobs.motion import measured
 from fishstream.media.opening import open_source
 from fishstream.media.read.several.listing import first_file
 from fishstream.media.write.outputs import check_target, open_sink
-from fishstream.media.write.pieces import PieceSink, Timing
+from fishstream.media.write.segments import SegmentSink, SegmentTiming
 from fishstream.motion.correction import Correction
 from fishstream.settings import Settings
 from fishstream.system.messages import collect_warnings
@@ -93,7 +93,7 @@ class PieceTask(Task):
     def _run(self, tools: Tools, progress: Progress) -> Made:
         order = self.order
         path = self.workspace / f"piece-{self.index:05}-{fresh_name()}{self.output.suffix}"
-        note = Note(self.split, None, None, Timing())
+        note = Note(self.split, None, None, SegmentTiming())
         with (
             naming_the_output(self.workspace, self.output),
             open_source(self.source, order.input_options) as source,
@@ -101,7 +101,7 @@ class PieceTask(Task):
             job = make_job(order, source.info, self.settings)
             if self.settings.stabilization:
                 job = replace(job, correction=self._correction())
-            sink = PieceSink(path, job, self.origin)
+            sink = SegmentSink(path, job, self.origin)
             try:
                 tools.converter.run(source, job, sink, progress)
                 note = replace(note, file=path.name, identity=Identity.of(path), timing=sink.timing)
@@ -110,7 +110,7 @@ class PieceTask(Task):
             if not self.identity.is_in(first_file(self.source)):
                 raise FishstreamError(f"{self.source} changed while it was being converted")
             serialize.save(note_path(self.workspace, self.index), note)
-        return Made(len(note.timing.stamps))
+        return Made(len(note.timing.packets))
 
     def _correction(self) -> Correction:
         correction = Correction.load(motion_path(self.workspace, self.split))

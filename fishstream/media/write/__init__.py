@@ -1,1 +1,1 @@
-"""Sinks: frames to files, pieces and streams."""
+"""Sinks, which take rendered frames to files, streams and devices. Start at `outputs.py`."""

@@ -1,4 +1,4 @@
-"""Names with a counter in them, such as %04d.png."""
+"""Handles the names of image sequences, which have a printf counter in them, as %04d.png does."""
 
 import logging
 import os
@@ -12,71 +12,77 @@ from fishstream.system.outputs import cannot_write, check_output
 
 log = logging.getLogger(__name__)
 
-# Not before a letter, so that names such as 100%done.png stay plain.
+# No letter may follow the counter, so that a name such as 100%done.png stays an ordinary name.
 COUNTER = re.compile(r"%(?:0([1-9]))?d(?![^\W\d_])")
 
 
-class Numbering(NamedTuple):
-    before: str
+class SequencePattern(NamedTuple):
+    """A file name, split at its counter."""
+
+    prefix: str
     digits: int
-    after: str
+    suffix: str
 
     @classmethod
-    def of(cls, path: Path) -> "Numbering | None":
+    def of(cls, path: Path) -> "SequencePattern | None":
+        """Parse the file name of a path, or return None if it has no counter."""
         found = COUNTER.search(path.name)
         if found is None:
             return None
         return cls(path.name[: found.start()], int(found[1] or 1), path.name[found.end() :])
 
     def name(self, number: int) -> str:
-        return f"{self.before}{number:0{self.digits}d}{self.after}"
+        return f"{self.prefix}{number:0{self.digits}d}{self.suffix}"
 
     def existing(self, folder: Path) -> Iterator[Path]:
-        pattern = rf"{re.escape(self.before)}\d{{{self.digits},}}{re.escape(self.after)}"
-        names = os.listdir(folder) if folder.is_dir() else ()  # noqa: PTH208 (names are small)
+        """Return the files in a folder that match, sorted by name."""
+        pattern = rf"{re.escape(self.prefix)}\d{{{self.digits},}}{re.escape(self.suffix)}"
+        names = os.listdir(folder) if folder.is_dir() else ()  # noqa: PTH208 (paths use more memory)
         return (folder / name for name in sorted(names) if re.fullmatch(pattern, name))
 
 
 def numbered(pattern: Path, number: int) -> Path:
-    """A name with no counter stays as it is."""
-    numbering = Numbering.of(pattern)
-    return pattern.with_name(numbering.name(number)) if numbering else pattern
+    """Put a number in place of the counter. A name without a counter stays as it is."""
+    sequence = SequencePattern.of(pattern)
+    return pattern.with_name(sequence.name(number)) if sequence else pattern
 
 
-def matching(pattern: Path) -> Iterator[Path]:
-    numbering = Numbering.of(pattern)
-    return numbering.existing(pattern.parent) if numbering else iter(())
+def matching_files(pattern: Path) -> Iterator[Path]:
+    """Return the existing files that match a name with a counter."""
+    sequence = SequencePattern.of(pattern)
+    return sequence.existing(pattern.parent) if sequence else iter(())
 
 
 def check_numbered(pattern: Path, overwrite: bool, inputs: Iterable[Path]) -> None:
-    """`check_output` for every name that the pattern may give."""
+    """Call `check_output` for every existing file that the pattern could replace."""
     try:
-        by_number = {path.stat().st_ino: path for path in inputs if path.exists()}
-        for path in matching(pattern):
-            same = by_number.get(path.stat().st_ino) if path.exists() else None
-            check_output(path, overwrite, [same] if same else [])
+        inputs_by_inode = {path.stat().st_ino: path for path in inputs if path.exists()}
+        for path in matching_files(pattern):
+            same_input = inputs_by_inode.get(path.stat().st_ino) if path.exists() else None
+            check_output(path, overwrite, [same_input] if same_input else [])
     except OSError as error:
         raise cannot_write(pattern, error) from None
 
 
 def remove_older(patterns: Iterable[Path], written: int) -> None:
-    """Of files that a longer run left, those go that carry on this one's numbers without a gap.
+    """Delete the frames that a longer run left, whose numbers follow `written` without a gap.
 
-    Any others may not be frames at all, such as 2024.jpg, so they are only named.
+    Other matching files, such as 2024.jpg, may not be frames at all, so they only get a warning.
     """
-    removed, others = 0, []
-    for pattern in filter(Numbering.of, patterns):
+    removed = 0
+    others = []
+    for pattern in filter(SequencePattern.of, patterns):
         try:
             later = (numbered(pattern, number) for number in count(written + 1))
             for path in takewhile(Path.is_file, later):
                 path.unlink()
                 removed += 1
-            own = {numbered(pattern, number + 1).name for number in range(written)}
-            others += [str(path) for path in matching(pattern) if path.name not in own]
+            new_names = {numbered(pattern, number + 1).name for number in range(written)}
+            others += [str(path) for path in matching_files(pattern) if path.name not in new_names]
         except OSError as error:
             raise cannot_write(pattern, error) from None
     if removed:
         log.warning("removed %d file(s) with later numbers, left by an earlier run", removed)
     if others:
-        message = "%d older file(s) are numbered like the new ones and stay, such as %s"
+        message = "%d older file(s) are numbered like the new ones and were kept, such as %s"
         log.warning(message, len(others), others[0])

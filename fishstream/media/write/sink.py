@@ -1,75 +1,131 @@
-"""What every taker of frames offers."""
+"""Defines the interface of a sink, the job that it is opened for, and two aids for live sinks."""
 
+import time
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
+from functools import lru_cache
 from pathlib import Path
+
+import cv2
+import numpy as np
 
 from fishstream.config import InputOptions, OutputOptions
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Size
 from fishstream.media.pixels import blank
-from fishstream.media.read.source import SourceInfo
+from fishstream.media.read.source import Source, SourceInfo
 from fishstream.motion.correction import Correction, steadied
 from fishstream.settings import Settings
+
+MAX_CATCH_UP_SECONDS = 0.5  # a paced file that falls further behind continues from where it is
+NO_SIGNAL_TEXT = "No signal"
+# Greys need no colour matrix, and these are not blinding in HDR.
+NO_SIGNAL_BACKGROUND, NO_SIGNAL_FOREGROUND = 32, 160
+# The font is as large as it can be with this many lines and letters fitting the picture.
+NO_SIGNAL_LINES, NO_SIGNAL_LETTERS = 8, 10
 
 
 @dataclass(frozen=True)
 class Job:
-    """What a sink knows of the frames that it will get."""
+    """Describes one conversion: all that a sink knows about the frames that it will get."""
 
     source: SourceInfo
     settings: Settings
     encoding: OutputOptions = field(default_factory=OutputOptions)
-    start: Fraction = Fraction(0)
+    start: Fraction = Fraction(0)  # in the source's time, as is `end`
     end: Fraction | None = None
-    access: InputOptions = field(default_factory=InputOptions)  # to a server that is published to
-    overwrite: bool = False  # for a sink that writes more names than `check_target` knows
-    correction: Correction | None = None  # of the camera's motion, once that is measured
+    # Its timeout and TLS options also apply to a server that is published to.
+    input_options: InputOptions = field(default_factory=InputOptions)
+    overwrite: bool = False  # for a sink that writes more files than `check_target` knows of
+    correction: Correction | None = None  # for stabilization, once the motion is measured
 
     def settings_at(self, seconds: float) -> Settings:
-        """The fixed settings of one moment of the source, with the camera's turn taken out."""
+        """Return the settings at a time in the source, with keyframes and stabilization applied."""
         settings = self.settings.at(seconds)
         return steadied(settings, self.correction.at(seconds)) if self.correction else settings
 
 
 class OutputClosedError(Exception):
-    """Whoever read the output has had enough. It ends a run, and is no failure."""
+    """The reader of the output has closed it. This ends a run, and is not a failure."""
 
 
 class Sink(ABC):
-    """After the last `write`, exactly one of `finish`, `salvage` and `discard` is called."""
+    """Takes rendered frames to an output.
+
+    After the last `write`, the caller calls exactly one of `finish`, `salvage` and `discard`.
+    """
 
     takes_one_frame = False
-    is_video = False  # so it goes on while a live source has no signal
-    is_live = False  # its source is live, so frames must not queue on their way here
-    is_real_time = False  # someone is watching: a fresh frame matters more than every frame
+    is_video = False  # it needs frames even while a live source has no signal
+    is_live = False  # its source is live, so frames must not queue on their way to it
+    is_real_time = False  # someone is watching, so a fresh frame matters more than every frame
 
     def blank(self, size: Size, pixels: PixelFormat) -> Frame:
-        """A frame to draw in, which `write` takes without a copy. Called on another thread."""
+        """Allocate a frame that `write` takes without a copy. The render thread calls this."""
         return Frame.empty(size, pixels)
 
     @abstractmethod
-    def write(self, frame: Frame) -> None: ...
+    def write(self, frame: Frame) -> None:
+        """Take the next frame, whose time is the source's."""
 
     @abstractmethod
     def finish(self) -> None:
-        """Complete the output and give it its name."""
+        """Complete the output and give it its final name."""
 
     def salvage(self) -> Path | None:
-        """Stop at once, and say where the frames so far were kept, if anywhere."""
+        """Stop at once, and return the path at which the frames so far were kept, if any."""
         self.discard()
         return None
 
     @abstractmethod
     def discard(self) -> None:
-        """Leave nothing behind, unless it is a live recording, which cannot be made again."""
+        """Delete what was written, unless it is a live recording, which cannot be made again."""
 
 
 class VideoSink(Sink):
-    """Its frames go on to FFmpeg, so they are drawn in FFmpeg's memory."""
+    """A sink that passes its frames to FFmpeg, and so allocates them in FFmpeg's memory."""
 
     is_video = True
 
     def blank(self, size: Size, pixels: PixelFormat) -> Frame:
         return blank(size, pixels)
+
+
+class FramePacer:
+    """Slows a file to its own frame rate for a real-time sink, as `ffmpeg -re` does."""
+
+    def __init__(self) -> None:
+        self._origin: float | None = None  # the clock's reading at the file's time 0
+
+    def wait(self, frame_time: Fraction) -> None:
+        """Sleep until the frame is due."""
+        origin_if_due = time.monotonic() - frame_time
+        self._origin = max(self._origin or origin_if_due, origin_if_due - MAX_CATCH_UP_SECONDS)
+        time.sleep(max(self._origin - origin_if_due, 0))
+
+
+def with_no_signal_screen(
+    render: Callable[[Frame], Frame], source: Source, size: Size
+) -> Callable[[Frame], Frame]:
+    """Wrap `render` to show "No signal" while the source is lost, in place of a stale picture."""
+
+    def render_unless_lost(frame: Frame) -> Frame:
+        if source.is_lost:
+            return replace(_no_signal_frame(size), time=frame.time, duration=frame.duration)
+        return render(frame)
+
+    return render_unless_lost
+
+
+@lru_cache(maxsize=1)
+def _no_signal_frame(size: Size) -> Frame:
+    width, height = size
+    picture = np.full((height, width, 3), NO_SIGNAL_BACKGROUND, np.uint8)
+    font = cv2.FontFace("sans")
+    points = max(min(height // NO_SIGNAL_LINES, width // NO_SIGNAL_LETTERS), 1)
+    left, top, text_width, text_height = cv2.getTextSize(size, NO_SIGNAL_TEXT, (0, 0), font, points)
+    position = (width - text_width) // 2 - left, (height - text_height) // 2 - top
+    cv2.putText(picture, NO_SIGNAL_TEXT, position, (NO_SIGNAL_FOREGROUND,) * 3, font, points)
+    return Frame.of(picture)

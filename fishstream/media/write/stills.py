@@ -1,4 +1,4 @@
-"""Frames to stills: one picture, the six faces of a cube, or a numbered picture for each frame."""
+"""Writes frames as stills: one picture, the six faces of a cube, or a numbered sequence."""
 
 import logging
 import math
@@ -18,7 +18,7 @@ from fishstream.media.stills.encoding import FORMATS, encode_still
 from fishstream.media.stills.losses import lost_in_still, report
 from fishstream.media.tags.exif import EXIF, Metadata, metadata_for
 from fishstream.media.tags.frame_exif import FrameExif
-from fishstream.media.write.numbering import Numbering, check_numbered, numbered, remove_older
+from fishstream.media.write.numbering import SequencePattern, check_numbered, numbered, remove_older
 from fishstream.media.write.sink import Job, Sink
 from fishstream.settings import Settings
 from fishstream.system.interrupts import uninterrupted
@@ -34,35 +34,39 @@ log = logging.getLogger(__name__)
 
 
 def wants_face_files(settings: Settings) -> bool:
+    """Return whether each face of a cubemap goes into a file of its own."""
     return any(view.projection == "cubemap" and view.faces == "files" for view in settings.views)
 
 
 def face_files(path: Path) -> list[Path]:
+    """Return the names of the six faces' files for an output name."""
     return [path.with_stem(f"{path.stem}_{face}") for face in FACE_AIMS]
 
 
 class StillSink(Sink):
-    """Every picture waits under a temporary name until the run is over."""
+    """Writes each picture under a temporary name, and renames them all when the run ends."""
 
     def __init__(self, path: Path, job: Job) -> None:
         self._path = path
         self._job = job
-        self.takes_one_frame = Numbering.of(path) is None
-        self._count = 0
-        self._waiting: dict[str, str] = {}  # temporary names, by final name; paths are large
+        self.takes_one_frame = SequencePattern.of(path) is None
+        self._frame_count = 0
+        # Temporary names by final name. They are strings, since many Path objects use much memory.
+        self._pending: dict[str, str] = {}
         self._new_folders: list[Path] = []
         self._format = FORMATS[path.suffix.lower()]
-        self._has_faces = wants_face_files(job.settings)
+        self._splits_faces = wants_face_files(job.settings)
         self._patterns = self._checked_patterns()
-        until = float(job.start if self.takes_one_frame else job.end or math.inf)
-        is_video = not job.source.is_single_frame
-        self._exif = FrameExif(job.source, job.encoding.location, until) if is_video else None
+        self._exif: FrameExif | None = None
+        if not job.source.is_single_frame:
+            last_time = float(job.start if self.takes_one_frame else job.end or math.inf)
+            self._exif = FrameExif(job.source, job.encoding.location, last_time)
 
     def _checked_patterns(self) -> list[Path]:
-        """The name of each part of a frame, with any counter still in it."""
+        """Check and return the name of each tile of a frame, with any counter still in it."""
         job = self._job
         width, height = job.settings.output_size(job.source.size)
-        if not self._has_faces:
+        if not self._splits_faces:
             self._format.check_size((width, height))
             return [self._path]
         if job.settings.grid != (1, 1):
@@ -70,56 +74,63 @@ class StillSink(Sink):
         if width != len(FACE_AIMS) * height:
             strip = f"{len(FACE_AIMS) * height}x{height}"
             raise UsageError(f"with --faces files, --size is that of six faces in a row: {strip}")
+        check = check_output if self.takes_one_frame else check_numbered
         for pattern in face_files(self._path):
-            check = check_output if self.takes_one_frame else check_numbered
             check(pattern, job.overwrite, job.source.files)
         return face_files(self._path)
 
     def write(self, frame: Frame) -> None:
-        self._count += 1
-        source, location = self._job.source.still_metadata, self._job.encoding.location
+        self._frame_count += 1
+        source_metadata = self._job.source.still_metadata
         if self._exif:
-            source = {**source, EXIF: self._exif.at(float(frame.time))}
-        for pattern, (part, settings) in zip(self._patterns, self._parts(frame), strict=True):
-            metadata = metadata_for(source, part.size, settings, location)
-            if not self._waiting:
-                self._report_changes(frame, metadata)
-            self._add(numbered(pattern, self._count), encode_still(pattern.suffix, part, metadata))
+            source_metadata = {**source_metadata, EXIF: self._exif.at(float(frame.time))}
+        location = self._job.encoding.location
+        for pattern, (tile, settings) in zip(self._patterns, self._tiles(frame), strict=True):
+            metadata = metadata_for(source_metadata, tile.size, settings, location)
+            if not self._pending:
+                self._report_losses(frame, metadata)
+            content = encode_still(pattern.suffix, tile, metadata)
+            self._write_pending(numbered(pattern, self._frame_count), content)
 
-    def _add(self, name: Path, content: bytes) -> None:
+    def _tiles(self, frame: Frame) -> Iterator[tuple[Frame, Settings]]:
+        """Yield the picture for each file, with the settings that would render only that."""
+        settings = self._job.settings_at(float(frame.time))
+        if not self._splits_faces:
+            yield frame, settings
+            return
+        cube_rotation = rotation(settings.view.yaw, settings.view.pitch, settings.view.roll)
+        faces = np.hsplit(to_picture(frame), len(FACE_AIMS))
+        for face, angles in zip(faces, FACE_AIMS.values(), strict=True):
+            view = View("perspective", 90, *angles_of(cube_rotation @ rotation(*angles)))
+            yield Frame.of(face).with_colour_tags_of(frame.format), settings.with_view(view)
+
+    def _write_pending(self, path: Path, content: bytes) -> None:
+        """Write a file under a temporary name, which `_commit` changes to `path`."""
         try:
-            self._make_folder(name.parent)
-            self._waiting[str(name)] = str(temporary := self._temporary_for(name))
+            self._make_folder(path.parent)
+            temporary = self._temporary_for(path)
+            self._pending[str(path)] = str(temporary)
             try:
                 temporary.write_bytes(content)
             except BaseException:
-                Path(self._waiting.pop(str(name))).unlink(missing_ok=True)
+                del self._pending[str(path)]
+                temporary.unlink(missing_ok=True)
                 raise
         except OSError as error:
-            raise cannot_write(name, error) from None
+            raise cannot_write(path, error) from None
 
-    def _temporary_for(self, name: Path) -> Path:
-        return temporary_name(name)
+    def _temporary_for(self, path: Path) -> Path:
+        return temporary_name(path)
 
     def _make_folder(self, folder: Path) -> None:
+        """Create a folder and its parents, and remember them for `discard`."""
         if not folder.exists():
             self._make_folder(folder.parent)
             folder.mkdir(exist_ok=True)
             self._new_folders.append(folder)
 
-    def _parts(self, frame: Frame) -> Iterator[tuple[Frame, Settings]]:
-        """The picture of each file, with the settings that would give just that."""
-        settings = self._job.settings_at(float(frame.time))
-        if not self._has_faces:
-            yield frame, settings
-            return
-        cube = rotation(settings.view.yaw, settings.view.pitch, settings.view.roll)
-        faces = np.hsplit(to_picture(frame), len(FACE_AIMS))
-        for face, aim in zip(faces, FACE_AIMS.values(), strict=True):
-            view = View("perspective", 90, *angles_of(cube @ rotation(*aim)))
-            yield Frame.of(face).with_colour_tags_of(frame.format), settings.with_view(view)
-
-    def _report_changes(self, frame: Frame, metadata: Metadata) -> None:
+    def _report_losses(self, frame: Frame, metadata: Metadata) -> None:
+        """Log how the colours are converted, and what the format cannot hold."""
         source, pixels = self._job.source, frame.format
         if self._format.needs_srgb(pixels, metadata) and pixels.is_hdr:
             note_tone_mapping(pixels, "a 16-bit .png or an .exr")
@@ -130,31 +141,31 @@ class StillSink(Sink):
         report(self._path, source, lost_in_still(source, frame, self._format, metadata))
 
     def finish(self) -> None:
-        self._commit(Path)
+        self._commit()
         if self._job.overwrite:
-            remove_older(self._patterns, self._count)
+            remove_older(self._patterns, self._frame_count)
 
     def salvage(self) -> Path | None:
-        """Earlier files of the same names stay, since the run that was to replace them failed."""
-        if self.takes_one_frame or not self._waiting:
+        """Keep the pictures so far. If they would replace files, they get ".partial" names."""
+        if self.takes_one_frame or not self._pending:
             self.discard()
             return None
-        if not self._would_replace:
-            self._commit(Path)
+        if not self._would_replace_files():
+            self._commit()
             return self._path
-        self._commit(lambda name: unused_name(_partial(Path(name))))
-        return _partial(self._path)
+        self._commit(lambda name: unused_name(_partial_name(Path(name))))
+        return _partial_name(self._path)
 
-    @property
-    def _would_replace(self) -> bool:
-        return any(Path(name).exists() for name in self._waiting)
+    def _would_replace_files(self) -> bool:
+        return any(Path(name).exists() for name in self._pending)
 
     @uninterrupted()
-    def _commit(self, new_name: Callable[[str], Path]) -> None:
+    def _commit(self, target_for: Callable[[str], Path] = Path) -> None:
+        """Rename every pending file, to its final name unless `target_for` gives another."""
         try:
-            for name in list(self._waiting):
-                commit(Path(self._waiting[name]), new_name(name))
-                del self._waiting[name]
+            for name in list(self._pending):
+                commit(Path(self._pending[name]), target_for(name))
+                del self._pending[name]
         except OSError as error:
             raise cannot_write(name, error) from None
         finally:
@@ -163,12 +174,13 @@ class StillSink(Sink):
             self._exif.report()
 
     def discard(self) -> None:
-        while self._waiting:
-            Path(self._waiting.popitem()[1]).unlink(missing_ok=True)
+        while self._pending:
+            _, temporary = self._pending.popitem()
+            Path(temporary).unlink(missing_ok=True)
         while self._new_folders:
             with suppress(OSError):  # it is not empty
                 self._new_folders.pop().rmdir()
 
 
-def _partial(path: Path) -> Path:
+def _partial_name(path: Path) -> Path:
     return path.with_stem(f"{path.stem}.partial")

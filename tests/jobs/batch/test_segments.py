@@ -23,7 +23,7 @@ from support.probing import packet_times
 from support.segments import SMALL, checksums, notes, only_file, start
 
 from fishstream.jobs.batch import pieces
-from fishstream.media.write.pieces import PieceSink
+from fishstream.media.write.segments import SegmentSink
 from fishstream.render.warper import Warper
 
 LOSSLESS = [*SMALL, "--codec", "ffv1"]
@@ -104,9 +104,9 @@ def test_every_codec_joins_at_a_varying_rate(cli, tmp_path, codec, suffix):
 
 
 def test_pieces_that_lack_frames_are_no_success(refused, clip, monkeypatch):
-    write = PieceSink.write
+    write = SegmentSink.write
     monkeypatch.setattr(
-        PieceSink, "write", lambda sink, frame: frame.time == 2 or write(sink, frame)
+        SegmentSink, "write", lambda sink, frame: frame.time == 2 or write(sink, frame)
     )
     assert "only 119 of the 120 frames" in refused("convert", *IN_PIECES, "-q", status=1)
 
@@ -148,7 +148,7 @@ def test_a_moving_view_does_not_start_again_in_each_piece(cli, clip, tmp_path):
 @pytest.fixture
 def cut_off(cli, clip, monkeypatch):
     """A run that found the disk full in its third piece."""
-    finish = PieceSink.finish
+    finish = SegmentSink.finish
 
     def fill_up(sink):
         if len(notes(".")) == 2:
@@ -160,7 +160,7 @@ def cut_off(cli, clip, monkeypatch):
 
     fsync = os.fsync
     with monkeypatch.context() as patch:
-        patch.setattr(PieceSink, "finish", fill_up)
+        patch.setattr(SegmentSink, "finish", fill_up)
         line = cli("convert", *IN_PIECES, "-q", status=1).err
     monkeypatch.setattr(os, "fsync", fsync)
     assert "cannot write out.mkv: no space left" in line

@@ -10,7 +10,7 @@ import pytest
 from support import ffmpeg, first_frame, frame_times, make_clip, psnr, read
 from support.pipes import piped
 
-from fishstream.media.write.tracks import VideoTrack
+from fishstream.media.write.muxing import VideoTrack
 
 SAME = "--from", "equirect", "--to", "equirect"
 SEED = 13

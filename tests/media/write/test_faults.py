@@ -33,8 +33,8 @@ from support.camera_files import MAGIC, append, trailer
 from fishstream.errors import FishstreamError
 from fishstream.media.read.cameras.recording import open_file
 from fishstream.media.tags.mp4 import make_box
-from fishstream.media.write import tracks
-from fishstream.media.write.files import check_file_output
+from fishstream.media.write import muxing
+from fishstream.media.write.outputs import check_file_output
 from fishstream.options import values
 from fishstream.profiles.files import parse_profile
 
@@ -142,14 +142,14 @@ def test_a_stopped_run_keeps_its_frames(tmp_path, clip, stop, name, kept):
 
 
 def test_ctrl_c_between_encoding_and_writing_loses_no_packet(cli, clip, monkeypatch):
-    mux, calls = tracks.VideoTrack._mux, itertools.count()
+    mux, calls = muxing.VideoTrack._mux, itertools.count()
 
     def interrupted_once(track, packet):
         if next(calls) == 10:
             signal.raise_signal(signal.SIGINT)
         mux(track, packet)
 
-    monkeypatch.setattr(tracks.VideoTrack, "_mux", interrupted_once)
+    monkeypatch.setattr(muxing.VideoTrack, "_mux", interrupted_once)
     cli("convert", clip, "-o", "out.mp4", *SAME, status=130)
     times = frame_times("out.partial.mp4")
     assert len(times) > 11
@@ -160,7 +160,7 @@ def test_ctrl_c_while_the_encoder_drains_keeps_the_frames(cli, clip, monkeypatch
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(tracks.VideoTrack, "flush", interrupt)
+    monkeypatch.setattr(muxing.VideoTrack, "flush", interrupt)
     assert "out.partial.mp4" in cli("convert", clip, "-o", "out.mp4", *SAME, status=130).err
     assert len(frame_times("out.partial.mp4")) > 60
 

@@ -36,8 +36,8 @@ from fishstream.config import ConvertConfig
 from fishstream.frames import Frame
 from fishstream.jobs.convert import plan_job
 from fishstream.media.read.source import OneFrame
-from fishstream.media.write.live.recording import RecordingSink
 from fishstream.media.write.outputs import open_sink
+from fishstream.media.write.recording import RecordingSink
 from fishstream.viewer.recorder import Recorder
 
 SPHERE = ("--no-fit", "--from", "fisheye", "--to", "equirect", "--fov", 360, "--size", "128x64")

@@ -6,7 +6,7 @@ from support import make_clip, probe
 
 from fishstream.config import OutputOptions
 from fishstream.errors import UsageError
-from fishstream.media.write.quality import quality_options
+from fishstream.media.write.encoders import quality_options
 
 SAME = "--from", "equirect", "--to", "equirect"
 

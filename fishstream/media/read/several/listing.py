@@ -8,7 +8,7 @@ from pathlib import Path
 from fishstream.errors import FishstreamError, reason
 from fishstream.geometry.cube import FACE_AIMS
 from fishstream.media.read.names import PICTURE_SUFFIXES, lead_file
-from fishstream.media.write.numbering import Numbering
+from fishstream.media.write.numbering import SequencePattern
 
 # As fishstream, OpenGL, three.js and panorama viewers name them.
 FACE_NAMES = {
@@ -35,7 +35,7 @@ def files_of(name: Path) -> list[Path]:
     if os.path.lexists(name) or not is_picture(name) or not name.parent.is_dir():
         return [name]
     stem = re.escape(name.stem)
-    if numbering := Numbering.of(Path(name.stem)):
+    if numbering := SequencePattern.of(Path(name.stem)):
         before, digits, after = numbering
         stem = rf"{re.escape(before)}\d{{{digits},}}{re.escape(after)}"
     suffix = rf"(?i:{re.escape(name.suffix)})"

@@ -1,1 +1,0 @@
-"""What comes through beside the picture. Start at `account.py`."""

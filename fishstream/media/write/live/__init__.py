@@ -1,1 +1,0 @@
-"""Outputs that are watched or kept while they are written."""
