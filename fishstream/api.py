@@ -19,8 +19,8 @@ from fishstream.frames import Frame
 from fishstream.jobs.convert import convert_source
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
-from fishstream.media.read.mirrored import MIRROR
-from fishstream.media.read.source import OneFrame
+from fishstream.media.read.orientation import MIRROR
+from fishstream.media.read.source import SingleFrameSource
 from fishstream.motion.live import LiveSteadier
 from fishstream.options.table import ConvertOptions, InputKeywords, PictureOptions, options_of
 from fishstream.options.values import is_within_limits, too_large
@@ -86,7 +86,7 @@ class Dewarper:
         if time is None:
             self._chain.restart(LiveSteadier())
         if self._planned is None or self._planned[0] != source.size:
-            settings = make_plan(OneFrame(source), self._config).settings
+            settings = make_plan(SingleFrameSource(source), self._config).settings
             sampler = sampler_for(self._config.sampler, frames=1)  # the count is not known
             # A Dewarper has one fixed view, so it ignores a profile's keyframes.
             self._planned = source.size, replace(settings, sampler=sampler, keyframes=())

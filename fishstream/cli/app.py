@@ -140,6 +140,8 @@ def tune_process() -> None:
     gc.set_threshold(GARBAGE_THRESHOLD)
     atexit.register(gc.freeze)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # This lets media/process_settings.py silence the decoders, here and in worker processes.
+    os.environ["FISHSTREAM_OWNS_PROCESS"] = "1"
     if platform.libc_ver()[0] == "glibc":
         for option, value in MALLOC_OPTIONS.values():
             ctypes.CDLL(None).mallopt(option, value)

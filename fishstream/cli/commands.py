@@ -405,7 +405,7 @@ def profiles(
 
 def cameras() -> None:
     """List the attached cameras, with their formats, sizes and frame rates."""
-    from fishstream.media.read.webcam.listing import camera_lines
+    from fishstream.media.read.webcam.devices import camera_lines
 
     lines = camera_lines()
     for line in lines:

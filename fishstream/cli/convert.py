@@ -151,9 +151,8 @@ def convert(
 
 def _are_one_source(inputs: list[str], output: str, config: "ConvertConfig") -> bool:
     """Return whether the inputs are a video's stills, a cube's faces or a recording's parts."""
-    from fishstream.media.opening import is_file_name
-    from fishstream.media.read.several.opening import make_one_source
-    from fishstream.media.read.stills import STILL_SUFFIXES
+    from fishstream.media.opening import are_one_source, is_file_name
+    from fishstream.media.stills.encoding import STILL_SUFFIXES
     from fishstream.media.urls import is_file_output
     from fishstream.media.write.encoders import MUXERS
     from fishstream.media.write.outputs import is_one_picture
@@ -163,7 +162,7 @@ def _are_one_source(inputs: list[str], output: str, config: "ConvertConfig") -> 
     if (may_be_folder and not config.encoding.colmap) or not all(map(is_file_name, inputs)):
         return False
     paths = [Path(name) for name in inputs]
-    return make_one_source(paths, config.input_options.join, is_one_picture(Path(output)))
+    return are_one_source(paths, config.input_options.join, is_one_picture(Path(output)))
 
 
 def _is_to_folder(inputs: list[str], output: str, are_one_source: bool) -> bool:

@@ -24,11 +24,11 @@ from fishstream.estimate.board.views import Dropped, Survey
 from fishstream.frames import Frame
 from fishstream.geometry.camera import LAYOUTS
 from fishstream.geometry.space import Array, Size
+from fishstream.media.opening import open_file
 from fishstream.media.pixels import to_bgr8
-from fishstream.media.read.cameras.recording import open_file
-from fishstream.media.read.names import lead_file
+from fishstream.media.read.filenames import primary_file
 from fishstream.media.read.source import Source
-from fishstream.media.read.stills import STILL_SUFFIXES, write_still
+from fishstream.media.stills.encoding import STILL_SUFFIXES, write_still
 from fishstream.options import values
 from fishstream.options.values import one_of, parsed
 from fishstream.profiles.files import format_profile
@@ -113,7 +113,7 @@ def list_inputs(inputs: Sequence[Path]) -> list[Path]:
         try:
             if path.is_dir():
                 inside = sorted(each for each in path.iterdir() if each.is_file())
-                found = [each for each in inside if lead_file(each)]
+                found = [each for each in inside if primary_file(each)]
                 if not found:
                     raise FishstreamError(f"the folder {path} holds no pictures or videos")
                 files += found

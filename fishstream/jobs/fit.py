@@ -11,7 +11,7 @@ from fishstream.estimate.lines.straight_edges import fov_from_edges
 from fishstream.geometry.camera import Camera
 from fishstream.jobs.plan import Plan, Planner, announce
 from fishstream.media.read.source import Source
-from fishstream.media.read.stills import STILL_SUFFIXES, write_still
+from fishstream.media.stills.encoding import STILL_SUFFIXES, write_still
 from fishstream.profiles.files import save_profile
 from fishstream.profiles.resolve import camera_profile, vignetting_table
 from fishstream.profiles.schema import Profile

@@ -13,7 +13,7 @@ from fishstream import pipeline
 from fishstream.errors import UsageError
 from fishstream.geometry.camera import Camera
 from fishstream.media.read.source import Source, SourceInfo
-from fishstream.media.read.stills import STILL_SUFFIXES
+from fishstream.media.stills.encoding import STILL_SUFFIXES
 from fishstream.media.telemetry.reading import read_source_telemetry
 from fishstream.media.telemetry.samples import Telemetry
 from fishstream.media.urls import Name

@@ -1,4 +1,4 @@
-"""Sources, sinks and 360 tags. The only package that imports PyAV."""
+"""Sources, sinks and 360 metadata. This is the only package that imports PyAV."""
 
 # If PyAV's libraries are loaded before OpenCV's, `cv2.imshow` hangs for ever.
 import cv2  # noqa: F401

@@ -1,4 +1,7 @@
-"""Decoding and encoding on a graphics chip. A build may name a device that the machine lacks."""
+"""Finds out whether a hardware decoder or encoder works, and falls back to software if not.
+
+FFmpeg's build may name a device that this machine lacks, so each is tried once.
+"""
 
 import logging
 from fractions import Fraction
@@ -9,50 +12,38 @@ from av.codec.hwaccel import HWAccel, hwdevices_available
 
 log = logging.getLogger(__name__)
 
-# The ends of FFmpeg's names for hardware encoders, as in hevc_nvenc.
+# The endings of FFmpeg's names for hardware encoders, as in hevc_nvenc.
 ENCODER_FAMILIES = ("nvenc", "qsv", "amf", "videotoolbox", "v4l2m2m", "vaapi", "mf")
-TRIAL_SIZE = (640, 360)  # some chips refuse less
+TRIAL_SIZE = (640, 360)  # some chips refuse smaller pictures
 TRIAL_FORMATS = ("nv12", "yuv420p")
-# Devices hand frames back with their chroma interleaved, which no software decoder does.
+# Devices return frames with interleaved chroma, which no software decoder does.
 DOWNLOADED_FORMATS = ("nv12", "nv16", "nv24", "p010le", "p012le", "p016le", "p210le", "p410le")
-
-_device: str | None = None
-
-
-def decode_on(asked: str | None) -> None:
-    """Choose a device, or "auto", for the videos that this process opens from now on."""
-    global _device
-    _device = decoding_device(asked) if asked else None
 
 
 @cache
-def decoding_device(asked: str) -> str | None:
-    """The first device that answers. Without one it warns, once."""
+def decoding_device(requested: str) -> str | None:
+    """Return the requested device if it works, or for "auto" the first that does, or warn."""
     built_in = hwdevices_available()
-    for device in built_in if asked == "auto" else [asked]:
+    for device in built_in if requested == "auto" else [requested]:
         try:
             if av.CodecContext.create("h264", "r", HWAccel(device)).is_hwaccel:
                 return device
         except (av.FFmpegError, OSError, ValueError):
             continue
     message = "--hwaccel %s found no device, so the processor decodes; this PyAV is built for %s"
-    log.warning(message, asked, ", ".join(built_in) or "none")
+    log.warning(message, requested, ", ".join(built_in) or "none")
     return None
 
 
-def acceleration() -> HWAccel | None:
-    return HWAccel(_device, allow_software_fallback=True) if _device else None
-
-
-def note_refusal(decoded: av.VideoFrame, source_name: str) -> None:
-    """FFmpeg falls back in silence from a codec or a size that the device does not take."""
-    if _device and decoded.format.name not in DOWNLOADED_FORMATS:
-        log.warning("%s cannot decode %s, so the processor does", _device, source_name)
+def warn_of_software_fallback(decoded: av.VideoFrame, device: str, source_name: str) -> None:
+    """Warn if the device did not decode a frame. FFmpeg falls back silently for a codec or size."""
+    if decoded.format.name not in DOWNLOADED_FORMATS:
+        log.warning("%s cannot decode %s, so the processor does", device, source_name)
 
 
 @cache
 def usable_encoder(name: str) -> str:
-    """The name itself, or that of its format, such as "hevc", if its hardware does not answer."""
+    """Return an encoder's name, or its format's, such as "hevc", if its hardware does not work."""
     video_format, _, family = name.partition("_")
     if family not in ENCODER_FAMILIES:
         return name
@@ -66,6 +57,7 @@ def usable_encoder(name: str) -> str:
 
 
 def _try_encoder(name: str) -> None:
+    """Open an encoder for a small picture, which raises an error if its device is missing."""
     encoder = av.CodecContext.create(name, "w")
     assert isinstance(encoder, av.VideoCodecContext)
     offered = [each.name for each in encoder.codec.video_formats or ()]

@@ -7,7 +7,7 @@ import numpy as np
 
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Array, Size
-from fishstream.media.pixels import blank, to_bgr8
+from fishstream.media.pixels import allocate_frame, to_bgr8
 from fishstream.render.warper import Warper
 from fishstream.settings import Settings
 from fishstream.viewer import labels
@@ -97,7 +97,7 @@ def alone(settings: Settings, frame_size: Size, index: int) -> Settings:
 
 def _canvas(size: Size, pixels: PixelFormat) -> Frame:
     """YUV is drawn into FFmpeg's memory, from where it is converted for the screen."""
-    return blank(size, pixels) if pixels.is_yuv else Frame.empty(size, pixels)
+    return allocate_frame(size, pixels) if pixels.is_yuv else Frame.empty(size, pixels)
 
 
 def _marked(picture: Array, scene: Scene) -> Array:

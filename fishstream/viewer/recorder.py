@@ -13,8 +13,8 @@ from fishstream.config import OutputOptions
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.jobs.convert import video_size
-from fishstream.media.read.source import CLOCK, Frames, SourceInfo
-from fishstream.media.read.streams.live import CaptureClock
+from fishstream.media.read.live import CaptureClock
+from fishstream.media.read.source import DEFAULT_TIME_BASE, Frames, SourceInfo
 from fishstream.media.write.outputs import open_sink
 from fishstream.media.write.sink import Job
 from fishstream.render.warper import Warper
@@ -34,7 +34,7 @@ class Recorder:
         self._clock = CaptureClock()
         self._size = video_size(settings, source.size)
         sound = source.sound and source.sound.on_capture_clock()
-        as_live = replace(source, kind="live", time_base=CLOCK, sound=sound)
+        as_live = replace(source, kind="live", time_base=DEFAULT_TIME_BASE, sound=sound)
         # The view may be steered or changed while recording, which keeps the first size and tag.
         job = Job(as_live, replace(settings, size=self._size), OutputOptions(roll_over=roll_over))
         self._sink = open_sink(path, job)

@@ -15,7 +15,7 @@ from fishstream import Dewarper
 from fishstream.config import ConvertConfig
 from fishstream.frames import Frame
 from fishstream.jobs.plan import make_plan, refit
-from fishstream.media.read.source import OneFrame
+from fishstream.media.read.source import SingleFrameSource
 from fishstream.profiles.schema import Profile
 
 SIZE = (640, 400)
@@ -26,7 +26,7 @@ def one_circle():
 
 
 def plan_for(picture, declared=None, **options):
-    source = OneFrame(Frame.of(picture))
+    source = SingleFrameSource(Frame.of(picture))
     source.info = replace(source.info, declared=declared or Profile())
     return make_plan(source, ConvertConfig.from_options(options))
 

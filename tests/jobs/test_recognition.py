@@ -17,7 +17,7 @@ from fishstream.demo import DemoSource
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.jobs.plan import make_plan
-from fishstream.media.read.source import OneFrame
+from fishstream.media.read.source import SingleFrameSource
 from fishstream.profiles.schema import Profile
 
 
@@ -35,7 +35,7 @@ def photo(width=600, height=300):
 
 
 def plan_for(picture, tag=None, defaults=None, **options):
-    source = OneFrame(Frame.of(picture))
+    source = SingleFrameSource(Frame.of(picture))
     source.info = replace(source.info, declared=Profile(tag or {}))
     return make_plan(source, ConvertConfig.from_options(options), defaults)
 

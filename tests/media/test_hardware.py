@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from support import ffmpeg, make_clip, probe, read
 
-from fishstream.media import hardware
+from fishstream.config import InputOptions
+from fishstream.media import hardware, opening
 
 SAME = "--from", "equirect", "--to", "equirect", "-q"
 
@@ -38,7 +39,26 @@ def test_decoding_gives_the_same_picture_wherever_it_runs(cli, clip, device):
 def test_a_video_that_the_device_cannot_decode_is_named(cli, monkeypatch, tmp_path):
     """No CUDA decoder exists for FFV1, so FFmpeg never asks for the device."""
     ffmpeg("-f", "lavfi", "-i", "testsrc2=size=64x32:duration=0.1", "-c:v", "ffv1", "clip.mkv")
-    monkeypatch.setattr(hardware, "decoding_device", lambda asked: "cuda")
-    monkeypatch.setattr(hardware, "_device", None)  # put back afterwards
+    monkeypatch.setattr(opening, "decoding_device", lambda requested: "cuda")
     said = cli("convert", "clip.mkv", *SAME, "--hwaccel", "auto", "-o", "out.png").err
     assert "cuda cannot decode clip.mkv, so the processor does" in said
+
+
+def test_each_source_keeps_its_own_device(monkeypatch, tmp_path):
+    path = tmp_path / "clip.mkv"
+    ffmpeg("-f", "lavfi", "-i", "testsrc2=size=64x32:duration=0.1", "-c:v", "ffv1", path)
+    devices = []
+
+    def record(device, **options):
+        devices.append(device)
+
+    monkeypatch.setattr(opening, "decoding_device", lambda requested: "cuda")
+    monkeypatch.setattr("fishstream.media.pyav.HWAccel", record)
+    plain = opening.open_source(path)
+    accelerated = opening.open_source(path, InputOptions(hwaccel="auto"))
+    opening.open_source(path)
+    devices.clear()
+    list(accelerated.frames())
+    assert devices == ["cuda"]
+    list(plain.frames())
+    assert devices == ["cuda"]

@@ -185,15 +185,9 @@ def test_further_pictures_are_named(cli, tmp_path, suffix):
     assert read(tmp_path / "out.png")[9, 9, 2::-1].tolist() == pytest.approx(ORANGE, abs=4)
 
 
-@pytest.fixture(params=["here", "as on Windows"])
-def either_judge(request, monkeypatch):
-    if request.param != "here":
-        monkeypatch.setattr("fishstream.media.stills.web.HEARS_LIBJPEG", False)
-
-
 @pytest.mark.parametrize("progressive", [False, True])
 @pytest.mark.parametrize("mode", ["RGB", "L", "CMYK"])
-def test_the_zeros_of_a_black_area_are_no_damage(cli, tmp_path, mode, progressive, either_judge):
+def test_the_zeros_of_a_black_area_are_no_damage(cli, tmp_path, mode, progressive):
     picture = np.zeros((1024, 2048, 3), np.uint8)
     picture[:64, :128] = lettered_globe(128)[:64, :128]
     image = Image.fromarray(picture).convert(mode)
@@ -203,7 +197,7 @@ def test_the_zeros_of_a_black_area_are_no_damage(cli, tmp_path, mode, progressiv
 
 
 @pytest.mark.parametrize("gap", ["end", "middle"])
-def test_a_jpeg_that_a_download_left_zeros_in(cli, tmp_path, gap, either_judge):
+def test_a_jpeg_that_a_download_left_zeros_in(cli, tmp_path, gap):
     content = bytearray(cv2.imencode(".jpg", lettered_globe(256))[1])
     start, end = len(content) // 3, len(content) if gap == "end" else len(content) * 2 // 3
     content[start:end] = bytes(end - start)
@@ -211,7 +205,7 @@ def test_a_jpeg_that_a_download_left_zeros_in(cli, tmp_path, gap, either_judge):
     assert "is damaged" in cli("convert", "in.jpg", *SAME, "-o", "out.png").err
 
 
-def test_zeros_after_a_whole_jpeg_are_no_damage(cli, tmp_path, either_judge):
+def test_zeros_after_a_whole_jpeg_are_no_damage(cli, tmp_path):
     (tmp_path / "in.jpg").write_bytes(cv2.imencode(".jpg", scene())[1].tobytes() + bytes(4096))
     assert not warnings_of(cli("convert", "in.jpg", *SAME, "-o", "out.png"))
 

@@ -5,7 +5,7 @@ import pytest
 from support import ffmpeg, read, write
 
 from fishstream.media.opening import open_source
-from fishstream.media.pixels import to_bgr8, tone_mapped
+from fishstream.media.pixels import to_bgr8, tone_map
 
 PEAKS = {"smpte2084": 10000, "arib-std-b67": 1000}
 
@@ -40,7 +40,7 @@ def test_frames_are_tone_mapped_as_by_ffmpeg(tmp_path, transfer):
     with open_source(clip) as source:
         (frame,) = source.samples(1)
     assert difference(to_bgr8(frame), by_ffmpeg(clip, transfer, "iec61966-2-1")) <= 2
-    for_video = tone_mapped(frame)
+    for_video = tone_map(frame)
     assert difference(for_video.planes[0], by_ffmpeg(clip, transfer, "bt709")) <= 2
     assert (for_video.format.primaries, for_video.format.transfer) == (1, 1)
 

@@ -13,10 +13,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fishstream.errors import FishstreamError
-from fishstream.media.read.cameras.insta360 import Unit
-from fishstream.media.read.cameras.models import user_data
-from fishstream.media.read.cameras.protobuf import read_fields
-from fishstream.media.read.cameras.trailer import read_metadata, read_records
+from fishstream.media.read.camera_profiles import read_user_data
+from fishstream.media.read.insta360_trailer import (
+    Insta360Calibration,
+    read_metadata,
+    read_protobuf,
+    read_records,
+)
 from fishstream.media.tags import matroska
 from fishstream.media.tags.matroska import element
 from fishstream.media.tags.mp4 import boxes, make_box
@@ -42,7 +45,7 @@ class Parser(NamedTuple):
 def check_boxes(content):
     found = list(boxes(io.BytesIO(content), 0, len(content)))
     assert all(0 <= box.start < box.body <= box.end <= len(content) for box in found)
-    assert len(user_data(io.BytesIO(content))) <= len(content)
+    assert len(read_user_data(io.BytesIO(content))) <= len(content)
     SphericalMetadata().completed_from(io.BytesIO(content))
     found = read_movie_metadata(io.BytesIO(content), theta.BOXES)
     check_telemetry(theta.parse(found.user_data, found.recorded))
@@ -70,9 +73,9 @@ def check_trailer(content):
 def check_protobuf(content):
     """A calibration is either left out, or good enough to be saved, loaded and used."""
     with suppress(FishstreamError):
-        fields = read_fields(content).values()
+        fields = read_protobuf(content).values()
         assert all(value in content for value in fields if isinstance(value, bytes))
-    unit = Unit.read(content, is_video=True)
+    unit = Insta360Calibration.read(content, is_video=True)
     if unit.lenses:
         profile = parse_profile(format_profile(unit.side_by_side(True)).encode())
         assert len(resolve_settings(profile, (640, 320)).camera.lenses) == 2

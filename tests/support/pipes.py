@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest.mock import patch
 
-from fishstream.media.read.streams.stream import Stream
+from fishstream.media.read.stream import StreamInput
 from support import IS_WINDOWS
 
 
@@ -23,13 +23,13 @@ def redirected(file):
         handle = ctypes.c_void_p(msvcrt.get_osfhandle(os.dup(0)))
         theirs["fd"] = str(ctypes.cdll.msvcrt._open_osfhandle(handle, os.O_RDONLY))
 
-    def incoming(url, name, options, timeout):
-        return Stream(url, name, options | theirs, timeout)
+    def incoming(url, name, options, *others):
+        return StreamInput(url, name, options | theirs, *others)
 
     try:
         with (
             patch("sys.stdin", io.StringIO()),
-            patch("fishstream.media.read.streams.pipe.Stream", incoming),
+            patch("fishstream.media.read.network.StreamInput", incoming),
         ):
             yield
     finally:

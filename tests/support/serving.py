@@ -15,7 +15,7 @@ import cv2
 import numpy as np
 
 from fishstream.frames import Frame
-from fishstream.media.read.source import OneFrame, Source, SourceInfo
+from fishstream.media.read.source import SingleFrameSource, Source, SourceInfo
 from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile
 from fishstream.viewer.session import Session
@@ -115,7 +115,7 @@ class HandCamera(Source):
 @contextmanager
 def serving(source=None, token=None, profile=GRID, watch_token=None, is_looking=False):
     """The server on a thread of this process."""
-    source = source or OneFrame(Frame.of(lettered_globe()))
+    source = source or SingleFrameSource(Frame.of(lettered_globe()))
     tokens = Tokens(token, watch_token)
     loop, ready = asyncio.new_event_loop(), threading.Event()
     with (

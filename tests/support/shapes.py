@@ -5,14 +5,14 @@ import numpy as np
 from fishstream.config import ConvertConfig
 from fishstream.frames import Frame
 from fishstream.jobs.plan import Planner
-from fishstream.media.read.source import OneFrame
+from fishstream.media.read.source import SingleFrameSource
 
 STRIDE = 6  # pixels between the places that are judged
 
 
 def planned(picture, **options):
     """What `convert` would decide for this picture."""
-    return Planner(OneFrame(Frame.of(picture)), ConvertConfig.from_options(options)).plan()
+    return Planner(SingleFrameSource(Frame.of(picture)), ConvertConfig.from_options(options)).plan()
 
 
 def misplacement(camera, rig):

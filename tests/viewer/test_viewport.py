@@ -14,7 +14,7 @@ from fishstream.config import ConvertConfig, InputOptions
 from fishstream.frames import Frame
 from fishstream.jobs import plan
 from fishstream.media.opening import open_source
-from fishstream.media.read.source import OneFrame
+from fishstream.media.read.source import SingleFrameSource
 from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile
 from fishstream.viewer.labels import TEXT_SIZE
@@ -48,7 +48,7 @@ def test_a_360_source_opens_looking_around_unless_a_view_is_asked(
     profile = tmp_path / "mine.toml"
     profile.write_text("version = 1\n" + (f"view.projection = '{view}'" if view else ""))
     request = ConvertConfig.from_options({**options, "fit": False, "profile": profile})
-    settings = plan.make_plan(OneFrame(Frame.of(lettered_globe(256))), request).settings
+    settings = plan.make_plan(SingleFrameSource(Frame.of(lettered_globe(256))), request).settings
     assert opens_looking_around(settings, request) == expected
 
 
@@ -66,7 +66,7 @@ def test_a_look_becomes_the_output_only_with_a_keyframe(tmp_path):
 
 
 def test_a_look_keeps_its_scale_when_a_phone_is_turned_and_uses_one_eye():
-    source = OneFrame(Frame.of(lettered_globe(256)))
+    source = SingleFrameSource(Frame.of(lettered_globe(256)))
     with playing(source, layout="equirect", stereo="top-bottom", eye="both") as session:
         viewport = Viewport(session, (200, 100), is_looking=True)
         wide = Easel().views(viewport.scene(), viewport.size)
@@ -116,7 +116,7 @@ def test_closing_waits_for_a_fit_and_drops_its_result(monkeypatch):
         return resolve_settings(Profile({"layout": "dual-fisheye"}), frames[0].size)
 
     monkeypatch.setattr(plan, "refit", refit)
-    with playing(OneFrame(Frame.of(lettered_globe(256)))) as session:
+    with playing(SingleFrameSource(Frame.of(lettered_globe(256)))) as session:
         session.press("f")
         assert begun.wait(30)
         monkeypatch.setattr("fishstream.viewer.refitting.log.info", lambda _: may_end.set())

@@ -18,9 +18,9 @@ from fishstream.jobs.batch.workspace import Workspace, naming_the_output, stagin
 from fishstream.jobs.convert import NoFramesError, Progress, make_job
 from fishstream.jobs.motion import measured, mention_motion_data
 from fishstream.media.opening import open_source
-from fishstream.media.read.counting import check_written
-from fishstream.media.read.several.listing import first_file
-from fishstream.media.read.stills import STILL_SUFFIXES
+from fishstream.media.read.filenames import first_file
+from fishstream.media.read.probing import check_frame_count
+from fishstream.media.stills.encoding import STILL_SUFFIXES
 from fishstream.media.write.numbering import numbered, remove_older
 from fishstream.media.write.segments import concatenate_segments
 from fishstream.media.write.sink import Job
@@ -160,7 +160,7 @@ class AssemblyOfPieces(Assembly):
         path = staging_path(folder, item.output)
         with naming_the_output(folder, item.output):
             concatenate_segments(videos, path, self._job, self._split.origin)
-        check_written(path, frames, item.output)
+        check_frame_count(path, frames, item.output)
         return Made(frames, (path,), self._job.source.files)
 
     def _check_against_source(self, frames: int) -> None:

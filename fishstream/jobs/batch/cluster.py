@@ -15,7 +15,7 @@ from fishstream.errors import FishstreamError, UsageError, reason
 from fishstream.jobs.batch.runners import Forwarder, Runner, as_failure, package_log
 from fishstream.jobs.batch.tasks import Made, Task, Tools
 from fishstream.jobs.convert import Progress
-from fishstream.media.read.several.listing import first_file
+from fishstream.media.read.filenames import first_file
 
 log = logging.getLogger(__name__)
 

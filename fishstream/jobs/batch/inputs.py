@@ -7,10 +7,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError, reason
-from fishstream.media.read.cameras.pairs import half_of
-from fishstream.media.read.names import PICTURE_SUFFIXES, holds_one_picture, lead_file
-from fishstream.media.read.several.chapters import takes_in
-from fishstream.media.read.stills import STILL_SUFFIXES
+from fishstream.media.read.filenames import (
+    PICTURE_SUFFIXES,
+    group_chapters,
+    lens_file_of,
+    primary_file,
+)
+from fishstream.media.read.stills import is_still_file
+from fishstream.media.stills.encoding import STILL_SUFFIXES
 from fishstream.media.write.encoders import ENCODERS, MUXERS
 
 # Encoders whose video is out of place in an MP4 file.
@@ -54,7 +58,7 @@ class Naming:
         item = single_item(source, folder / source.name)
         own = source.suffix if source.suffix.lower() in STILL_SUFFIXES else ".jpg"
         suffix = (self.still or own) if item.is_still else self.video
-        half = half_of(source)
+        half = lens_file_of(source)
         partners = (half.partner,) if half and half.partner.is_file() else ()
         return replace(item, output=folder / (source.stem + suffix), partners=partners)
 
@@ -63,7 +67,7 @@ def single_item(source: Path, output: Path) -> Item:
     try:
         if source.exists() and not source.is_file():  # reading a pipe would wait for ever
             return Item(source, output, problem=f"{source} is not a file")
-        is_still = holds_one_picture(source) or source.suffix.lower() in PICTURE_SUFFIXES
+        is_still = is_still_file(source) or source.suffix.lower() in PICTURE_SUFFIXES
     except OSError as error:
         return Item(source, output, problem=f"cannot read {source}: {reason(error)}")
     return Item(source, output, is_still=is_still)
@@ -79,7 +83,7 @@ def list_items(
     named = {path for path in inputs if not path.is_dir()}
     passed_over = []
     for path, folder, problem in _found(inputs, output, recursive):
-        lead = None if path.is_dir() else lead_file(path)
+        lead = None if path.is_dir() else primary_file(path)
         lead = lead or (path if path in named or problem else None)
         if lead is None:
             passed_over += [] if path.name.startswith(".") else [path]
@@ -103,7 +107,7 @@ def _joined(items: Sequence[Item]) -> list[Item]:
     """One item for each take, named after its first chapter."""
     by_source = {item.source: item for item in items}
     joined = []
-    for first, *later in takes_in(by_source):
+    for first, *later in group_chapters(by_source):
         files = [each for path in later for each in (path, *by_source[path].partners)]
         item = by_source[first]
         joined.append(replace(item, partners=(*item.partners, *files), following=tuple(later)))
@@ -159,7 +163,7 @@ def _with_names_checked(items: Sequence[Item]) -> list[Item]:
     taken: dict[str, Item] = {}
     clashes = {}
     # A wildcard names a recording's proxy too, which must not hold up the rest.
-    for item in sorted(readable, key=lambda item: not lead_file(item.source)):
+    for item in sorted(readable, key=lambda item: not primary_file(item.source)):
         name = _folded(item.output)
         if name in sources:
             raise UsageError(
@@ -172,7 +176,7 @@ def _with_names_checked(items: Sequence[Item]) -> list[Item]:
                 f"{other.source} and {item.source} would both become {item.output};"
                 " rename one, or convert them into different folders"
             )
-            if lead_file(item.source):
+            if primary_file(item.source):
                 raise UsageError(clashes[item])
     return [replace(item, problem=clashes.get(item, item.problem)) for item in items]
 

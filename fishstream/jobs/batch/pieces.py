@@ -13,8 +13,8 @@ from fishstream.jobs.batch import serialize
 from fishstream.jobs.batch.ledger import order_digest
 from fishstream.jobs.batch.serialize import Identity
 from fishstream.jobs.convert import NoFramesError, lead_in_seconds, plan_job
-from fishstream.media.read.cut_points import cut_times
-from fishstream.media.read.source import Part, Source, SourceInfo
+from fishstream.media.read.probing import cut_times
+from fishstream.media.read.source import Source, SourceInfo, SourcePart
 from fishstream.media.write.segments import LIBRARY_VERSION, SegmentTiming
 from fishstream.media.write.sink import Job
 from fishstream.settings import Settings
@@ -76,8 +76,8 @@ def _cuts(job: Job, length: Fraction) -> tuple[Fraction, ...]:
     if info.duration is None:
         log.warning("%s does not say how long it is, so it stays in one piece", info.name)
         return ()
-    parts = info.parts or (Part(info, Fraction(0), Fraction(0), info.duration),)
-    obstacles = (part.info.input.survey.obstacle for part in parts if part.info.input)
+    parts = info.parts or (SourcePart(info, Fraction(0), Fraction(0), info.duration),)
+    obstacles = (part.info.input.scan.seek_problem for part in parts if part.info.input)
     if obstacle := next(filter(None, obstacles), None):
         log.warning("%s %s, so it stays in one piece", info.name, obstacle)
         return ()
@@ -92,7 +92,7 @@ def _cuts(job: Job, length: Fraction) -> tuple[Fraction, ...]:
 
 
 def _cuts_in(
-    part: Part, start: Fraction, end: Fraction, length: Fraction, lead: Fraction
+    part: SourcePart, start: Fraction, end: Fraction, length: Fraction, lead: Fraction
 ) -> list[Fraction]:
     """Where one file of a take is cut. It begins with a keyframe, so that is a cut too."""
     first, last = max(start, part.start), min(end, part.end)

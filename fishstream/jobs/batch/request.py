@@ -13,8 +13,8 @@ from fishstream.jobs.batch.inputs import Item, Naming, list_items, single_item
 from fishstream.jobs.batch.ledger import Ledger
 from fishstream.jobs.batch.run import Batch, Spread
 from fishstream.media.opening import open_source
-from fishstream.media.read.several.listing import files_of
-from fishstream.media.read.stills import STILL_SUFFIXES
+from fishstream.media.read.filenames import expand_name
+from fishstream.media.stills.encoding import STILL_SUFFIXES
 from fishstream.media.write.encoders import MUXERS
 from fishstream.media.write.outputs import check_target
 from fishstream.options import values
@@ -60,7 +60,7 @@ def into_folder(
 ) -> Batch:
     folder = _path(output, spread)
     named = [_path(name, spread) for name in inputs]
-    paths = [path for name in named for path in ([name] if name.is_dir() else files_of(name))]
+    paths = [path for name in named for path in ([name] if name.is_dir() else expand_name(name))]
     is_named_as_file = folder.suffix.lower() in (*MUXERS, *STILL_SUFFIXES)
     if is_named_as_file and not folder.is_dir() and not output.endswith(("/", os.sep)):
         raise UsageError(

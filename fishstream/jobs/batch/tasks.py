@@ -17,7 +17,7 @@ from fishstream.jobs.batch.workspace import fresh_name, naming_the_output, stagi
 from fishstream.jobs.convert import Converter, NoFramesError, Progress, make_job, plan_job
 from fishstream.jobs.motion import measured
 from fishstream.media.opening import open_source
-from fishstream.media.read.several.listing import first_file
+from fishstream.media.read.filenames import first_file
 from fishstream.media.write.outputs import check_target, open_sink
 from fishstream.media.write.segments import SegmentSink, SegmentTiming
 from fishstream.motion.correction import Correction

@@ -1,1 +1,1 @@
-"""Sources of frames."""
+"""Sources of frames: files, streams and cameras. `media/opening.py` chooses among them."""

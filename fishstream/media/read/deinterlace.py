@@ -1,4 +1,4 @@
-"""Interlaced frames made whole, since a warp would bend their comb into the picture."""
+"""Deinterlaces with FFmpeg's bwdif filter, since a warp would bend the combing into the picture."""
 
 from collections import deque
 from collections.abc import Iterable, Iterator
@@ -9,40 +9,44 @@ from itertools import chain, groupby
 import av
 import av.filter
 
-Timed = tuple[Fraction, av.VideoFrame]  # with its timestamp, in seconds
+TimedFrame = tuple[Fraction, av.VideoFrame]  # a timestamp in seconds, and its frame
 
-SMALLEST_SIDE = 8  # that the filter takes, in all planes
+MIN_SIDE = 8  # the filter refuses a frame with smaller planes
 
 
-def deinterlaced(frames: Iterable[Timed]) -> Iterator[Timed]:
-    """One frame for each, at the moment of its first field."""
+def deinterlace(frames: Iterable[TimedFrame]) -> Iterator[TimedFrame]:
+    """Yield a progressive frame for each frame, with the time of its first field."""
     for shape, run in groupby(frames, _interlaced_shape):
         if shape:
-            yield from _filtered(run, *shape)
+            yield from _apply_bwdif(run, *shape)
         else:
             yield from run
 
 
-def _interlaced_shape(timed: Timed) -> tuple[int, int, str] | None:
+def _interlaced_shape(timed: TimedFrame) -> tuple[int, int, str] | None:
+    """Return the size and the pixel format of an interlaced frame, and None for any other."""
     _, frame = timed
-    is_interlaced = frame.interlaced_frame and min(frame.width, frame.height) >= SMALLEST_SIDE
+    is_interlaced = frame.interlaced_frame and min(frame.width, frame.height) >= MIN_SIDE
     return (frame.width, frame.height, frame.format.name) if is_interlaced else None
 
 
-def _filtered(run: Iterable[Timed], width: int, height: int, pixels: str) -> Iterator[Timed]:
+def _apply_bwdif(
+    run: Iterable[TimedFrame], width: int, height: int, pixels: str
+) -> Iterator[TimedFrame]:
+    """Filter a run of interlaced frames that all have the same size and format."""
     graph = av.filter.Graph()
     graph.link_nodes(
         graph.add("buffer", video_size=f"{width}x{height}", pix_fmt=pixels, time_base="1"),
         graph.add("bwdif", "mode=send_frame"),
         graph.add("buffersink"),
     ).configure()
-    # The filter holds a frame back, and counts time in fields.
-    held: deque[tuple[Fraction, int | None, int]] = deque()
-    for time, frame in chain(run, [(Fraction(0), None)]):
+    # The filter delays each frame by one and counts time in fields, so the times are kept here.
+    pending: deque[tuple[Fraction, int | None, int]] = deque()
+    for timestamp, frame in chain(run, [(Fraction(0), None)]):
         if frame:
-            held.append((time, frame.pts, frame.duration))
+            pending.append((timestamp, frame.pts, frame.duration))
         graph.vpush(frame)
         with suppress(av.BlockingIOError, av.EOFError):
-            while whole := graph.vpull():
-                at, whole.pts, whole.duration = held.popleft()
-                yield at, whole
+            while progressive := graph.vpull():
+                timestamp, progressive.pts, progressive.duration = pending.popleft()
+                yield timestamp, progressive

@@ -1,5 +1,6 @@
-"""What every source of frames offers."""
+"""The interface that every source of frames implements, and the description that it gives."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Generator
 from dataclasses import dataclass, field
@@ -13,12 +14,15 @@ from fishstream.profiles.schema import Profile
 
 if TYPE_CHECKING:
     from fishstream.media.read.inputs import Input
-    from fishstream.media.read.streams.live_sound import LiveSound
+    from fishstream.media.read.live import LiveSound
+    from fishstream.media.tags.spherical import SphericalMetadata
+
+log = logging.getLogger(__name__)
 
 Frames = Generator[Frame, None, None]
 
 DEFAULT_RATE = Fraction(30)
-CLOCK = Fraction(1, 90000)
+DEFAULT_TIME_BASE = Fraction(1, 90000)  # the clock of MPEG and RTP
 
 
 @dataclass(frozen=True)
@@ -30,21 +34,21 @@ class SourceInfo:
 
     name: str  # for messages
     kind: Literal["still", "video", "live"]  # the label that `fishstream info` prints
-    size: Size  # once turned upright
+    size: Size  # after the stored rotation has been applied
     format: PixelFormat
-    files: tuple[Path, ...] = ()  # all that are read
+    files: tuple[Path, ...] = ()  # every file that is read
     rate: Fraction = DEFAULT_RATE
-    time_base: Fraction = CLOCK
+    time_base: Fraction = DEFAULT_TIME_BASE
     duration: Fraction | None = None
     pixel_aspect: float = 1.0
     still_metadata: dict[int, bytes] = field(default_factory=dict)  # by cv2.IMAGE_METADATA_*
-    declared: Profile = field(default_factory=Profile)  # what the file says of its own geometry
-    input: "Input | None" = field(default=None, compare=False)  # of the video, and of its sound
+    declared: Profile = field(default_factory=Profile)  # the geometry that the metadata states
+    input: "Input | None" = field(default=None, compare=False)  # gives the packets of all tracks
     sound: "LiveSound | None" = field(default=None, compare=False)  # of a live source
-    tracks: tuple[int, ...] = ()  # the indexes of the input's video tracks that are read
+    tracks: tuple[int, ...] = ()  # the stream indexes of the video tracks that are read
     side_data: dict[str, bytes] = field(default_factory=dict)  # the first frame's, by its type
-    has_alpha: bool = False  # as stored; a video's frames come without it
-    parts: "tuple[Part, ...]" = ()  # of a take in several files
+    has_alpha: bool = False  # in the file; a video's frames are delivered without it
+    parts: "tuple[SourcePart, ...]" = ()  # if several video files are concatenated
 
     @property
     def is_single_frame(self) -> bool:
@@ -72,11 +76,11 @@ class SourceInfo:
         return not self.is_real_time and (self.input is None or bool(self.files))
 
 
-class Part(NamedTuple):
-    """One recording of a take. Times are the take's."""
+class SourcePart(NamedTuple):
+    """One of several concatenated recordings. `start` and `end` are on their common timeline."""
 
     info: SourceInfo
-    shift: Fraction  # from its own times
+    shift: Fraction  # added to the recording's own times to give those on the common timeline
     start: Fraction
     end: Fraction
 
@@ -85,19 +89,36 @@ class Part(NamedTuple):
         return self.end - self.start
 
 
+class SourceTags(NamedTuple):
+    """The metadata of a still or a video track that helps to recognise its camera and layout."""
+
+    camera_label: str  # any text that names the make, the model or the firmware
+    spherical: "SphericalMetadata"
+    track_name: str = ""
+    video_tracks: int = 1  # how many the file has
+    same_size_tracks: int = 1  # how many of them have the size of this one
+
+    def warn_of_unread_tracks(self, name: str, read_count: int) -> None:
+        if self.video_tracks > read_count:
+            message = "%s has %d video tracks; %d of them are read"
+            log.warning(message, name, self.video_tracks, read_count)
+
+
 class Source(ABC):
+    """Anything that gives frames. Times are in seconds from the start of the source."""
+
     info: SourceInfo
-    # Of a live source, for any thread to read:
-    is_lost = False  # no signal just now; `frames` keeps trying to get it back
-    dropped = 0  # frames that gave way to a newer one
-    began = 0.0  # on the clock of `time.monotonic`: when a frame with time 0 was captured
+    # The state of a live source, which any thread may read:
+    is_lost = False  # there is no signal now, and the source is trying to reconnect
+    dropped = 0  # frames that a newer one replaced before they were read
+    time_origin = 0.0  # the `time.monotonic` at which a frame with time 0 was captured
 
     @abstractmethod
     def frames(self, start: Fraction = Fraction(0), end: Fraction | None = None) -> Frames:
-        """The frames from `start` up to but not including `end`. Each call starts afresh."""
+        """Yield the frames from `start` up to but not including `end`. Each call starts anew."""
 
     def samples(self, count: int) -> list[Frame]:
-        """Up to `count` frames that stand for the source, the same ones every time for a file."""
+        """Return up to `count` representative frames. For a file they are always the same."""
         frames = self.frames()
         try:
             return [next(frames)]
@@ -105,17 +126,17 @@ class Source(ABC):
             frames.close()
 
     def count(self, start: Fraction, end: Fraction | None) -> int | None:
-        """The frames that a file holds in a span, by its packets. Some may not decode."""
+        """Count a file's frames in a time span by their packets. Some may not decode."""
         return None
 
     def keep_every_frame(self) -> None:  # noqa: B027 (only a pipe has the choice)
-        """Make whatever sends the frames wait for their taker, if it can be made to."""
+        """Make the sender wait for a slow reader, where that is possible, and drop no frame."""
 
     def fill_gaps(self) -> None:  # noqa: B027 (only a live source has any)
-        """Make `frames` repeat the last one, at the usual rate, for as long as `is_lost`."""
+        """Make `frames` repeat the last frame, at the usual rate, for as long as `is_lost`."""
 
     def close(self) -> None:
-        """Release a device or a connection."""
+        """Release the device or the connection."""
         if self.info.input:
             self.info.input.close()
 
@@ -126,8 +147,8 @@ class Source(ABC):
         self.close()
 
 
-class OneFrame(Source):
-    """A still that is already in memory."""
+class SingleFrameSource(Source):
+    """A still picture that is already in memory."""
 
     def __init__(self, frame: Frame, name: str = "the frame") -> None:
         self._frame = frame

@@ -1,1 +1,1 @@
-"""The formats of still pictures, each by way of a library that reads it whole."""
+"""Decoders and encoders of still pictures, with one module for each family of formats."""

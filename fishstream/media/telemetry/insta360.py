@@ -6,7 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from fishstream.errors import FishstreamError
-from fishstream.media.read.cameras.protobuf import read_fields
+from fishstream.media.read.insta360_trailer import read_protobuf
 from fishstream.media.telemetry.samples import GpsFix, Telemetry, valid_fixes, valid_readout
 from fishstream.motion.sensors import Sensors, Series
 
@@ -42,7 +42,7 @@ def parse(records: dict[int, bytes]) -> Telemetry:
 def _read_message(message: int | bytes | None) -> _ProtobufFields:
     """Return the fields of a protobuf message, or no fields if it is missing or damaged."""
     with suppress(FishstreamError):
-        return read_fields(message) if isinstance(message, bytes) else {}
+        return read_protobuf(message) if isinstance(message, bytes) else {}
     return {}
 
 

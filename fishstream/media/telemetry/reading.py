@@ -11,10 +11,9 @@ import numpy as np
 
 from fishstream.errors import FishstreamError, reason
 from fishstream.geometry.space import Array
-from fishstream.media.read.cameras import trailer
-from fishstream.media.read.container import origin_of, select_only
-from fishstream.media.read.inputs import open_container, read_packets
-from fishstream.media.read.source import Part, SourceInfo
+from fishstream.media.read import insta360_trailer
+from fishstream.media.read.container import open_container, origin_of, read_packets, select_only
+from fishstream.media.read.source import SourceInfo, SourcePart
 from fishstream.media.tags.mp4 import Box, boxes, whole_file
 from fishstream.media.telemetry import camm, gpmf, insta360, theta
 from fishstream.media.telemetry.samples import DataPacket, GpsFix, Telemetry
@@ -63,7 +62,7 @@ def read_telemetry(path: Path, until: float = math.inf) -> Telemetry:
     """
     try:
         with path.open("rb") as file:
-            records = trailer.read_records(file, INSTA360_RECORDS)
+            records = insta360_trailer.read_records(file, INSTA360_RECORDS)
             movie = read_movie_metadata(file, (GPMF_SETTINGS, *theta.BOXES))
     except (FishstreamError, OSError) as error:
         raise FishstreamError(f"cannot read {path}: {reason(error)}") from None
@@ -147,7 +146,7 @@ def _read_body(file: BinaryIO, box: Box) -> bytes:
     return file.read(min(box.end - box.body, MAX_BOX_BYTES))
 
 
-def _join_parts(parts: Sequence[tuple[Part, Telemetry]]) -> Telemetry:
+def _join_parts(parts: Sequence[tuple[SourcePart, Telemetry]]) -> Telemetry:
     """Join the telemetry of a recording's files on the recording's clock."""
 
     def segments(name: str) -> list[Series]:
@@ -165,7 +164,7 @@ def _join_parts(parts: Sequence[tuple[Part, Telemetry]]) -> Telemetry:
     return replace(first, sensors=sensors, fixes=_join_fixes(parts))
 
 
-def _join_fixes(parts: Sequence[tuple[Part, Telemetry]]) -> tuple[GpsFix, ...]:
+def _join_fixes(parts: Sequence[tuple[SourcePart, Telemetry]]) -> tuple[GpsFix, ...]:
     """Join the GPS fixes. A series of their indices is trimmed in the same way as the sensors."""
     fixes: list[GpsFix] = []
     logs = []
@@ -179,7 +178,7 @@ def _join_fixes(parts: Sequence[tuple[Part, Telemetry]]) -> tuple[GpsFix, ...]:
     return tuple(fixes[int(index)]._replace(time=time) for time, (index,) in pairs)
 
 
-def _shift_and_trim(logs: Sequence[tuple[Part, Series]]) -> list[Series]:
+def _shift_and_trim(logs: Sequence[tuple[SourcePart, Series]]) -> list[Series]:
     """Move each series to the recording's clock, and cut overlaps at the start of the later file.
 
     Overlaps occur because a camera logs beyond the ends of a file.

@@ -20,7 +20,7 @@ from fishstream.media.pixels import (
     CHROMA_STEPS,
     YUV_DEPTHS,
     format_name,
-    note_tone_mapping,
+    log_tone_mapping,
     yuv_name,
 )
 from fishstream.media.write.sink import Job
@@ -174,7 +174,7 @@ class EncoderConfig:
         """Warn if bit depth is lost, or if common players cannot play the pixel format."""
         depth = self._bit_depth(pixels, size)
         if self.tone_maps(pixels, size):
-            note_tone_mapping(pixels, TEN_BIT_HEVC_FLAGS)
+            log_tone_mapping(pixels, TEN_BIT_HEVC_FLAGS)
         if self.requested_format:
             return
         if depth < min(pixels.depth, 10):

@@ -22,7 +22,7 @@ from av.video.reformatter import ColorRange, Colorspace
 
 from fishstream.errors import FishstreamError, UsageError, reason
 from fishstream.frames import BT709, UNSPECIFIED, Frame
-from fishstream.media.pixels import is_yuv, reformat, to_av, tone_mapped
+from fishstream.media.pixels import is_yuv, reformat, to_av, tone_map
 from fishstream.media.pyav import Packet
 from fishstream.media.tags.hdr10 import Hdr10Metadata
 from fishstream.media.tags.video import MP4_MUXERS
@@ -173,7 +173,7 @@ class VideoTrack:
         self._format = encoder.pixel_format(first.format, first.size)
         self._is_tone_mapped = encoder.tone_maps(first.format, first.size)
         if self._is_tone_mapped:
-            first = tone_mapped(first)
+            first = tone_map(first)
         else:
             hdr10 = Hdr10Metadata.from_side_data(job.source.side_data)
             encoder = encoder.with_parameters(hdr10.encoder_parameters(encoder.name))
@@ -216,7 +216,7 @@ class VideoTrack:
 
     def write(self, frame: Frame, output_time: Fraction) -> None:
         """Encode a frame that is shown `output_time` seconds into the output."""
-        picture = to_av(tone_mapped(frame) if self._is_tone_mapped else frame)
+        picture = to_av(tone_map(frame) if self._is_tone_mapped else frame)
         if picture.format.name != self._format or picture.color_range != self._range:
             picture = reformat(
                 picture,

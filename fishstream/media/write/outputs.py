@@ -13,7 +13,7 @@ from pathlib import Path
 
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.media.read.source import Source, SourceInfo
-from fishstream.media.read.stills import STILL_SUFFIXES
+from fishstream.media.stills.encoding import STILL_SUFFIXES
 from fishstream.media.urls import PIPE, Name, check_scheme, display_name, is_file_output, scheme_of
 from fishstream.media.write.colmap import ColmapSink, rig_file
 from fishstream.media.write.encoders import MUXERS

@@ -14,7 +14,7 @@ import numpy as np
 from fishstream.config import InputOptions, OutputOptions
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Size
-from fishstream.media.pixels import blank
+from fishstream.media.pixels import allocate_frame
 from fishstream.media.read.source import Source, SourceInfo
 from fishstream.motion.correction import Correction, steadied
 from fishstream.settings import Settings
@@ -90,7 +90,7 @@ class VideoSink(Sink):
     is_video = True
 
     def blank(self, size: Size, pixels: PixelFormat) -> Frame:
-        return blank(size, pixels)
+        return allocate_frame(size, pixels)
 
 
 class FramePacer:

@@ -13,9 +13,8 @@ from fishstream.frames import Frame
 from fishstream.geometry.cube import FACE_AIMS
 from fishstream.geometry.space import angles_of, rotation
 from fishstream.geometry.view import View
-from fishstream.media.pixels import note_tone_mapping, to_picture
-from fishstream.media.stills.encoding import FORMATS, encode_still
-from fishstream.media.stills.losses import lost_in_still, report
+from fishstream.media.pixels import log_tone_mapping, to_picture
+from fishstream.media.stills.encoding import FORMATS, encode_still, lost_in_still, report_losses
 from fishstream.media.tags.exif import EXIF, Metadata, metadata_for
 from fishstream.media.tags.frame_exif import FrameExif
 from fishstream.media.write.numbering import SequencePattern, check_numbered, numbered, remove_older
@@ -133,12 +132,12 @@ class StillSink(Sink):
         """Log how the colours are converted, and what the format cannot hold."""
         source, pixels = self._job.source, frame.format
         if self._format.needs_srgb(pixels, metadata) and pixels.is_hdr:
-            note_tone_mapping(pixels, "a 16-bit .png or an .exr")
+            log_tone_mapping(pixels, "a 16-bit .png or an .exr")
         elif self._format.needs_srgb(pixels, metadata):
             log.info("the colours are converted to sRGB for %s", self._format.name)
-        elif self._format.holds_light and pixels.depth < 32:
+        elif self._format.is_linear_only and pixels.depth < 32:
             log.info("the colours are converted to linear light for %s", self._format.name)
-        report(self._path, source, lost_in_still(source, frame, self._format, metadata))
+        report_losses(self._path, source, lost_in_still(source, frame, self._format, metadata))
 
     def finish(self) -> None:
         self._commit()

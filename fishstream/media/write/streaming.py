@@ -15,9 +15,9 @@ from av.video.reformatter import ColorRange, Colorspace
 from fishstream.errors import FishstreamError, UsageError
 from fishstream.frames import Frame
 from fishstream.geometry.space import Size
-from fishstream.media.pixels import reformat, to_av, tone_mapped
-from fishstream.media.read.streams.live import retry_delays
-from fishstream.media.read.streams.stream import explain
+from fishstream.media.pixels import reformat, to_av, tone_map
+from fishstream.media.read.live import retry_delays
+from fishstream.media.read.stream import describe_stream_error
 from fishstream.media.read.webcam import devices, v4l2
 from fishstream.media.urls import ffmpeg_url, scheme_of, tls_options
 from fishstream.media.write.encoders import EncoderConfig
@@ -196,7 +196,7 @@ class _PublishingConnection(EncodingSink):
         super().write(frame)
 
     def _handle_error(self, error: Exception) -> Exception:
-        cause = explain(error, self._write_started, self._job.input_options.timeout)
+        cause = describe_stream_error(error, self._write_started, self._job.input_options.timeout)
         self.discard()
         failure = PublishError(f"cannot publish to {self._name}: {cause}")
         refusals = av.HTTPUnauthorizedError, av.HTTPForbiddenError
@@ -214,7 +214,7 @@ def check_virtual_webcam(path: Path) -> None:
         raise FishstreamError(f"there is no virtual webcam {path}; {LOOPBACK_ADVICE}") from None
     except OSError as error:
         raise devices.cannot_open(path, error) from None
-    if not device.abilities & v4l2.OUTPUT:
+    if not device.capabilities & v4l2.OUTPUT:
         cause = "it is a real camera, or another program is writing to it"
         raise FishstreamError(f"cannot write {path}: {cause}; {LOOPBACK_ADVICE}")
 
@@ -253,7 +253,7 @@ class VirtualWebcamSink(VideoSink):
     def write(self, frame: Frame) -> None:
         # Programs assume that a webcam is BT.601 of limited range, whatever it declares.
         picture = reformat(
-            to_av(tone_mapped(frame) if frame.format.is_hdr else frame),
+            to_av(tone_map(frame) if frame.format.is_hdr else frame),
             "yuv420p",
             dst_colorspace=Colorspace.ITU601,
             dst_color_range=ColorRange.MPEG,

@@ -14,8 +14,8 @@ import av
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
 from fishstream.media.pyav import Packet
-from fishstream.media.read.counting import check_written
-from fishstream.media.stills import losses
+from fishstream.media.read.probing import check_frame_count
+from fishstream.media.stills.encoding import lost_in_video, report_losses
 from fishstream.media.tags.video import tag_video
 from fishstream.media.write.encoders import MUXERS, EncoderConfig
 from fishstream.media.write.muxing import EncodingSink
@@ -43,7 +43,7 @@ class VideoFileSink(EncodingSink):
         self._reservation: _DiskReservation | None = None
         self._frame_count = 0
         if job.source.is_single_frame or job.source.still_metadata:
-            losses.report(path, job.source, losses.lost_in_video(job.source))
+            report_losses(path, job.source, lost_in_video(job.source))
         if not job.start and not job.source.is_real_time:
             self.origin = Fraction(0)  # the video may begin after the audio
 
@@ -95,7 +95,7 @@ class VideoFileSink(EncodingSink):
                 extras = self._passthrough.final_extras(self._video.end)
             tag_video(self._temporary, self._muxer, self._job.settings, extras)
             if expected_frames:
-                check_written(self._temporary, expected_frames, path)
+                check_frame_count(self._temporary, expected_frames, path)
             commit(self._temporary, path)
         finally:
             self.discard()

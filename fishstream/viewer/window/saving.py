@@ -10,7 +10,7 @@ from pathlib import Path
 
 from fishstream.errors import FishstreamError, reason
 from fishstream.media.pixels import to_picture
-from fishstream.media.read.stills import write_still
+from fishstream.media.stills.encoding import write_still
 from fishstream.profiles.files import load_profile, save_profile
 from fishstream.profiles.resolve import profile_of
 from fishstream.render.warper import Warper

@@ -26,7 +26,7 @@ from fishstream.config import ConvertConfig
 from fishstream.frames import Frame
 from fishstream.jobs.plan import Planner
 from fishstream.media.opening import open_source
-from fishstream.media.read.source import OneFrame, Source
+from fishstream.media.read.source import SingleFrameSource, Source
 from fishstream.settings import Settings
 
 MOST_NEWLY_CLIPPED = 0.01
@@ -90,7 +90,7 @@ def _rendered(name: str, camera: rigs.Rig, sheets: Path) -> Iterator[Row]:
     cells: list[list[Cell]] = []
     for scene, world in _scenes():
         frame = Frame.of(camera.photograph(world))
-        settings = _settings(OneFrame(frame))
+        settings = _settings(SingleFrameSource(frame))
         [(off, on)] = _off_and_on([frame], settings)
         truth = _truth(camera, world, rigs.AT_REST, settings)
         brightness, colour = np.stack([tone_errors(off, truth), tone_errors(on, truth)], axis=1)
@@ -114,7 +114,7 @@ def _ride() -> Row:
     """Houses and trees cross the seam, which must not make the gains swing."""
     camera, world = replace(rigs.CONSUMER_CAMERA, side=384), worlds.street(15)
     pictures = list(camera.frames(world, rigs.riding, 5, RATE))
-    settings = _settings(OneFrame(Frame.of(pictures[0])))
+    settings = _settings(SingleFrameSource(Frame.of(pictures[0])))
     errors = []
     for index, pair in enumerate(_off_and_on(video_frames(pictures, RATE), settings)):
         truth = _truth(camera, world, rigs.riding(index / RATE), settings)

@@ -4,6 +4,7 @@ import subprocess
 import cv2
 import numpy as np
 import pytest
+from PIL import Image
 from support import (
     ffmpeg,
     first_frame,
@@ -16,10 +17,19 @@ from support import (
     read,
     write,
 )
-from support.camera_files import LENS_0, LENS_1, append, film, insta360_picture, metadata, trailer
+from support.camera_files import (
+    LENS_0,
+    LENS_1,
+    append,
+    film,
+    insta360_picture,
+    message,
+    metadata,
+    trailer,
+)
 
-from fishstream.media.read.cameras.recording import open_file
-from fishstream.media.read.names import lead_file
+from fishstream.media.opening import open_file
+from fishstream.media.read.filenames import primary_file
 
 PAIR = "VID_20250101_120000_00_001.insv", "VID_20250101_120000_10_001.insv"
 LOSSLESS = "--no-fit", "--codec", "ffv1"
@@ -215,7 +225,7 @@ def test_a_real_fusion_pair_is_found_on_its_two_cards(cli, tmp_path, footage):
         picture = read(footage / f"dual/gopro_fusion_photo_path_{lens}.jpg")
         write(tmp_path / name, cv2.resize(picture, (776, 750), interpolation=cv2.INTER_AREA))
     assert seam_agreement(cli, "100GFRNT/GPFR0007.JPG") > 0.6
-    assert lead_file(tmp_path / "100GBACK/GPBK0007.JPG") == tmp_path / "100GFRNT/GPFR0007.JPG"
+    assert primary_file(tmp_path / "100GBACK/GPBK0007.JPG") == tmp_path / "100GFRNT/GPFR0007.JPG"
 
 
 def test_a_real_theta_s_names_itself(cli, footage):
@@ -250,7 +260,7 @@ def test_lead_files(tmp_path):
     for name in leads:
         (tmp_path / name).touch()
     for name, lead in leads.items():
-        assert lead_file(tmp_path / name) == (lead and tmp_path / lead)
+        assert primary_file(tmp_path / name) == (lead and tmp_path / lead)
 
 
 def test_an_evo_folded_to_180_degrees_is_stereo_and_keeps_its_calibration(cli, tmp_path):
@@ -262,3 +272,40 @@ def test_an_evo_folded_to_180_degrees_is_stereo_and_keeps_its_calibration(cli, t
     cli("convert", clip, "--size", "512x256", "-o", "out.png")
     front = lettered_globe(512)[:, 128:384]
     assert psnr(read("out.png"), np.hstack([front, front]), blur=1) > 30
+
+
+def test_an_older_trailer_gives_equidistant_lenses(tmp_path):
+    """These are the numbers of a real ONE R, whose video is cropped to 2880 of 3040 pixels."""
+    offset = b"2_1480.69_1517.57_1520.13_0_0_-179.227_1479.61_4553.12_1526.43_0_0_0.894_6080_3040_1"
+    record = message({2: b"Insta360 OneR", 5: offset, 27: message({3: 2880, 4: 2880})})
+    clip = append(film(tmp_path / "a.insv", lettered_globe(128), frames=1), trailer(record))
+    front, back = open_file(clip).info.declared.lenses
+    assert front["center"] == pytest.approx((1437.57 / 5760, 1440.13 / 2880))
+    assert back["center"] == pytest.approx((4313.12 / 5760, 1446.43 / 2880))
+    assert back["radius"] == pytest.approx((1479.61 / 5760, 1479.61 / 2880))
+    assert (front["roll"], back["roll"]) == pytest.approx((90.773, -89.106), abs=0.01)
+
+
+def test_a_fusion_pair_is_found_on_its_two_cards(tmp_path):
+    front, back = tmp_path / "100GFRNT/GPFR0007.JPG", tmp_path / "100GBACK/GPBK0007.JPG"
+    for path, level in (front, 200), (back, 50):
+        path.parent.mkdir()
+        write(path, np.full((60, 62, 3), level, np.uint8))
+    source = open_file(back)
+    assert "Fusion" in source.info.declared.top["description"]
+    assert source.samples(1)[0].planes[0][30, [31, 93], 0].tolist() == [50, 200]
+    assert primary_file(back) == front
+
+
+def test_a_video_tag_picks_the_profile(tmp_path):
+    tag = "-metadata", "model=RICOH THETA S"
+    clip = make_clip(tmp_path / "a.mov", *tag, size="128x72", seconds=0.1, sound=False)
+    assert "Theta S" in open_file(clip).info.declared.top["description"]
+
+
+@pytest.mark.parametrize(("model", "camera"), [("SM-C200", "Gear 360"), ("Insta360 X5", "Insta")])
+def test_the_exif_of_a_generated_still_picks_the_profile(tmp_path, model, camera):
+    exif = Image.Exif()
+    exif[272] = model
+    Image.new("RGB", (128, 64)).save(tmp_path / "a.jpg", exif=exif)
+    assert camera in open_file(tmp_path / "a.jpg").info.declared.top["description"]

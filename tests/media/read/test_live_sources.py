@@ -36,8 +36,8 @@ from support.senders import (
 from fishstream.config import InputOptions
 from fishstream.media.opening import is_file_name, open_source
 from fishstream.media.pixels import to_bgr8
-from fishstream.media.read.streams.live import CaptureClock, retry_delays
-from fishstream.media.read.streams.stream import Stream
+from fishstream.media.read.live import CaptureClock, retry_delays
+from fishstream.media.read.stream import StreamInput
 from fishstream.media.urls import display_name, ffmpeg_url
 from fishstream.system.messages import hide_passwords
 
@@ -96,7 +96,7 @@ def test_a_slow_taker_gets_the_newest_frame_and_the_rest_are_counted():
         later = next(frames)
         assert number_of(later) == (len(camera.sent) - 1) % 64
         assert (source.dropped - dropped + 1) % 64 == (number_of(later) - number_of(first)) % 64
-        assert source.began + later.time >= camera.sent[-1]
+        assert source.time_origin + later.time >= camera.sent[-1]
 
 
 def number_of(frame):
@@ -185,10 +185,10 @@ def piped(monkeypatch):
         handle = ctypes.c_void_p(msvcrt.get_osfhandle(file.fileno()))
         theirs = {"fd": str(ctypes.cdll.msvcrt._open_osfhandle(handle, os.O_RDONLY))}
 
-        def incoming(url, name, options, timeout):
-            return Stream(url, name, options | theirs, timeout)
+        def incoming(url, name, options, *others):
+            return StreamInput(url, name, options | theirs, *others)
 
-        monkeypatch.setattr("fishstream.media.read.streams.pipe.Stream", incoming)
+        monkeypatch.setattr("fishstream.media.read.network.StreamInput", incoming)
 
     yield on_windows if IS_WINDOWS else lambda file: os.dup2(file.fileno(), 0)
     os.dup2(saved, 0)

@@ -14,9 +14,9 @@ from support.parsers import PARSERS, check_protobuf
 
 from fishstream.errors import FishstreamError
 from fishstream.frames import Frame
-from fishstream.media.read.cameras.panorama import declared_by
-from fishstream.media.read.cameras.protobuf import read_fields
-from fishstream.media.read.source import OneFrame
+from fishstream.media.read.camera_profiles import profile_from_spherical_metadata
+from fishstream.media.read.insta360_trailer import read_protobuf
+from fishstream.media.read.source import SingleFrameSource
 from fishstream.media.read.stills import StillSource
 from fishstream.media.stills.encoding import FORMATS, encode_still
 from fishstream.media.tags.exif import EXIF, metadata_for
@@ -55,7 +55,7 @@ def test_our_own_parsers(name, data):
 @fuzz
 @given(st.dictionaries(st.integers(1, 2**20), st.integers(0, 2**64 - 1) | st.binary(max_size=300)))
 def test_protobuf_reads_what_was_written(fields):
-    assert read_fields(message(fields)) == fields
+    assert read_protobuf(message(fields)) == fields
 
 
 @fuzz
@@ -78,9 +78,9 @@ def test_panorama_areas(numbers, is_stereo):
     names = [*names.split(), "FullPanoWidth", "FullPanoHeight"]
     xml = " ".join(f"GPano:{name}Pixels='{n}'" for name, n in zip(names, numbers, strict=True))
     xml += " GPano:ProjectionType='equirectangular'" + " GPano:StereoMode='left-right'" * is_stereo
-    source = OneFrame(Frame.of(np.ones((3, 5), np.uint8))).info
+    source = SingleFrameSource(Frame.of(np.ones((3, 5), np.uint8))).info
     camera = resolve_settings(
-        declared_by(SphericalMetadata.from_xml(xml), source), source.size
+        profile_from_spherical_metadata(SphericalMetadata.from_xml(xml), source), source.size
     ).camera
     assert 0 < camera.detail(source.size) < 10**4
 

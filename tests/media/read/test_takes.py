@@ -13,7 +13,7 @@ from support.telemetry_files import add_data_track, camm
 import fishstream
 from fishstream.config import InputOptions
 from fishstream.media.opening import open_source
-from fishstream.media.read.several.chapters import takes_in
+from fishstream.media.read.filenames import group_chapters
 from fishstream.media.telemetry.reading import read_source_telemetry
 
 SAME = "--from", "equirect", "--to", "equirect"
@@ -122,7 +122,9 @@ def test_names_tell_the_takes():
         ["other/GS030007.360"],
     ]
     names = sorted((Path(name) for take in takes for name in take), reverse=True)
-    assert sorted([path.as_posix() for path in take] for take in takes_in(names)) == sorted(takes)
+    assert sorted([path.as_posix() for path in take] for take in group_chapters(names)) == sorted(
+        takes
+    )
 
 
 def test_a_batch_joins_chapters_and_sees_a_late_one(cli):

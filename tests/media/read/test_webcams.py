@@ -16,17 +16,17 @@ from support.senders import SMALL, watching
 from fishstream.config import InputOptions
 from fishstream.media.opening import is_file_name, open_source
 from fishstream.media.read.webcam import v4l2
-from fishstream.media.read.webcam.modes import Mode, best_mode
-from fishstream.media.read.webcam.v4l2 import Device
+from fishstream.media.read.webcam.modes import CaptureMode, best_mode
+from fishstream.media.read.webcam.v4l2 import V4l2Device
 
 USB_MODES = [
-    Mode("YUYV", (64, 48), 30),
-    Mode("YUYV", (192, 108), 6),
-    Mode("MJPG", (64, 48), 30),
-    Mode("MJPG", (192, 108), 60),
-    Mode("MJPG", (192, 108), 30),
-    Mode("MJPG", (320, 240), 15),
-    Mode("H264", (400, 300), 30),
+    CaptureMode("YUYV", (64, 48), 30),
+    CaptureMode("YUYV", (192, 108), 6),
+    CaptureMode("MJPG", (64, 48), 30),
+    CaptureMode("MJPG", (192, 108), 60),
+    CaptureMode("MJPG", (192, 108), 30),
+    CaptureMode("MJPG", (320, 240), 15),
+    CaptureMode("H264", (400, 300), 30),
 ]
 
 
@@ -35,7 +35,7 @@ class Camera:
     name: str = "USB Fisheye"
     bus: str = "usb-1"
     modes: list = field(default_factory=lambda: USB_MODES)
-    abilities: int = v4l2.CAPTURE
+    capabilities: int = v4l2.CAPTURE
     is_busy: bool = False
     is_forbidden: bool = False
 
@@ -84,13 +84,13 @@ def plugged(monkeypatch):
     """Cameras by their device path."""
     if sys.platform != "linux":
         pytest.skip("V4L2 is Linux's")
-    cameras = {"/dev/video0": Camera(), "/dev/video1": Camera(abilities=0, modes=[])}
+    cameras = {"/dev/video0": Camera(), "/dev/video1": Camera(capabilities=0, modes=[])}
 
     def describe(path):
         camera = cameras.get(str(path))
         if camera is None or camera.is_forbidden:
             raise OSError(errno.EACCES if camera else errno.ENOENT, "")
-        return Device(path, camera.name, camera.bus, camera.abilities)
+        return V4l2Device(path, camera.name, camera.bus, camera.capabilities)
 
     monkeypatch.setattr(v4l2, "describe", describe)
     monkeypatch.setattr(v4l2, "device_paths", lambda: sorted(map(Path, list(cameras))))
@@ -102,7 +102,7 @@ def plugged(monkeypatch):
 
 @pytest.mark.skipif(struct.calcsize("P") != 8, reason="the numbers are those of 64-bit Linux")
 def test_the_calls_are_those_of_the_kernel_header():
-    calls = [each for each in vars(v4l2).values() if isinstance(each, v4l2.Call)]
+    calls = [each for each in vars(v4l2).values() if isinstance(each, v4l2.Ioctl)]
     printed_by_c = [0x80685600, 0xC0405602, 0xC0D05605, 0xC0145608, 0xC02C564A, 0xC034564B]
     assert [call.request for call in calls] == printed_by_c
 
@@ -171,7 +171,7 @@ def test_a_camera_returns_under_another_number_and_its_twin_does_not_stand_in(pl
         wait_for(lambda: frames)
         del plugged["/dev/video0"]
         wait_for(lambda: source.is_lost)
-        plugged["/dev/video4"] = Camera(bus="usb-3", modes=[Mode("MJPG", (96, 96), 30)])
+        plugged["/dev/video4"] = Camera(bus="usb-3", modes=[CaptureMode("MJPG", (96, 96), 30)])
         wait_for(lambda: frames[-1].size != (192, 108))
     assert {frame.size for frame in frames} == {(192, 108), (96, 96)}
 
@@ -184,7 +184,7 @@ def test_the_virtual_webcam_gets_plain_frames(cli, refused, plugged, monkeypatch
 
     device = tmp_path / "video10"
     device.touch()
-    plugged[str(device)] = Camera(abilities=v4l2.OUTPUT)
+    plugged[str(device)] = Camera(capabilities=v4l2.OUTPUT)
     monkeypatch.setattr("fishstream.media.urls.DEVICE_PREFIXES", str(device))
     monkeypatch.setattr(v4l2, "set_output_format", lambda _, size: ((128, 96), "YU12"))
     cli("convert", "in.mp4", "-o", device, *SMALL)

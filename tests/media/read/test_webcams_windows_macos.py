@@ -17,9 +17,8 @@ from support import wait_for
 from support.senders import SMALL, watching
 
 from fishstream.media.opening import open_source
-from fishstream.media.read.webcam import avfoundation, devices
-from fishstream.media.read.webcam.directshow import DirectShow
-from fishstream.media.read.webcam.system import ffmpeg_reply
+from fishstream.media.read.webcam import backends, devices
+from fishstream.media.read.webcam.backends import DirectShow, ffmpeg_device_log
 
 YUY2, MJPG = (cv2.VideoWriter.fourcc(*code) for code in ("YUY2", "MJPG"))
 RGB24 = 0xE436EB7D - 2**32
@@ -142,7 +141,7 @@ def windows(monkeypatch):
     plugged = [camera("Камера", 40, modes=[]), camera("USB Fisheye", 80)]
     kinds = {cv2.CAP_DSHOW: DirectShowCapture, cv2.CAP_MSMF: Capture}
     answer_with(monkeypatch, "dshow", lambda *asked: dshow_log(plugged, *asked))
-    monkeypatch.setattr(devices, "SYSTEM", DirectShow())
+    monkeypatch.setattr(devices, "BACKEND", DirectShow())
     monkeypatch.setattr(cv2, "videoio_registry", SimpleNamespace())
     monkeypatch.setattr(cv2, "VideoCapture", lambda number, api: kinds[api](plugged, number))
     return plugged
@@ -153,7 +152,7 @@ def macos(monkeypatch, request):
     plugged = [camera("1080P Camera", 40, [USB_MODES[0]] * 2), camera("USB Fisheye", 80)]
     is_new = "5.1" in request.param
     answer_with(monkeypatch, "avfoundation", lambda *ask: avfoundation_log(plugged, *ask, is_new))
-    monkeypatch.setattr(devices, "SYSTEM", avfoundation.AVFoundation())
+    monkeypatch.setattr(devices, "BACKEND", backends.AVFoundation())
     monkeypatch.setattr(cv2, "VideoCapture", lambda number, _: Capture(plugged, number))
     registry = SimpleNamespace()
     if is_new:
@@ -161,7 +160,7 @@ def macos(monkeypatch, request):
     monkeypatch.setattr(cv2, "videoio_registry", registry)
     profiled = [{"_name": each.name, "spcamera_unique-id": each.uid} for each in plugged[::-1]]
     report = json.dumps({"SPCameraDataType": profiled})
-    monkeypatch.setattr(avfoundation, "PROFILER", [sys.executable, "-Sc", f"print({report!r})"])
+    monkeypatch.setattr(backends, "PROFILER", [sys.executable, "-Sc", f"print({report!r})"])
     return plugged
 
 
@@ -179,7 +178,7 @@ def test_the_list_on_windows(cli, windows):
     level = av.logging.get_level()
     assert listed(cli) == [
         "0 Камера",
-        "no modes are told: it may be off, or barred by the privacy settings",
+        "no modes are listed: it may be off, or blocked by the privacy settings",
         "1 USB Fisheye",
         "YUYV 64x48 30, 5 fps",
         "YUYV 192x108 5 fps",
@@ -277,12 +276,12 @@ def test_a_camera_that_macos_bars(cli, refused, macos):
 
 
 def test_a_real_input_is_heard_and_a_missing_one_is_silent():
-    assert "No such filter: 'absent'" in ffmpeg_reply("lavfi", "absent", {})
-    assert ffmpeg_reply("absent", "", {}) == ""
+    assert "No such filter: 'absent'" in ffmpeg_device_log("lavfi", "absent", {})
+    assert ffmpeg_device_log("absent", "", {}) == ""
 
 
 @pytest.mark.skipif(sys.platform not in ("win32", "darwin"), reason="needs Windows or macOS")
 def test_the_wheel_holds_the_input_of_this_system():
     device_format = "dshow" if sys.platform == "win32" else "avfoundation"
-    reply = ffmpeg_reply(device_format, "list", {"list_devices": "true"})
+    reply = ffmpeg_device_log(device_format, "list", {"list_devices": "true"})
     assert "video devices" in reply or "Alternative name" in reply

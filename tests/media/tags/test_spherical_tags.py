@@ -23,7 +23,7 @@ from support import (
 )
 from support.camera_files import film
 
-from fishstream.media.read.cameras.recording import open_file
+from fishstream.media.opening import open_file
 from fishstream.media.tags.video import tag_video
 from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile

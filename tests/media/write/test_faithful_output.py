@@ -17,7 +17,7 @@ from support import (
 )
 from support.programs import chromium, give_up
 
-from fishstream.media.read.cameras.recording import open_file
+from fishstream.media.opening import open_file
 
 SAME = "--from", "equirect", "--to", "equirect"  # so the output should be the input
 FAST = "--preset", "ultrafast"

@@ -31,7 +31,7 @@ from support import (
 from support.camera_files import MAGIC, append, trailer
 
 from fishstream.errors import FishstreamError
-from fishstream.media.read.cameras.recording import open_file
+from fishstream.media.opening import open_file
 from fishstream.media.tags.mp4 import make_box
 from fishstream.media.write import muxing
 from fishstream.media.write.outputs import check_file_output

@@ -35,7 +35,7 @@ from support.senders import PASSWORD, SMALL, MjpegCamera, converting, free_port,
 from fishstream.config import ConvertConfig
 from fishstream.frames import Frame
 from fishstream.jobs.convert import plan_job
-from fishstream.media.read.source import OneFrame
+from fishstream.media.read.source import SingleFrameSource
 from fishstream.media.write.outputs import open_sink
 from fishstream.media.write.recording import RecordingSink
 from fishstream.viewer.recorder import Recorder
@@ -53,7 +53,7 @@ def live_job(**options):
     order = ConvertConfig.from_options(
         {"fit": False, "layout": "fisheye", "size": "128x96", **options}
     )
-    job = plan_job(OneFrame(NOISE), order)
+    job = plan_job(SingleFrameSource(NOISE), order)
     return replace(job, source=replace(job.source, kind="live"))
 
 

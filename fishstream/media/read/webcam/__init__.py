@@ -1,1 +1,1 @@
-"""Cameras that are attached to this machine."""
+"""Cameras that are attached to this machine. `capture.py` opens one, through OpenCV."""

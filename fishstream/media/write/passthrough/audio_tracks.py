@@ -12,7 +12,7 @@ from av.container import OutputContainer
 
 from fishstream.geometry.space import Array
 from fishstream.media.pyav import Packet, codec_delay, fraction, free_old_resamplers
-from fishstream.media.read.streams.live_sound import RATE, LiveSound
+from fishstream.media.read.live import SAMPLE_RATE, LiveSound
 from fishstream.media.tags.video import MATROSKA_MUXERS, MP4_MUXERS
 from fishstream.media.write.passthrough.writer import Mux, PassthroughTrack
 
@@ -201,7 +201,7 @@ class LiveAudioTrack:
         self._audio = audio
         self._mux = mux
         self._origin = float(origin)
-        self._encoder = _AudioStreamEncoder(output, encoding, RATE)
+        self._encoder = _AudioStreamEncoder(output, encoding, SAMPLE_RATE)
         self._samples_written = 0
         self._has_started = False
         # An RTSP server aligns the tracks by when their first packets arrive, so those never wait.
@@ -224,7 +224,7 @@ class LiveAudioTrack:
         self._write(self._encoder.flush())
 
     def _write_until(self, time: float) -> None:
-        while (count := min(round(time * RATE) - self._samples_written, RATE)) > 0:
+        while (count := min(round(time * SAMPLE_RATE) - self._samples_written, SAMPLE_RATE)) > 0:
             samples = self._audio.read(self._origin, self._samples_written, count)
             self._write(self._encoder.encode(SampleBlock(self._samples_written, samples)))
             self._samples_written += count

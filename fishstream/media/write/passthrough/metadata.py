@@ -17,7 +17,7 @@ from av.stream import Stream
 
 from fishstream.geometry.space import wrap_degrees
 from fishstream.media.pyav import as_text, fraction, text_tags
-from fishstream.media.read.cameras import models, trailer
+from fishstream.media.read import camera_profiles, insta360_trailer
 from fishstream.media.telemetry import insta360
 from fishstream.media.telemetry.reading import CAMM_TRACK, GPMF_TRACK, read_source_telemetry
 from fishstream.media.telemetry.samples import GpsFix
@@ -50,7 +50,7 @@ TIMECODE = re.compile(r"(\d\d):(\d\d):(\d\d)([:;.])(\d{2,3})")
 CHAPTER_FOURCC = b"text"
 MAX_GPS_GAP_SECONDS = 10  # between two fixes across which a position is interpolated
 # The records of an Insta360 trailer that we use, and names for some of the others.
-USED_RECORDS = (trailer.INDEX, trailer.METADATA, insta360.GYRO, insta360.GPS)
+USED_RECORDS = (insta360_trailer.INDEX, insta360_trailer.METADATA, insta360.GYRO, insta360.GPS)
 RECORD_NAMES = {2: "thumbnail", 4: "exposure", 5: "thumbnail", 6: "time lapse"}
 
 
@@ -92,7 +92,7 @@ def _suggests_raw_footage(context: StreamMapContext, key: str, text: str) -> boo
     """Return whether this tag would get the output recognised as a camera's unstitched video."""
     width, height = context.job.settings.output_size(context.job.source.size)
     names_camera = key.lower().endswith(CAMERA_KEY_SUFFIXES)
-    return names_camera and bool(models.profile_for(text, width / height))
+    return names_camera and bool(camera_profiles.profile_for(text, width / height))
 
 
 def timecode_entries(context: StreamMapContext) -> Iterator[StreamMapEntry]:
@@ -205,8 +205,8 @@ def _is_chapters_or_timecode(context: StreamMapContext, stream: Stream) -> bool:
 def _trailer_entries(context: StreamMapContext) -> Iterator[StreamMapEntry]:
     for path in context.job.source.files:
         with path.open("rb") as file:
-            kinds = trailer.record_kinds(file)
-        if trailer.METADATA in kinds:
+            kinds = insta360_trailer.record_kinds(file)
+        if insta360_trailer.METADATA in kinds:
             yield StreamMapEntry("Insta360 calibration", already_in_video, "applied in stitching")
         unused = [kind for kind in kinds if kind not in USED_RECORDS]
         if names := dict.fromkeys(RECORD_NAMES.get(kind, f"type {kind}") for kind in unused):

@@ -11,9 +11,8 @@ from fractions import Fraction
 from av.container import OutputContainer
 from av.stream import Disposition
 
-from fishstream.media.read.container import size_of
-from fishstream.media.read.inputs import open_container
-from fishstream.media.read.side_tracks import SideTracks
+from fishstream.media.read.container import open_container, size_of
+from fishstream.media.read.inputs import SideTrackReader
 from fishstream.media.tags import matroska
 from fishstream.media.tags.hdr10 import Hdr10Metadata
 from fishstream.media.tags.video import MATROSKA_MUXERS
@@ -43,7 +42,7 @@ def stream_map_of(job: Job) -> list[StreamMapEntry]:
     """Return the stream map for an MP4 output. It is empty for a still or a live source."""
     if job.source.input is None or not job.source.has_timeline:
         return []
-    with closing(SideTracks(job.source.input, Fraction(0), None)) as reader:
+    with closing(SideTrackReader(job.source.input, Fraction(0), None)) as reader:
         encoder = EncoderConfig.choose(job.encoding, "mp4")
         context = StreamMapContext(job, reader.container, "mp4", encoder, can_be_tagged=True)
         return _build_stream_map(context)
@@ -70,7 +69,7 @@ def open_passthrough(
     if job.source.input is None or not job.source.has_timeline:
         return None
     muxer = output.format.name
-    reader = SideTracks(job.source.input, origin, job.end)
+    reader = SideTrackReader(job.source.input, origin, job.end)
     try:
         writer = PassthroughWriter(reader, output, mux, job, origin)
         context = StreamMapContext(job, reader.container, muxer, encoder, can_be_tagged)

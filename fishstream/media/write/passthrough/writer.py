@@ -16,7 +16,7 @@ from av.container import InputContainer, OutputContainer
 from av.stream import Stream
 
 from fishstream.media.pyav import Packet, fraction, text_tags
-from fishstream.media.read.side_tracks import SideTracks
+from fishstream.media.read.inputs import SideTrackReader
 from fishstream.media.tags import mp4
 from fishstream.media.tags.spatial_audio import AmbisonicLayout
 from fishstream.media.tags.video import MATROSKA_MUXERS, MP4_MUXERS, ExtraMetadata
@@ -127,7 +127,7 @@ class PassthroughWriter:
     """
 
     def __init__(
-        self, reader: SideTracks, output: OutputContainer, mux: Mux, job: Job, origin: Fraction
+        self, reader: SideTrackReader, output: OutputContainer, mux: Mux, job: Job, origin: Fraction
     ) -> None:
         self.output = output
         self.job = job

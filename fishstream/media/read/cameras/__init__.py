@@ -1,1 +1,0 @@
-"""What cameras really record: which files belong together, and what they say of their lenses."""

@@ -1,1 +1,0 @@
-"""Sources that are read once: network streams and standard input."""
