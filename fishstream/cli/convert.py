@@ -124,18 +124,18 @@ def convert(
         _convert_one(inputs[0], outputs, config)
         return
 
-    from fishstream.jobs.batch.inputs import Naming
-    from fishstream.jobs.batch.request import into_file, into_folder, read_spread
+    from fishstream.jobs.batch.inputs import OutputSuffixes
+    from fishstream.jobs.batch.run import parse_parallelism, plan_file_batch, plan_folder_batch
     from fishstream.jobs.time_map import check_sampling
 
     show_messages(quiet, once=True)
     check_sampling(config.encoding, Path() if is_to_folder else Path(output))
-    spread = read_spread(jobs, segment, scheduler)
+    parallelism = parse_parallelism(jobs, segment, scheduler)
     if is_to_folder:
-        naming = Naming.read(formats or [], config.encoding.codec)
-        batch = into_folder(inputs, output, config, spread, naming, recursive)
+        suffixes = OutputSuffixes.from_flags(formats or [], config.encoding.codec)
+        batch = plan_folder_batch(inputs, output, config, parallelism, suffixes, recursive)
     else:
-        batch = into_file(inputs[0], output, config, spread)
+        batch = plan_file_batch(inputs[0], output, config, parallelism)
     try:
         if not dry_run:
             with BatchBar(f"{len(batch.outcomes)} files") as progress:

@@ -1,4 +1,4 @@
-"""What the tests of pieces, resuming and clusters share."""
+"""What the tests of segments, resuming and clusters share."""
 
 import json
 import os
@@ -21,9 +21,9 @@ def checksums(path):
     return sorted(lines, key=lambda line: line.split(",")[0])
 
 
-def notes(folder):
-    """One file for each finished piece."""
-    return sorted(Path(folder).glob(".fishstream-*/piece-*.json"))
+def manifests(folder):
+    """Return the manifest of each finished segment."""
+    return sorted(Path(folder).glob(".fishstream-*/segment-*.json"))
 
 
 def only_file(result):

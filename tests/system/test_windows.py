@@ -18,8 +18,8 @@ from support.segments import ENVIRONMENT, SMALL
 
 from fishstream.cli import shell
 from fishstream.errors import FishstreamError
-from fishstream.jobs.batch import ledger
-from fishstream.jobs.batch.inputs import Item
+from fishstream.jobs.batch import record
+from fishstream.jobs.batch.inputs import BatchItem
 from fishstream.system.interrupts import call_interruptibly, get_interruptibly
 from fishstream.system.outputs import replacing
 
@@ -133,9 +133,9 @@ def test_a_name_that_windows_forbids_is_refused_before_the_work(refused, name):
 
 @windows_only
 def test_the_lenses_of_a_pair_may_be_on_two_drives(monkeypatch):
-    monkeypatch.setattr(ledger.Identity, "of", lambda path: path.name)
-    item = Item(Path("D:/DCIM/front.mp4"), Path("out.mp4"))
-    partners = ledger._partners(item, [item.source, Path("E:/DCIM/back.mp4")])
+    monkeypatch.setattr(record.FileFingerprint, "of", lambda path: path.name)
+    item = BatchItem(Path("D:/DCIM/front.mp4"), Path("out.mp4"))
+    partners = record._partner_fingerprints(item, [item.source, Path("E:/DCIM/back.mp4")])
     assert partners == ((os.path.normpath("E:/DCIM/back.mp4"), "back.mp4"),)
 
 

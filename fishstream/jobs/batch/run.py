@@ -1,24 +1,40 @@
-"""A batch from its plan to its end. One file's failure stays its own."""
+"""Plans a batch from the arguments of `convert`, and runs it. A file that fails stops no other."""
 
 import logging
+import os
 from collections.abc import Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from pathlib import Path
 from queue import SimpleQueue
 
 from fishstream.config import ConvertConfig
-from fishstream.errors import FishstreamError
-from fishstream.jobs.batch.assembly import Assembly, AssemblyOfPieces
-from fishstream.jobs.batch.inputs import Item
-from fishstream.jobs.batch.ledger import Ledger
-from fishstream.jobs.batch.report import BatchProgress, Outcome, Tally, TaskProgress
-from fishstream.jobs.batch.runners import Runner, ThisProcess, as_failure
-from fishstream.jobs.batch.shared_fits import Example, Examples
-from fishstream.jobs.batch.tasks import Made
+from fishstream.errors import FishstreamError, UsageError
+from fishstream.jobs.batch.executors import (
+    InlineExecutor,
+    ProcessExecutor,
+    TaskExecutor,
+    as_fishstream_error,
+)
+from fishstream.jobs.batch.inputs import BatchItem, OutputSuffixes, list_items, single_item
+from fishstream.jobs.batch.record import BatchRecord
+from fishstream.jobs.batch.report import (
+    BatchProgress,
+    BatchProgressTracker,
+    ItemOutcome,
+    TaskProgress,
+)
+from fishstream.jobs.batch.segments import SegmentedOutputBuilder
+from fishstream.jobs.batch.shared_fits import ReferenceStill, ReferenceStillPicker
+from fishstream.jobs.batch.tasks import OutputBuilder, TaskResult
 from fishstream.jobs.convert import Progress
+from fishstream.media.opening import open_source
+from fishstream.media.read.filenames import expand_name
+from fishstream.media.stills.encoding import STILL_SUFFIXES
 from fishstream.media.write.encoders import MUXERS, check_encoding
+from fishstream.media.write.outputs import check_target
+from fishstream.options import values
 from fishstream.pipeline import Interrupted
 from fishstream.system.interrupts import get_interruptibly
 from fishstream.system.messages import collect_warnings
@@ -27,185 +43,270 @@ from fishstream.system.threads import thread_count
 
 log = logging.getLogger(__name__)
 
+MAX_JOBS = 4096
+RESUME_ADVICE = "run the same command again to resume"
+
 
 @dataclass(frozen=True)
-class Spread:
-    """How the work is divided. None of it changes the frames."""
+class Parallelism:
+    """Says how the work is divided. None of it changes the frames."""
 
     jobs: int = 1
-    segment: Fraction | None = None
+    segment_seconds: Fraction | None = None
     scheduler: str | None = None
 
 
+def parse_parallelism(jobs: str | None, segment: str | None, scheduler: str | None) -> Parallelism:
+    """Check the values of --jobs, --segment and --scheduler."""
+    if jobs is not None and scheduler is not None:
+        raise UsageError("--jobs is for this machine; with --scheduler the cluster's workers count")
+    job_count = 1 if jobs is None else values.parsed("--jobs", values.whole(1, MAX_JOBS), jobs)
+    seconds = None
+    if segment is not None:
+        seconds = Fraction(str(values.parsed("--segment", values.positive_seconds, segment)))
+    return Parallelism(job_count, seconds, scheduler)
+
+
+def plan_file_batch(
+    source: str, output: str, config: ConvertConfig, parallelism: Parallelism
+) -> "Batch":
+    """Plan one input into a named file. It is refused whenever a plain conversion would be."""
+    with open_source(source, config.input_options) as opened:
+        check_target(output, opened, config.overwrite)
+    info = opened.info
+    item = single_item(_worker_path(source, parallelism), _worker_path(output, parallelism))
+    if not item.source.is_file() or len(info.files) > 1:
+        partners = tuple(path for path in info.files if path != Path(source))
+        item = BatchItem(item.source, item.output, partners, is_still=info.is_single_frame)
+    if parallelism.segment_seconds and info.has_timeline and info.input is None:
+        log.warning("%s is a sequence of stills, so it is not cut into segments", source)
+        parallelism = replace(parallelism, segment_seconds=None)
+    return Batch([item], _with_worker_paths(config, parallelism), parallelism, record=None)
+
+
+def plan_folder_batch(
+    inputs: Sequence[str],
+    output: str,
+    config: ConvertConfig,
+    parallelism: Parallelism,
+    suffixes: OutputSuffixes,
+    recursive: bool,
+) -> "Batch":
+    """Plan files and folders into an output folder, skipping what its record shows as finished."""
+    folder = _worker_path(output, parallelism)
+    named = [_worker_path(name, parallelism) for name in inputs]
+    paths = [path for name in named for path in ([name] if name.is_dir() else expand_name(name))]
+    is_named_as_file = folder.suffix.lower() in (*MUXERS, *STILL_SUFFIXES)
+    if is_named_as_file and not folder.is_dir() and not output.endswith(("/", os.sep)):
+        raise UsageError(
+            f"a folder or several inputs go into a folder, and {output} names a file;"
+            " stills can make one video, and --join makes one of the files of a take"
+        )
+    if config.input_options.back and (len(paths) > 1 or paths[0].is_dir()):
+        raise UsageError("--back is for one input; in a batch, lens pairs are found by their names")
+    items, passed_over = list_items(paths, folder, suffixes, recursive, config.input_options.join)
+    worker_config = _with_worker_paths(config, parallelism)
+    return Batch(items, worker_config, parallelism, BatchRecord(config), passed_over)
+
+
+def _worker_path(name: str | Path, parallelism: Parallelism) -> Path:
+    """Return a path that a worker can use. A cluster's workers have their own working folder."""
+    if not name:
+        raise UsageError("a file name is empty")
+    return Path(name) if parallelism.scheduler is None else Path(name).absolute()
+
+
+def _with_worker_paths(config: ConvertConfig, parallelism: Parallelism) -> ConvertConfig:
+    options = config.input_options
+    back = options.back and _worker_path(options.back, parallelism)
+    following = tuple(_worker_path(path, parallelism) for path in options.following)
+    return config.with_input_options(back=back, following=following)
+
+
 @dataclass(eq=False)
-class _UnderWay:
-    outcome: Outcome
-    assembly: Assembly
-    futures: dict["Future[Made]", TaskProgress] = field(default_factory=dict)
-    results: list[Made] = field(default_factory=list)
-    is_submitted: bool = False
+class _ActiveItem:
+    """An item whose tasks are being submitted or run."""
+
+    outcome: ItemOutcome
+    builder: OutputBuilder
+    futures: dict["Future[TaskResult]", TaskProgress] = field(default_factory=dict)
+    results: list[TaskResult] = field(default_factory=list)
+    is_fully_submitted: bool = False
 
 
 class Batch:
-    """Planned when it is created, which writes nothing. Without a ledger nothing is skipped."""
+    """A list of conversions. Creating it decides what to skip or refuse, and writes nothing.
+
+    Without a `record`, nothing is skipped. `passed_over` is only kept for the report.
+    """
 
     def __init__(
         self,
-        items: Sequence[Item],
-        order: ConvertConfig,
-        spread: Spread,
-        ledger: Ledger | None,
+        items: Sequence[BatchItem],
+        config: ConvertConfig,
+        parallelism: Parallelism,
+        record: BatchRecord | None,
         passed_over: Sequence[Path] = (),
     ) -> None:
         self.passed_over = passed_over
-        self._order = order
-        self._spread = spread
-        self._ledger = ledger
-        self._replaceable: set[Path] = set()
-        self._under_way: list[_UnderWay] = []
-        self._ended: SimpleQueue[tuple[_UnderWay, Future[Made]]] = SimpleQueue()
-        self._tally: Tally
-        self._measuring: Progress | None = None
+        self._config = config
+        self._parallelism = parallelism
+        self._record = record
+        self._replaceable: set[Path] = set()  # earlier outputs that need no --overwrite
+        self._active: list[_ActiveItem] = []
+        self._done_tasks: SimpleQueue[tuple[_ActiveItem, Future[TaskResult]]] = SimpleQueue()
+        self._tracker: BatchProgressTracker
+        self._motion_progress: Progress | None = None
         for suffix in {item.output.suffix for item in items}:
-            check_encoding(order.encoding, suffix)  # a bad --codec is no one file's fault
+            check_encoding(config.encoding, suffix)  # a bad --codec fails the whole batch
         self.outcomes = [self._plan(item) for item in items]
 
-    def _plan(self, item: Item) -> Outcome:
+    def _plan(self, item: BatchItem) -> ItemOutcome:
+        """Decide whether an item is converted, skipped or refused."""
         if item.problem:
-            return Outcome(item, "failed", FishstreamError(item.problem))
+            return ItemOutcome(item, "failed", FishstreamError(item.problem))
+        output = item.output
         try:
-            if self._ledger and not self._order.overwrite:
-                if self._ledger.is_finished(item):
-                    return Outcome(item, "skipped")
-                self._replaceable.update(self._ledger.replaceable(item))
-            may_replace = self._order.overwrite or item.output in self._replaceable
-            can_replace = (
-                may_replace and item.output.is_file() and not is_locked_by_windows(item.output)
-            )
-            if item.output.exists() and not can_replace:
-                check_output(item.output, may_replace)  # for its reason to refuse
+            if self._record and not self._config.overwrite:
+                if self._record.is_finished(item):
+                    return ItemOutcome(item, "skipped")
+                self._replaceable.update(self._record.replaceable(item))
+            may_replace = self._config.overwrite or output in self._replaceable
+            can_replace = may_replace and output.is_file() and not is_locked_by_windows(output)
+            if output.exists() and not can_replace:
+                check_output(output, may_replace)  # which raises an error with the reason
         except (FishstreamError, OSError) as error:
-            return Outcome(item, "failed", as_failure(error))
-        return Outcome(item)
+            return ItemOutcome(item, "failed", as_fishstream_error(error))
+        return ItemOutcome(item)
 
     def run(self, progress: BatchProgress, measuring: Progress | None = None) -> None:
-        self._measuring = measuring
+        """Convert the planned items, and update `outcomes`.
+
+        Args:
+            progress: Follows the whole batch.
+            measuring: Follows the motion analysis of a video that is cut into segments.
+        """
+        self._motion_progress = measuring
         planned = sum(outcome.status == "planned" for outcome in self.outcomes)
         if not planned:
             return
-        self._tally = Tally(self.outcomes, progress)
-        runner = self._runner(planned)
-        kept = 0
+        self._tracker = BatchProgressTracker(self.outcomes, progress)
+        executor = self._make_executor(planned)
+        kept_segments = 0
         try:
             try:
-                self._work(runner)
+                self._convert_all(executor)
             finally:
-                runner.close()
-                kept = sum(each.assembly.abandon() for each in self._under_way)
+                executor.close()
+                kept_segments = sum(active.builder.abort() for active in self._active)
         except KeyboardInterrupt:
-            is_worth_resuming = kept or any(each.status == "converted" for each in self.outcomes)
-            advice = "the same command carries on from what is finished"
-            raise Interrupted(advice if is_worth_resuming else "") from None
+            has_converted = any(outcome.status == "converted" for outcome in self.outcomes)
+            raise Interrupted(RESUME_ADVICE if kept_segments or has_converted else "") from None
 
-    def _runner(self, files: int) -> Runner:
-        spread = self._spread
-        if spread.scheduler is not None:
-            from fishstream.jobs.batch.cluster import Cluster
+    def _make_executor(self, item_count: int) -> TaskExecutor:
+        jobs, is_segmented = self._parallelism.jobs, bool(self._parallelism.segment_seconds)
+        if self._parallelism.scheduler is not None:
+            from fishstream.jobs.batch.cluster import DaskExecutor
 
-            return Cluster(spread.scheduler, self._order.input_options.timeout)
-        if spread.jobs > thread_count():
-            log.info("there are %d cores to use, so --jobs is held to that", thread_count())
-        if spread.jobs > 1 and len(self.outcomes) == 1 and not spread.segment:
+            return DaskExecutor(self._parallelism.scheduler, self._config.input_options.timeout)
+        if jobs > thread_count():
+            log.info("there are %d cores to use, so --jobs is limited to that", thread_count())
+        if jobs > 1 and len(self.outcomes) == 1 and not is_segmented:
             log.info("--jobs divides one video only with --segment")
-        count = min(spread.jobs, thread_count(), spread.jobs if spread.segment else files)
-        if count == 1:
-            return ThisProcess()
-        from fishstream.jobs.batch.processes import Processes
+        processes = min(jobs, thread_count(), jobs if is_segmented else item_count)
+        return InlineExecutor() if processes == 1 else ProcessExecutor(processes)
 
-        return Processes(count)
-
-    def _work(self, runner: Runner) -> None:
-        examples = Examples()
+    def _convert_all(self, executor: TaskExecutor) -> None:
+        picker = ReferenceStillPicker()
         for outcome in self.outcomes:
             item = outcome.item
-            # Finished stills count too, so that a resumed batch picks the same examples.
-            is_example = item.is_still and len(self.outcomes) > 1
-            example = examples.of(item.source) if is_example else None
+            # Finished stills count too, so that a resumed batch picks the same references.
+            shares_fit = item.is_still and len(self.outcomes) > 1
+            reference = picker.reference_for(item.source) if shares_fit else None
             if outcome.status == "planned":
-                self._begin(outcome, example, runner)
-                self._collect(down_to=runner.files_at_once - 1)
-        self._collect(down_to=0)
+                self._start(outcome, reference, executor)
+                self._collect(max_active=executor.max_active_items - 1)
+        self._collect(max_active=0)
 
-    def _begin(self, outcome: Outcome, example: Example | None, runner: Runner) -> None:
+    def _start(
+        self, outcome: ItemOutcome, reference: ReferenceStill | None, executor: TaskExecutor
+    ) -> None:
+        """Submit all the tasks of one item."""
         item = outcome.item
         try:
-            work = _UnderWay(outcome, self._assembly(item, example))
+            active = _ActiveItem(outcome, self._make_builder(item, reference))
         except FishstreamError as error:
             outcome.fail(error)
-            self._tally.finish(item)
+            self._tracker.finish(item)
             return
-        self._under_way.append(work)
+        self._active.append(active)
         try:
             with collect_warnings(outcome.warnings, this_thread_only=True):
-                tasks = work.assembly.tasks()
-            self._tally.add(item, 1 - sum(share for _, share in tasks))
+                tasks = active.builder.remaining_tasks()
+            self._tracker.advance(item, 1 - sum(share for _, share in tasks))
             for task, share in tasks:
-                progress = TaskProgress(self._tally, item, share)
-                future = runner.submit(task, progress)
-                work.futures[future] = progress
-                future.add_done_callback(lambda ended: self._ended.put((work, ended)))
+                progress = TaskProgress(self._tracker, item, share)
+                future = executor.submit(task, progress)
+                active.futures[future] = progress
+                future.add_done_callback(lambda done: self._done_tasks.put((active, done)))
                 self._collect()
                 if outcome.error:
                     break
         except Exception as error:
-            self._fail(work, error)
-        work.is_submitted = True
-        self._end_if_ready(work)
+            self._fail(active, error)
+        active.is_fully_submitted = True
+        self._finish_if_done(active)
 
-    def _assembly(self, item: Item, example: Example | None) -> Assembly:
-        length, order = self._spread.segment, self._order
-        if self._ledger:  # a folder's takes are known, so no file looks for its chapters
-            order = order.with_input_options(join=bool(item.following), following=item.following)
-        if length and not item.is_still and item.output.suffix.lower() in MUXERS:
-            return AssemblyOfPieces(item, order, length, self._measuring)
-        return Assembly(item, order, example)
+    def _make_builder(self, item: BatchItem, reference: ReferenceStill | None) -> OutputBuilder:
+        config, seconds = self._config, self._parallelism.segment_seconds
+        if self._record:  # a folder's takes are already known, so no file looks for its chapters
+            chapters = item.later_chapters
+            config = config.with_input_options(join=bool(chapters), following=chapters)
+        if seconds and not item.is_still and item.output.suffix.lower() in MUXERS:
+            return SegmentedOutputBuilder(item, config, seconds, self._motion_progress)
+        return OutputBuilder(item, config, reference)
 
-    def _collect(self, down_to: int | None = None) -> None:
-        """Take in the tasks that have ended, and wait until only so many files are under way."""
-        while not self._ended.empty() or (down_to is not None and len(self._under_way) > down_to):
-            work, future = get_interruptibly(self._ended)
-            progress = work.futures.pop(future)
+    def _collect(self, max_active: int | None = None) -> None:
+        """Take the results of finished tasks, waiting until at most `max_active` items are left."""
+        while not self._done_tasks.empty() or (
+            max_active is not None and len(self._active) > max_active
+        ):
+            active, future = get_interruptibly(self._done_tasks)
+            progress = active.futures.pop(future)
             try:
-                made = future.result()
-                progress(made.frames, made.frames)
-                work.results.append(made)
-                work.outcome.warnings += made.warnings
+                result = future.result()
+                progress(result.frames, result.frames)
+                active.results.append(result)
+                active.outcome.warnings += result.warnings
             except Exception as error:
-                self._fail(work, error)
-            self._end_if_ready(work)
+                self._fail(active, error)
+            self._finish_if_done(active)
 
-    def _fail(self, work: _UnderWay, error: Exception) -> None:
-        if work.outcome.error is None:
-            work.outcome.fail(as_failure(error))
-            for future in reversed(work.futures):
+    def _fail(self, active: _ActiveItem, error: Exception) -> None:
+        """Keep an item's first error, and cancel its other tasks."""
+        if active.outcome.error is None:
+            active.outcome.fail(as_fishstream_error(error))
+            for future in reversed(active.futures):
                 future.cancel()
 
-    def _end_if_ready(self, work: _UnderWay) -> None:
-        if work.futures or not work.is_submitted:
+    def _finish_if_done(self, active: _ActiveItem) -> None:
+        """Once an item has no task left, move its output into place or clean up after it."""
+        if active.futures or not active.is_fully_submitted:
             return
-        outcome, assembly = work.outcome, work.assembly
-        if isinstance(assembly, AssemblyOfPieces) and assembly.count:
-            outcome.pieces, outcome.pieces_reused = assembly.count, assembly.reused
+        outcome, builder = active.outcome, active.builder
+        outcome.segments = builder.segment_count
+        outcome.segments_reused = builder.segments_reused
         try:
             if outcome.error is None:
                 with collect_warnings(outcome.warnings, this_thread_only=True):
-                    made = assembly.assemble(work.results)
-                assembly.deliver(made, self._ledger, self._replaceable)
-                outcome.status, outcome.frames = "converted", made.frames
+                    result = builder.combine(active.results)
+                builder.commit(result, self._record, self._replaceable)
+                outcome.status = "converted"
+                outcome.frames = result.frames
         except Exception as error:
-            self._fail(work, error)
-        if outcome.error and (kept := assembly.abandon()):
-            advice = f"{kept} finished piece(s) are kept, and the same command carries on"
+            self._fail(active, error)
+        if outcome.error and (kept := builder.abort()):
+            advice = f"{kept} finished segment(s) are kept; {RESUME_ADVICE}"
             outcome.fail(FishstreamError(f"{outcome.error}; {advice}"))
-        self._under_way.remove(work)
-        self._tally.finish(outcome.item)
+        self._active.remove(active)
+        self._tracker.finish(outcome.item)

@@ -1,4 +1,4 @@
-"""One fit for all the stills of a camera: it saves the work, and a time-lapse holds still."""
+"""Shares one lens fit among the stills of a camera, which saves work and steadies a time lapse."""
 
 import math
 import warnings
@@ -17,128 +17,138 @@ from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.source import Source
+from fishstream.media.tags.exif import BODY_SERIAL_NUMBER, EXIF_IFD, LENS_MODEL, MAKE, MODEL
 from fishstream.settings import Settings
 
-# Circles that differ by less than this share of their radius are one lens in two scenes.
-SAME_CIRCLE = 0.01
+CAMERA_TAGS = (MAKE, MODEL, BODY_SERIAL_NUMBER, LENS_MODEL)
+# Image circles that differ by less than this fraction of their radius belong to the same lens.
+CIRCLE_TOLERANCE = 0.01
 BLACK_LEVEL = 32  # video black is 16 when its range is mislabelled, and sensors add noise
-OUTLINE_SAMPLES = 160  # along the shorter side, at least
-# An outline speaks for a camera only if this much of the frame lies on either side of it.
-LEAST_OUTLINE_SHARE = 0.1
-FITS_KEPT = 16
-MAKE, MODEL, EXIF_FOLDER, SERIAL_NUMBER, LENS_MODEL = 0x010F, 0x0110, 0x8769, 0xA431, 0xA434
+MASK_SIZE = 160  # pixels along the shorter side, at least
+# A mask identifies a camera only if at least this fraction of the frame is inside it, and outside.
+MIN_MASK_FRACTION = 0.1
+MAX_CACHED = 16  # reference stills, and fits for each of them
 
 
-class Example(NamedTuple):
-    """The first still in a folder of one size and, as far as EXIF tells, one camera."""
+class ReferenceStill(NamedTuple):
+    """The first still in a folder that has a given size and, according to EXIF, a given camera."""
 
     path: Path
-    is_named: bool  # EXIF does name the camera
+    names_camera: bool  # its EXIF does identify a camera
 
 
-class Examples:
-    """Picks examples in the batch's own order, so every worker and every rerun fits the same."""
+class ReferenceStillPicker:
+    """Picks references in the batch's order, so that every worker and every rerun fits the same."""
 
     def __init__(self) -> None:
-        self._first: dict[tuple[object, ...], Example] = {}
+        self._references: dict[tuple[object, ...], ReferenceStill] = {}
 
-    def of(self, still: Path) -> Example:
-        size, camera = _header(still)
-        return self._first.setdefault((still.parent, size, camera), Example(still, any(camera)))
+    def reference_for(self, still: Path) -> ReferenceStill:
+        size, camera = _read_size_and_camera(still)
+        key = still.parent, size, camera
+        return self._references.setdefault(key, ReferenceStill(still, any(camera)))
 
 
-def _header(path: Path) -> tuple[tuple[int, int] | None, tuple[str, ...]]:
+def _read_size_and_camera(path: Path) -> tuple[tuple[int, int] | None, tuple[str, ...]]:
+    """Return a picture's size and its CAMERA_TAGS, without decoding it."""
     from PIL import Image
 
     try:
         with warnings.catch_warnings(action="ignore"), Image.open(path) as picture:
-            # Image.getexif alone: that of a PNG would decode the picture to look behind it.
+            # A PNG's own getexif would decode the picture, to look for EXIF after the pixels.
             exif = Image.Image.getexif(picture)
-            tags = {**exif, **exif.get_ifd(EXIF_FOLDER)}
-            names = (MAKE, MODEL, SERIAL_NUMBER, LENS_MODEL)
-            return picture.size, tuple(str(tags.get(name, "")) for name in names)
-    except Exception:  # Pillow has many ways to refuse; the picture is then judged by its circles
+            tags = {**exif, **exif.get_ifd(EXIF_IFD)}
+            return picture.size, tuple(str(tags.get(tag, "")) for tag in CAMERA_TAGS)
+    except Exception:  # Pillow raises many kinds; the picture is then judged by its circles alone
         return None, ()
 
 
-class _Fit(NamedTuple):
-    made_for: tuple[object, ...]
-    outline: Array
-    found: FoundLayout
+class _CachedFit(NamedTuple):
+    key: tuple[object, ...]  # what must be equal for the fit to be reused
+    mask: Array
+    layout: FoundLayout
     settings: Settings
 
 
 class SharedFits:
-    """A still gets an earlier one's fit only if its picture shows the same circles."""
+    """Caches fits, and gives a still an earlier one only if it shows the same image circles."""
 
     def __init__(self) -> None:
-        self._fits: dict[Example, list[_Fit]] = {}
+        self._fits: dict[ReferenceStill, list[_CachedFit]] = {}
 
-    def settings(self, source: Source, request: ConvertConfig, example: Example) -> Settings:
-        if not request.fit or request.profile.top.get("refine") is False:
-            return make_plan(source, request).settings
-        if example not in self._fits:
-            if len(self._fits) == FITS_KEPT:
-                del self._fits[next(iter(self._fits))]
-            self._fits[example] = []
-            if example.path not in source.info.files:
-                # A bad example is reported when its own turn comes.
+    def settings(
+        self, source: Source, config: ConvertConfig, reference: ReferenceStill
+    ) -> Settings:
+        """Return the settings for a still. Its reference is fitted first, if it is new here."""
+        if not config.fit or config.profile.top.get("refine") is False:
+            return make_plan(source, config).settings
+        if reference not in self._fits:
+            if len(self._fits) == MAX_CACHED:
+                oldest = next(iter(self._fits))
+                del self._fits[oldest]
+            self._fits[reference] = []
+            if reference.path not in source.info.files:
                 with (
-                    suppress(FishstreamError),
-                    open_source(example.path, request.input_options) as first,
+                    suppress(FishstreamError),  # a bad reference is reported by its own task
+                    open_source(reference.path, config.input_options) as first,
                 ):
-                    self._settings(first, request, example)
-        return self._settings(source, request, example)
+                    self._reuse_or_fit(first, config, reference)
+        return self._reuse_or_fit(source, config, reference)
 
-    def _settings(self, source: Source, request: ConvertConfig, example: Example) -> Settings:
-        fits = self._fits[example]
-        made_for = (source.info.size, source.info.declared, request)
-        candidates = [fit for fit in fits if fit.made_for == made_for]
+    def _reuse_or_fit(
+        self, source: Source, config: ConvertConfig, reference: ReferenceStill
+    ) -> Settings:
+        fits = self._fits[reference]
+        key = (source.info.size, source.info.declared, config)
+        candidates = [fit for fit in fits if fit.key == key]
         picture = to_bgr8(source.samples(1)[0])
-        outline = _outline(picture)
-        for fit in candidates:  # this spares most stills the search for circles
-            if _is_same_outline(fit.outline, outline):
+        mask = _image_mask(picture)
+        for fit in candidates:  # comparing masks spares most stills the search for circles
+            if _is_same_mask(fit.mask, mask):
                 return fit.settings
-        found = find_layout([picture])
+        layout = find_layout([picture])
         for fit in candidates:
-            if _is_same_camera(fit.found, found, example.is_named):
+            if _is_same_camera(fit.layout, layout, reference.names_camera):
                 return fit.settings
-        if len(fits) == FITS_KEPT:
+        if len(fits) == MAX_CACHED:
             fits.pop()
-        fits.append(_Fit(made_for, outline, found, make_plan(source, request).settings))
+        fits.append(_CachedFit(key, mask, layout, make_plan(source, config).settings))
         return fits[-1].settings
 
 
-def _outline(picture: Array) -> Array:
-    """A coarse mask of all that is not black surround: it has something lit on every side."""
-    step = max(min(picture.shape[:2]) // OUTLINE_SAMPLES, 1)
-    is_lit = picture[::step, ::step, 1] > BLACK_LEVEL
-    inside = np.ones_like(is_lit)
+def _image_mask(picture: Array) -> Array:
+    """Return a coarse mask of the image circles: the pixels with a bright one on all four sides."""
+    step = max(min(picture.shape[:2]) // MASK_SIZE, 1)
+    is_bright = picture[::step, ::step, 1] > BLACK_LEVEL
+    mask = np.ones_like(is_bright)
     for axis in (0, 1):
-        inside &= np.logical_or.accumulate(is_lit, axis)
-        inside &= np.flip(np.logical_or.accumulate(np.flip(is_lit, axis), axis), axis)
-    return inside
+        mask &= np.logical_or.accumulate(is_bright, axis)
+        mask &= np.flip(np.logical_or.accumulate(np.flip(is_bright, axis), axis), axis)
+    return mask
 
 
-def _is_same_outline(known: Array, new: Array) -> bool:
-    """A circle that moves or grows by a share of its radius changes more than that of its area."""
-    is_telling = LEAST_OUTLINE_SHARE < known.mean() < 1 - LEAST_OUTLINE_SHARE
-    return bool(is_telling and np.count_nonzero(known != new) < SAME_CIRCLE * known.sum())
+def _is_same_mask(known: Array, new: Array) -> bool:
+    """Compare by area, which changes by a larger fraction than a circle's centre or radius does."""
+    is_distinctive = MIN_MASK_FRACTION < known.mean() < 1 - MIN_MASK_FRACTION
+    return bool(is_distinctive and np.count_nonzero(known != new) < CIRCLE_TOLERANCE * known.sum())
 
 
-def _is_same_camera(known: FoundLayout, new: FoundLayout, is_named: bool) -> bool:
-    """Where a picture is too dark to show a circle, EXIF has the last word."""
-    if is_named and known.sure and not new.sure:
+def _is_same_camera(known: FoundLayout, new: FoundLayout, exif_names_camera: bool) -> bool:
+    """Compare two layouts and their circles. If the new picture is too dark, EXIF decides."""
+    if exif_names_camera and known.sure and not new.sure:
         return True
     if (known.layout, known.stacked, known.stereo) != (new.layout, new.stacked, new.stereo):
         return False
-    return all(
-        _is_close(old, circle) if old and circle else circle is None and (is_named or old is None)
-        for old, circle in zip(known.circles, new.circles, strict=True)
-    )
+
+    def agree(known_circle: Circle | None, new_circle: Circle | None) -> bool:
+        if known_circle and new_circle:
+            return _is_same_circle(known_circle, new_circle)
+        return new_circle is None and (exif_names_camera or known_circle is None)
+
+    return all(agree(*pair) for pair in zip(known.circles, new.circles, strict=True))
 
 
-def _is_close(first: Circle, second: Circle) -> bool:
+def _is_same_circle(first: Circle, second: Circle) -> bool:
     shift = math.dist(first.center, second.center)
     growth = max(abs(a - b) for a, b in zip(first.radius, second.radius, strict=True))
-    return max(shift, growth) <= SAME_CIRCLE * min(first.radius)
+    return max(shift, growth) <= CIRCLE_TOLERANCE * min(first.radius)

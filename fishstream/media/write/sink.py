@@ -11,12 +11,13 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from fishstream import chain
 from fishstream.config import InputOptions, OutputOptions
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Size
 from fishstream.media.pixels import allocate_frame
 from fishstream.media.read.source import Source, SourceInfo
-from fishstream.motion.correction import Correction, steadied
+from fishstream.motion.correction import Correction
 from fishstream.settings import Settings
 
 MAX_CATCH_UP_SECONDS = 0.5  # a paced file that falls further behind continues from where it is
@@ -43,8 +44,8 @@ class Job:
 
     def settings_at(self, seconds: float) -> Settings:
         """Return the settings at a time in the source, with keyframes and stabilization applied."""
-        settings = self.settings.at(seconds)
-        return steadied(settings, self.correction.at(seconds)) if self.correction else settings
+        rotation = self.correction.at(seconds) if self.correction else None
+        return chain.settings_at(self.settings, seconds, rotation)
 
 
 class OutputClosedError(Exception):

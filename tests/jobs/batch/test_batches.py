@@ -17,7 +17,7 @@ from support import first_frame, lettered_globe, make_clip, probe, read, wait_fo
 from support.segments import ENVIRONMENT, SMALL
 
 from fishstream.jobs.batch import shared_fits
-from fishstream.jobs.batch.workspace import Workspace
+from fishstream.jobs.batch.tasks import StagingFolder
 from fishstream.render.renderer import Renderer
 
 TWO_LENSES = "v360=e:dfisheye:h_fov=190:v_fov=190:w=512:h=256"
@@ -167,8 +167,8 @@ def test_finished_means_the_same_input_and_settings(batch):
     batch("in", "-o", "out")
     Path("out/b.png").unlink()
     os.utime("in/c.png", (0, 0))
-    with Path("out/.fishstream-finished.jsonl").open("a") as ledger:
-        ledger.write('{"format": 1, "outp')  # as a full disk leaves it
+    with Path("out/.fishstream-finished.jsonl").open("a") as record:
+        record.write('{"format": 1, "outp')  # as a full disk leaves it
     assert list(batch("in", "-o", "out").values()) == ["skipped", *["converted"] * 2, "skipped"]
     assert set(batch("in", "-o", "out").values()) == {"skipped"}
     assert set(batch("in", "-o", "out", "--size", "16x8").values()) == {"converted"}
@@ -189,7 +189,7 @@ def test_only_overwrite_replaces_what_cannot_be_made_again(batch):
     assert set(batch("in", "-o", "out", "--overwrite").values()) == {"converted"}
 
 
-def test_a_ledger_of_the_first_format_is_still_understood(batch):
+def test_a_record_of_the_first_format_is_still_understood(batch):
     """Later releases must read this line, and come to the same digests."""
     for folder in ("in", "out"):
         Path(folder).mkdir()
@@ -205,9 +205,9 @@ def test_a_ledger_of_the_first_format_is_still_understood(batch):
 
 def test_two_runs_do_not_make_the_same_output_at_once(cli):
     still("in/a.png")
-    other_run = Workspace(Path("out/a.png"))
+    other_run = StagingFolder(Path("out/a.png"))
     assert "another fishstream" in cli("convert", "in", "-o", "out", *SMALL, status=1).err
-    other_run.leave()
+    other_run.release()
 
 
 def fisheye(path, centre, turn):

@@ -13,9 +13,9 @@ import numpy as np
 import psutil
 import pytest
 from support import IS_WINDOWS, linux_only, make_clip, read, wait_for, write
-from support.segments import ENVIRONMENT, SMALL, checksums, notes, start
+from support.segments import ENVIRONMENT, SMALL, checksums, manifests, start
 
-from fishstream.jobs.batch.cluster import Cluster
+from fishstream.jobs.batch.cluster import DaskExecutor
 
 if IS_WINDOWS and hasattr(ctypes.windll.ntdll, "wine_get_version"):
     pytest.skip("Dask waits for ever for Windows's coarse clock", allow_module_level=True)
@@ -84,7 +84,7 @@ def test_a_worker_killed_in_mid_job_changes_nothing(cli, client, add_workers, tm
     process = start(tmp_path, "clip.mp4", "-o", "out.mkv", *LOSSLESS, "--segment", 1, *on_cluster)
     wait_for(lambda: all(client.processing().values()))
     suspend(workers[0])  # so that the job cannot end before the kill
-    wait_for(lambda: notes(tmp_path), seconds=120)
+    wait_for(lambda: manifests(tmp_path), seconds=120)
     assert process.poll() is None
     workers[0].kill()
     messages = process.communicate(timeout=120)[1]
@@ -105,7 +105,7 @@ def test_a_worker_killed_in_mid_job_changes_nothing(cli, client, add_workers, tm
 
 def test_the_loss_of_the_last_worker_is_told(client, add_workers, caplog):
     (worker,) = add_workers(1)
-    with closing(Cluster(client.scheduler.address, timeout=30)):
+    with closing(DaskExecutor(client.scheduler.address, timeout=30)):
         assert not caplog.messages
         worker.kill()
         wait_for(lambda: "lost its last worker; waiting for another" in caplog.text)

@@ -9,7 +9,7 @@ from typing import get_type_hints
 import pytest
 
 from fishstream.config import ConvertConfig
-from fishstream.jobs.batch.ledger import order_digest
+from fishstream.jobs.batch.record import config_digest
 from fishstream.options.table import ConvertOptions
 
 FLIGHT = Path(__file__).parents[2] / "released" / "flight.toml"
@@ -58,8 +58,8 @@ IGNORED = {
 
 @pytest.mark.parametrize(("options", "expected"), PINNED)
 def test_options_keep_their_released_digest(options, expected):
-    assert order_digest(ConvertConfig.from_options(options)) == expected
-    assert order_digest(ConvertConfig.from_options(options | IGNORED)) == expected
+    assert config_digest(ConvertConfig.from_options(options)) == expected
+    assert config_digest(ConvertConfig.from_options(options | IGNORED)) == expected
 
 
 def test_every_option_is_pinned_or_ignored():

@@ -1,4 +1,4 @@
-"""Pieces join to what a single run makes, and a run that was cut off carries on."""
+"""Segments join to what a single run makes, and a run that was cut off resumes."""
 
 import errno
 import json
@@ -20,14 +20,14 @@ from support import (
     write,
 )
 from support.probing import packet_times
-from support.segments import SMALL, checksums, notes, only_file, start
+from support.segments import SMALL, checksums, manifests, only_file, start
 
-from fishstream.jobs.batch import pieces
+from fishstream.jobs.batch import segments
 from fishstream.media.write.segments import SegmentSink
 from fishstream.render.warper import Warper
 
 LOSSLESS = [*SMALL, "--codec", "ffv1"]
-IN_PIECES = ["clip.mp4", "-o", "out.mkv", *LOSSLESS, "--segment", "1"]
+IN_SEGMENTS = ["clip.mp4", "-o", "out.mkv", *LOSSLESS, "--segment", "1"]
 HALVES = "[0]split[a][b];[a]crop=128:128:0:0[front];[b]crop=128:128:128:0[back]"
 TWO_TRACKS = ["-filter_complex", HALVES, "-map", "[front]", "-map", "[back]", "-map", 1]
 UNEVEN = ["-vf", "select='lt(mod(n*n,7),3)*not(between(n,50,95))'", "-fps_mode", "vfr"]
@@ -40,8 +40,8 @@ def clip(tmp_path):
 
 def both_ways(cli, source, suffix, *options, segment=1):
     cli("convert", source, "-o", f"single{suffix}", *options)
-    in_pieces = ["--segment", segment, "--json"]
-    entry = only_file(cli("convert", source, "-o", f"joined{suffix}", *options, *in_pieces))
+    in_segments = ["--segment", segment, "--json"]
+    entry = only_file(cli("convert", source, "-o", f"joined{suffix}", *options, *in_segments))
     assert entry["pieces"] > 1
     return f"single{suffix}", f"joined{suffix}"
 
@@ -52,8 +52,10 @@ def test_real_footage_on_two_processes_equals_a_single_run(cli, footage, monkeyp
     source = footage / "video" / "gear360_road_720p.mp4"
     options = ["--codec", "ffv1", "--size", "320x160", "--start", "7.5", "--parallax"]
     cli("convert", source, "-o", "single.mkv", *options)
-    in_pieces = ["--jobs", 2, "--segment", 0.5, "--json"]
-    assert only_file(cli("convert", source, "-o", "joined.mkv", *options, *in_pieces))["pieces"] > 1
+    in_segments = ["--jobs", 2, "--segment", 0.5, "--json"]
+    assert (
+        only_file(cli("convert", source, "-o", "joined.mkv", *options, *in_segments))["pieces"] > 1
+    )
     assert checksums("joined.mkv") == checksums("single.mkv")
 
 
@@ -103,12 +105,12 @@ def test_every_codec_joins_at_a_varying_rate(cli, tmp_path, codec, suffix):
     ffmpeg("-xerror", "-err_detect", "explode", "-i", joined, "-fps_mode", "vfr", "-f", "null", "-")
 
 
-def test_pieces_that_lack_frames_are_no_success(refused, clip, monkeypatch):
+def test_segments_that_lack_frames_are_no_success(refused, clip, monkeypatch):
     write = SegmentSink.write
     monkeypatch.setattr(
         SegmentSink, "write", lambda sink, frame: frame.time == 2 or write(sink, frame)
     )
-    assert "only 119 of the 120 frames" in refused("convert", *IN_PIECES, "-q", status=1)
+    assert "only 119 of the 120 frames" in refused("convert", *IN_SEGMENTS, "-q", status=1)
 
 
 def test_b_frames_join_losslessly_in_a_tagged_mp4(cli, clip):
@@ -137,7 +139,7 @@ def test_what_is_smoothed_over_time_does_not_jump_at_a_join(cli, tmp_path, monke
     assert checksums("abrupt.mkv")[30:] != checksums(single)[30:]
 
 
-def test_a_moving_view_does_not_start_again_in_each_piece(cli, clip, tmp_path):
+def test_a_moving_view_does_not_start_again_in_each_segment(cli, clip, tmp_path):
     keyframes = "[[keyframe]]\ntime = 0\nyaw = 0\n[[keyframe]]\ntime = 4\nyaw = 120\n"
     (tmp_path / "flight.toml").write_text("version = 1\n" + keyframes)
     view = ["--profile", "flight.toml", "--to", "perspective", "--size", "96x64"]
@@ -147,11 +149,11 @@ def test_a_moving_view_does_not_start_again_in_each_piece(cli, clip, tmp_path):
 
 @pytest.fixture
 def cut_off(cli, clip, monkeypatch):
-    """A run that found the disk full in its third piece."""
+    """A run that found the disk full in its third segment."""
     finish = SegmentSink.finish
 
     def fill_up(sink):
-        if len(notes(".")) == 2:
+        if len(manifests(".")) == 2:
             monkeypatch.setattr(os, "fsync", no_space)
         finish(sink)
 
@@ -161,15 +163,15 @@ def cut_off(cli, clip, monkeypatch):
     fsync = os.fsync
     with monkeypatch.context() as patch:
         patch.setattr(SegmentSink, "finish", fill_up)
-        line = cli("convert", *IN_PIECES, "-q", status=1).err
+        line = cli("convert", *IN_SEGMENTS, "-q", status=1).err
     monkeypatch.setattr(os, "fsync", fsync)
     assert "cannot write out.mkv: no space left" in line
-    assert len(notes(".")) == 2
+    assert len(manifests(".")) == 2
 
 
-def test_a_full_disk_costs_one_piece_and_the_fit_is_kept(cli, cut_off, tmp_path, monkeypatch):
-    monkeypatch.setattr(pieces, "plan_job", None)
-    assert only_file(cli("convert", *IN_PIECES, "--json"))["pieces_reused"] == 2
+def test_a_full_disk_costs_one_segment_and_the_fit_is_kept(cli, cut_off, tmp_path, monkeypatch):
+    monkeypatch.setattr(segments, "plan_job", None)
+    assert only_file(cli("convert", *IN_SEGMENTS, "--json"))["pieces_reused"] == 2
     cli("convert", "clip.mp4", "-o", "single.mkv", *LOSSLESS)
     assert checksums("out.mkv") == checksums("single.mkv")
     assert not list(tmp_path.glob(".*"))
@@ -181,12 +183,12 @@ def change_the_input(folder):
     os.utime(folder / "clip.mp4", ns=(before.st_atime_ns, before.st_mtime_ns))
 
 
-def truncate_a_piece(folder):
-    os.truncate(min(folder.glob(".fishstream-*/piece-*.mkv")), 999)
+def truncate_a_segment(folder):
+    os.truncate(min(folder.glob(".fishstream-*/segment-*.mkv")), 999)
 
 
 def store_another_format(folder):
-    (path,) = folder.glob(".fishstream-*/split.json")
+    (path,) = folder.glob(".fishstream-*/plan.json")
     path.write_text(json.dumps(json.loads(path.read_text()) | {"format": 99, "cuts": "?"}))
 
 
@@ -195,14 +197,14 @@ def store_another_format(folder):
     [
         (None, ["--yaw", "5"], 0),
         (change_the_input, [], 0),
-        (truncate_a_piece, [], 1),
-        (store_another_format, [], 2),  # the split is planned again, and comes out the same
+        (truncate_a_segment, [], 1),
+        (store_another_format, [], 2),  # the plan is made again, and comes out the same
     ],
 )
-def test_only_the_right_pieces_are_reused(cli, cut_off, tmp_path, change, options, reused):
+def test_only_the_right_segments_are_reused(cli, cut_off, tmp_path, change, options, reused):
     if change:
         change(tmp_path)
-    assert only_file(cli("convert", *IN_PIECES, *options, "--json"))["pieces_reused"] == reused
+    assert only_file(cli("convert", *IN_SEGMENTS, *options, "--json"))["pieces_reused"] == reused
     cli("convert", "clip.mp4", "-o", "single.mkv", *LOSSLESS, *options)
     assert checksums("out.mkv") == checksums("single.mkv")
 
@@ -210,25 +212,25 @@ def test_only_the_right_pieces_are_reused(cli, cut_off, tmp_path, change, option
 @pytest.mark.slow
 def test_a_killed_and_an_interrupted_run_resume_to_the_same_output(cli, tmp_path):
     make_clip(tmp_path / "clip.mp4", "-g", 15, "-preset", "ultrafast", seconds=20)
-    arguments = [*IN_PIECES, "--size", "512x256"]
+    arguments = [*IN_SEGMENTS, "--size", "512x256"]
 
-    def after_more_pieces():
-        before = len(notes(tmp_path))
+    def after_more_segments():
+        before = len(manifests(tmp_path))
         process = start(tmp_path, *arguments, "--jobs", 2, "-q")
-        wait_for(lambda: len(notes(tmp_path)) > before or process.poll() is not None)
+        wait_for(lambda: len(manifests(tmp_path)) > before or process.poll() is not None)
         return process
 
     # Workers share the pipe, so it ends only when the last of them has gone.
-    killed = after_more_pieces()
+    killed = after_more_segments()
     killed.kill()
     assert killed.communicate(timeout=30)[1] == ""
-    interrupted = after_more_pieces()
+    interrupted = after_more_segments()
     send(interrupted, signal.SIGINT)
     (line,) = interrupted.communicate(timeout=30)[1].splitlines()
     assert killed.returncode == (1 if IS_WINDOWS else -signal.SIGKILL)
     assert interrupted.returncode == 130
-    assert "the same command carries on" in line
-    done = len(notes(tmp_path))
+    assert "run the same command again to resume" in line
+    done = len(manifests(tmp_path))
     assert only_file(cli("convert", *arguments, "--json"))["pieces_reused"] == done >= 2
     cli("convert", "clip.mp4", "-o", "single.mkv", *LOSSLESS, "--size", "512x256")
     assert checksums("out.mkv") == checksums("single.mkv")

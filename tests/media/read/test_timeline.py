@@ -149,7 +149,7 @@ def test_a_file_that_cannot_be_cut_says_so(cli):
     (entry,) = report["files"]
     assert (entry["frames"], entry["pieces"]) == (150, 1)
     assert entry["warnings"] == [
-        "in.ts has a clock that restarts or jumps, so it stays in one piece"
+        "in.ts has a clock that restarts or jumps, so it is not cut into segments"
     ]
 
 

@@ -124,14 +124,14 @@ def test_a_sound_stays_with_what_makes_it(cli, tmp_path):
     assert gains_of(heard("out.mov")) == pytest.approx(seen, abs=0.04)
 
 
-@pytest.mark.parametrize("pieces", [(), ("--segment", 0.5)])
-def test_sound_follows_keyframes(cli, tmp_path, pieces):
+@pytest.mark.parametrize("segments", [(), ("--segment", 0.5)])
+def test_sound_follows_keyframes(cli, tmp_path, segments):
     keyframes = (
         "version = 1\n[[keyframe]]\ntime = 0.6\nyaw = 0\n[[keyframe]]\ntime = 1.1\nyaw = -90\n"
     )
     (tmp_path / "pan.toml").write_text(keyframes)
     source = ambisonic(tmp_path / "in.mov", seconds=1.5)
-    options = "--profile", "pan.toml", "--start", 0.3, *pieces
+    options = "--profile", "pan.toml", "--start", 0.3, *segments
     cli("convert", source, "-o", "out.mov", *SPHERE, *options)
     sound = heard("out.mov")
     assert is_marked(tmp_path / "out.mov")

@@ -13,7 +13,7 @@ from support.probing import first_frame_info
 from support.telemetry_files import add_data_track, camm
 
 SAME = "--from", "equirect", "--to", "equirect", "--preset", "ultrafast"
-WHOLE_OR_IN_PIECES = pytest.mark.parametrize("pieces", [(), ("--segment", 1)])
+WHOLE_OR_IN_SEGMENTS = pytest.mark.parametrize("segments", [(), ("--segment", 1)])
 PLACE = "+48.8584+002.2945+035.000/"
 NOON_IN_GPS_TIME = 1399032018
 CUES = """1
@@ -87,11 +87,11 @@ def drive(tmp_path_factory):
     return add_data_track(path, b"camm", samples)
 
 
-@WHOLE_OR_IN_PIECES
+@WHOLE_OR_IN_SEGMENTS
 @pytest.mark.parametrize("name", ["out.mp4", "out.mkv", "out.webm"])
-def test_subtitles_chapters_and_tags_are_cut_with_the_picture(cli, phone, name, pieces):
+def test_subtitles_chapters_and_tags_are_cut_with_the_picture(cli, phone, name, segments):
     span = "--start", 1, "--duration", 1.5
-    assert cli("convert", phone, "-o", name, *SAME, *span, *pieces, "--quiet").err == ""
+    assert cli("convert", phone, "-o", name, *SAME, *span, *segments, "--quiet").err == ""
     assert cues_of(name)[:3] == [
         "00:00:00,000 --> 00:00:00,500",
         "across",
@@ -109,10 +109,10 @@ def test_subtitles_chapters_and_tags_are_cut_with_the_picture(cli, phone, name, 
         assert exiftool(name, "GPSLatitude") == ["48.8584"]
 
 
-@WHOLE_OR_IN_PIECES
-def test_a_gps_track_is_cut_and_timed_and_the_gyro_is_named(cli, drive, pieces):
+@WHOLE_OR_IN_SEGMENTS
+def test_a_gps_track_is_cut_and_timed_and_the_gyro_is_named(cli, drive, segments):
     result = cli(
-        "convert", drive, "-o", "out.mp4", *SAME, "--start", 0.9, "--duration", 1.8, *pieces
+        "convert", drive, "-o", "out.mp4", *SAME, "--start", 0.9, "--duration", 1.8, *segments
     )
     times, latitudes = (
         np.array(exiftool("out.mp4", tag), float) for tag in ("SampleTime", "Track2:GPSLatitude")
@@ -229,9 +229,9 @@ def test_hdr10_data_is_kept(cli, hdr10, name, options):
     assert ("--codec hevc" in advice and "--pixel-format yuv420p" in advice) == (not options)
 
 
-@WHOLE_OR_IN_PIECES
-def test_hdr_going_to_8_bits_is_tone_mapped(cli, hdr10, pieces):
-    options = "--pixel-format", "yuv420p", "--crf", 5, *pieces
+@WHOLE_OR_IN_SEGMENTS
+def test_hdr_going_to_8_bits_is_tone_mapped(cli, hdr10, segments):
+    options = "--pixel-format", "yuv420p", "--crf", 5, *segments
     assert "tone-mapped" in cli("convert", hdr10, "-o", "out.mp4", *SAME, *options).err
     curve = f"tonemap=mobius:param=0.5:peak={10000 / 203}:desat=0"
     light = "zscale=t=linear:npl=203:agamma=0,format=gbrpf32le,zscale=p=bt709"
