@@ -205,6 +205,18 @@ def test_a_jpeg_that_a_download_left_zeros_in(cli, tmp_path, gap):
     assert "is damaged" in cli("convert", "in.jpg", *SAME, "-o", "out.png").err
 
 
+@pytest.mark.parametrize("quirk", ["padding before the end", "fill bytes", "broken metadata"])
+def test_a_quirk_outside_the_picture_data_is_no_damage(cli, tmp_path, quirk):
+    content = cv2.imencode(".jpg", scene())[1].tobytes()
+    quirky = {
+        "padding before the end": content[:-2] + bytes(9) + content[-2:],
+        "fill bytes": content.replace(b"\xff\xc4", b"\xff\xff\xff\xc4", 1),
+        "broken metadata": content[:2] + b"\xff\xe3\0\3x" + content[2:],
+    }
+    (tmp_path / "in.jpg").write_bytes(quirky[quirk])
+    assert not warnings_of(cli("convert", "in.jpg", *SAME, "-o", "out.png"))
+
+
 def test_zeros_after_a_whole_jpeg_are_no_damage(cli, tmp_path):
     (tmp_path / "in.jpg").write_bytes(cv2.imencode(".jpg", scene())[1].tobytes() + bytes(4096))
     assert not warnings_of(cli("convert", "in.jpg", *SAME, "-o", "out.png"))

@@ -48,7 +48,7 @@ def check_boxes(content):
     assert len(read_user_data(io.BytesIO(content))) <= len(content)
     SphericalMetadata().completed_from(io.BytesIO(content))
     found = read_movie_metadata(io.BytesIO(content), theta.BOXES)
-    check_telemetry(theta.parse(found.user_data, found.recorded))
+    check_telemetry(theta.parse(found.user_data, found.creation_time))
 
 
 def check_matroska(content):
