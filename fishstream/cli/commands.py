@@ -100,10 +100,10 @@ def preview(
     from fishstream.media.urls import display_name
     from fishstream.render.warper import warm_up
     from fishstream.system.outputs import check_output
-    from fishstream.viewer.viewport import opens_looking_around
-    from fishstream.viewer.window.clip import Origin
+    from fishstream.viewer.viewport import starts_in_look_around
     from fishstream.viewer.window.convert_options import equivalent_options
     from fishstream.viewer.window.preview import Preview
+    from fishstream.viewer.window.saving import SourceReference
 
     config = ConvertConfig.from_options(options)
     options.pop("roll_over", None)
@@ -126,13 +126,15 @@ def preview(
             settings,
             save_profile,
             config.encoding.roll_over,
-            opens_looking_around(settings, config),
-            Origin(source, config.input_options),
+            starts_in_look_around(settings, config),
+            SourceReference(source, config.input_options),
         )
         preview.run()
         controls, saved = preview.session.controls, preview.saver.saved_profile
         same = equivalent_options(opened, options, config, controls, saved)
-    print(command_line([*convert, *flags.as_arguments(same | preview.clipper.span.options)]))
+    print(
+        command_line([*convert, *flags.as_arguments(same | preview.exporter.clip.convert_options)])
+    )
 
 
 @flags.with_flags(flags.SOURCE, flags.VIEW, flags.MOTION, flags.INPUT)
@@ -185,16 +187,16 @@ def serve(
     from fishstream.config import ConvertConfig
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
-    from fishstream.viewer.viewport import opens_looking_around
-    from fishstream.viewer.web.address import Address, Tokens
+    from fishstream.viewer.viewport import starts_in_look_around
+    from fishstream.viewer.web.access import AccessTokens, ListenAddress
     from fishstream.viewer.web.server import serve
 
     show_messages(quiet)
     config = ConvertConfig.from_options(options)
-    address = Address(host, port, Tokens(token, watch_token))
+    address = ListenAddress(host, port, AccessTokens(token, watch_token))
     with address.listen() as listener, open_source(source, config.input_options) as opened:
         settings = replace(make_plan(opened, config).settings, sampler=config.sampler)
-        is_looking = opens_looking_around(settings, config)
+        is_looking = starts_in_look_around(settings, config)
         announce = partial(print, address.url(listener), flush=True)
         serve(opened, settings, listener, address.tokens, is_looking, announce)
 

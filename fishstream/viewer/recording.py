@@ -1,136 +1,225 @@
-"""Recording what a window or a page shows, from one press of R to the next."""
+"""Record what a window or a page shows.
+
+`RecordingController` decides when a file starts and ends, and which frames go into it. For each
+file it makes a `BackgroundRecorder`, which renders and encodes on a thread of its own.
+"""
 
 import logging
 import math
+import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from pathlib import Path
 from typing import Protocol
 
-from fishstream.errors import reason
+from fishstream import pipeline
+from fishstream.chain import Chain
+from fishstream.config import OutputOptions
+from fishstream.errors import FishstreamError
+from fishstream.frames import Frame
+from fishstream.jobs.convert import video_size
+from fishstream.media.read.live import CaptureClock
+from fishstream.media.read.source import DEFAULT_TIME_BASE, Frames, SourceInfo
+from fishstream.media.write.outputs import open_sink
+from fishstream.media.write.sink import Job
 from fishstream.settings import Settings
-from fishstream.viewer.recorder import Recorder
-from fishstream.viewer.session import Scene, Session
+from fishstream.system.outputs import cannot_write
+from fishstream.system.queues import BoundedQueue
+from fishstream.viewer.background import FileWorker
+from fishstream.viewer.session import RenderState, Session
+
+MAX_QUEUED_FRAMES = 8  # any more are dropped
 
 
-class Folder(Protocol):
-    """Where recordings go. Called on the recording's thread."""
+class RecordingDestination(Protocol):
+    """Names the files of a recording, and is told when each is closed, on a worker thread."""
 
-    def begin(self) -> Path: ...
+    def new_recording_path(self) -> Path: ...
 
-    def end(self, path: Path, is_whole: bool) -> None: ...
+    def on_recording_closed(self, path: Path, is_complete: bool) -> None: ...
 
 
 @dataclass
-class _File:
-    recorder: Recorder
-    last: Scene  # that the recorder was given
-    ends_at: float
+class _ActiveRecording:
+    """The file that is being written."""
+
+    recorder: "BackgroundRecorder"
+    last_state: RenderState
+    deadline: float  # when the next file must begin, on the monotonic clock
+
+    def add_final_frame(self) -> None:
+        self.recorder.add_final(self.last_state.frame, self.last_state.stabilized_settings)
 
 
-class Recording:
-    """Files are opened and closed in order on one thread, so a slow disk holds up no picture."""
+class RecordingController:
+    """Starts and stops recording, and splits it into files where that is necessary.
+
+    Args:
+        get_state: Returns what is to be recorded at this moment.
+        roll_over: The value of `--roll-over`, in minutes. The sink then numbers its own files.
+        max_file_seconds: After this long, the destination is asked for a new file.
+    """
 
     def __init__(
         self,
         session: Session,
-        look: Callable[[], Scene],
-        folder: Folder,
+        get_state: Callable[[], RenderState],
+        destination: RecordingDestination,
         roll_over: float | None = None,
-        longest_file: float = math.inf,
+        max_file_seconds: float = math.inf,
     ) -> None:
         self._session = session
-        self._look = look
-        self._folder = folder
+        self._get_state = get_state
+        self._destination = destination
         self._roll_over = roll_over
-        self._longest_file = longest_file  # seconds
-        self._file: _File | None = None  # changes under the session's lock
+        self._max_file_seconds = max_file_seconds
+        self._active: _ActiveRecording | None = None  # changes only under the session's lock
         self._is_closed = False
-        self._worker = ThreadPoolExecutor(1)
-        session.listeners.append(self._record)
+        self._worker = FileWorker(session)
+        session.listeners.append(self._on_change)
 
     @property
     def path(self) -> Path | None:
-        """Of the file that is being written."""
-        file = self._file
-        return file.recorder.path if file else None
+        """The file that is being written, if there is one."""
+        active = self._active
+        return active.recorder.path if active else None
 
     def toggle(self) -> None:
-        self._later(lambda: self._finish(self._detach()) if self._file else self._start())
+        """Start or stop recording, without waiting for the file to be opened or closed."""
+        self._worker.submit(lambda: self._stop() if self._active else self._start())
 
     def close(self) -> None:
-        """Waits until the file is complete. It may be called again."""
+        """Stop recording, and wait until the file is complete. A second call does nothing."""
         self._is_closed = True
         with suppress(ValueError):
-            self._session.listeners.remove(self._record)
-        self._later(lambda: self._finish(self._detach()))
-        self._worker.shutdown()
-
-    def _later(self, work: Callable[[], None]) -> None:
-        def attempt() -> None:
-            try:
-                work()
-            except Exception as error:  # the picture carries on, whatever the disk does
-                self._session.tell(reason(error), logging.WARNING)
-
-        with suppress(RuntimeError):  # closed meanwhile
-            self._worker.submit(attempt)
+            self._session.listeners.remove(self._on_change)
+        self._worker.submit(self._stop)
+        self._worker.close()
 
     def _start(self) -> None:
-        scene = self._look()
-        info = replace(self._session.source.info, size=scene.frame.size)
-        recorder = Recorder(self._folder.begin(), info, scene.settings, self._roll_over)
-        recorder.add(scene.frame, scene.steady_settings)
-        with self._session.steering():
-            self._file = _File(recorder, scene, time.monotonic() + self._longest_file)
+        state = self._get_state()
+        info = replace(self._session.source.info, size=state.frame.size)
+        path = self._destination.new_recording_path()
+        recorder = BackgroundRecorder(path, info, state.settings, self._roll_over)
+        recorder.add(state.frame, state.stabilized_settings)
+        with self._session.edit_controls():
+            deadline = time.monotonic() + self._max_file_seconds
+            self._active = _ActiveRecording(recorder, state, deadline)
 
-    def _record(self) -> None:
+    def _stop(self) -> None:
+        with self._session.edit_controls():
+            active, self._active = self._active, None
+        if active:
+            self._close_file(active)
+
+    def _on_change(self) -> None:
+        """Record a new frame, or the same frame again if the view moved while nothing plays."""
         with self._session.lock:
-            file = self._file
-            if file is None:
+            active = self._active
+            if active is None:
                 return
-            scene, before = self._look(), file.last
-            # A file is tagged as 360 video or not from start to end, so a change needs a new file.
-            is_reshaped = _sphere_of(scene.settings) != _sphere_of(before.settings)
-            if file.recorder.error or is_reshaped or time.monotonic() > file.ends_at:
-                self._file = None
-                self._later(lambda: self._carry_on_after(file))
+            state, previous = self._get_state(), active.last_state
+            # A file has one 360 tag from start to end, so a change of tag needs a new file.
+            changes_tag = _spherical_tag(state.settings) != _spherical_tag(previous.settings)
+            if active.recorder.error or changes_tag or time.monotonic() > active.deadline:
+                self._active = None
+                self._worker.submit(lambda: self._continue_in_new_file(active))
                 return
-            file.last = scene
-            is_at_rest = scene.pause_mark or not self._session.playback.is_playing
-            is_steered_at_rest = is_at_rest and scene.settings != before.settings
-            if scene.frame is not before.frame or is_steered_at_rest:
-                file.recorder.add(scene.frame, scene.steady_settings)
+            active.last_state = state
+            is_paused = state.pause_label or not self._session.playback.is_playing
+            moved_while_paused = is_paused and state.settings != previous.settings
+            if state.frame is not previous.frame or moved_while_paused:
+                active.recorder.add(state.frame, state.stabilized_settings)
 
-    def _carry_on_after(self, file: _File) -> None:
-        file.recorder.end_on(file.last.frame, file.last.steady_settings)
-        self._finish(file)
-        if not (file.recorder.error or self._is_closed):
+    def _continue_in_new_file(self, finished: _ActiveRecording) -> None:
+        self._close_file(finished)
+        if not (finished.recorder.error or self._is_closed):
             self._start()
 
-    def _detach(self) -> _File | None:
-        with self._session.steering():
-            file, self._file = self._file, None
-        if file:
-            file.recorder.end_on(file.last.frame, file.last.steady_settings)
-        return file
-
-    def _finish(self, file: _File | None) -> None:
-        if file is None:
-            return
-        recorder = file.recorder
+    def _close_file(self, active: _ActiveRecording) -> None:
+        """Finish a file, and report an error or dropped frames."""
+        recorder = active.recorder
+        active.add_final_frame()
         recorder.stop()
         if recorder.error:
-            self._session.tell(str(recorder.error), logging.WARNING)
+            self._session.show_notice(str(recorder.error), logging.WARNING)
         elif recorder.dropped:
-            self._session.tell(
-                f"the recording had no time for {recorder.dropped} frames", logging.INFO
-            )
-        self._folder.end(recorder.path, not recorder.error)
+            message = f"the recording dropped {recorder.dropped} frames, as encoding was too slow"
+            self._session.show_notice(message, logging.INFO)
+        self._destination.on_recording_closed(recorder.path, not recorder.error)
 
 
-def _sphere_of(settings: Settings) -> str | None:
+class BackgroundRecorder:
+    """Renders and encodes frames into one file on its own thread, so the preview never waits."""
+
+    def __init__(
+        self, path: Path, source: SourceInfo, settings: Settings, roll_over: float | None = None
+    ) -> None:
+        self.path = path
+        self.error: FishstreamError | None = None
+        self.dropped = 0  # frames that arrived while the queue was full
+        self._clock = CaptureClock()
+        self._size = video_size(settings, source.size)
+        sound = source.sound and source.sound.on_capture_clock()
+        as_live = replace(source, kind="live", time_base=DEFAULT_TIME_BASE, sound=sound)
+        # The view may change while recording, but the file keeps its first size and its 360 tag.
+        job = Job(as_live, replace(settings, size=self._size), OutputOptions(roll_over=roll_over))
+        self._sink = open_sink(path, job)
+        self._settings = job.settings  # those of the frame that is being rendered
+        self._queue: BoundedQueue[tuple[Frame, Settings]] = BoundedQueue(MAX_QUEUED_FRAMES)
+        self._thread = threading.Thread(target=self._run)
+        self._thread.start()
+
+    @property
+    def is_done(self) -> bool:
+        """Whether the file is closed, after `stop` or an error."""
+        return not self._thread.is_alive()
+
+    def add(self, frame: Frame, settings: Settings) -> None:
+        """Queue a frame, or drop it if the queue is full.
+
+        Frames keep their spacing in time, but a pause or a seek lasts as long as it really took.
+        """
+        timestamp = self._clock.captured(float(frame.time), time.monotonic())
+        if self._queue.is_full:
+            self.dropped += 1
+        else:
+            self._put(frame, settings, timestamp)
+
+    def add_final(self, frame: Frame, settings: Settings) -> None:
+        """Queue a frame at the present time, so the file lasts until now after a pause or drops."""
+        self._put(frame, settings, time.monotonic())
+
+    def stop(self, wait: bool = True) -> None:
+        """Encode the frames that are queued, and close the file."""
+        self._queue.close()
+        if wait:
+            self._thread.join()
+
+    def _put(self, frame: Frame, settings: Settings, timestamp: float) -> None:
+        self._queue.put((replace(frame, time=Fraction(timestamp), duration=Fraction(0)), settings))
+
+    def _frames(self) -> Frames:
+        for frame, settings in self._queue:
+            self._settings = settings
+            yield frame
+
+    def _run(self) -> None:
+        chain = Chain(allocate=self._sink.blank)
+
+        def render(frame: Frame) -> Frame:
+            return chain.render(frame, replace(self._settings, size=self._size))
+
+        try:
+            pipeline.run(self._frames(), render, self._sink)
+        except FishstreamError as error:
+            self.error = error
+        except Exception as error:  # whatever failed, the viewer must learn that recording stopped
+            self.error = cannot_write(self.path, error)
+
+
+def _spherical_tag(settings: Settings) -> str | None:
     return settings.view.projection if settings.is_spherical else None

@@ -1,4 +1,4 @@
-"""A source that plays and the controls that steer it: what all who watch it share."""
+"""The state that all viewers of a source share: playback, the controls and the current frame."""
 
 import logging
 import threading
@@ -10,14 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fishstream.chain import settings_at
 from fishstream.frames import Frame
 from fishstream.media.read.source import Source
-from fishstream.motion.correction import steadied
 from fishstream.settings import Settings
-from fishstream.viewer.controls import SAME_MOMENT, Controls
-from fishstream.viewer.playback import Playback, Timeline
-from fishstream.viewer.refitting import Refitter
-from fishstream.viewer.steadier import Arrival, Steadier, Turn
+from fishstream.viewer.background import (
+    FlatRotation,
+    LensRefitter,
+    NumberedFrame,
+    StabilizationWorker,
+)
+from fishstream.viewer.controls import TIME_TOLERANCE, Controls
+from fishstream.viewer.playback import Playback, PlayerTimeline
 
 log = logging.getLogger(__name__)
 
@@ -25,91 +29,93 @@ NOTICE_SECONDS = 3.0
 SEEK_SECONDS = 2.0
 
 
-class Scene(NamedTuple):
-    """All that decides a picture."""
+class RenderState(NamedTuple):
+    """Everything that decides one picture. Equal states give equal pictures."""
 
     frame: Frame
-    settings: Settings
-    steered: int = 0
-    tuned: int | None = None
-    problem: str = ""  # why no frames come
-    pause_mark: str = ""  # of a live source that is paused
-    number: int = 0  # of frames so far
-    turn: Turn | None = None  # that steadies the frame
+    settings: Settings  # those of the frame's time, without keyframes
+    selected_view: int = 0
+    selected_lens: int | None = None
+    problem: str = ""  # the reason that no frames arrive
+    pause_label: str = ""  # drawn on a live source that is paused
+    frame_number: int = 0
+    rotation: FlatRotation | None = None  # stabilizes and levels the frame
 
     @property
-    def steady_settings(self) -> Settings:
-        """To warp the frame with."""
-        if self.turn is None:
-            return self.settings
-        return steadied(self.settings, np.reshape(self.turn, (3, 3)))
+    def stabilized_settings(self) -> Settings:
+        """The settings with the stabilizing rotation added to every view, ready for the chain."""
+        rotation = None if self.rotation is None else np.reshape(self.rotation, (3, 3))
+        return settings_at(self.settings, float(self.frame.time), rotation)
 
 
 class Session:
-    """Any thread may call any method."""
+    """A playing source and the controls that steer it. Any thread may call any method."""
 
     def __init__(self, source: Source, settings: Settings) -> None:
         self.source = source
         self.controls = Controls(settings, source.info.size)
-        # Called on whichever thread brought a new frame or new settings. They must not wait.
+        # These run on the thread that brought a new frame or new settings, and must not wait.
         self.listeners: list[Callable[[], None]] = []
         self.lock = threading.RLock()  # held while the controls change
-        self._notice = ("", 0.0)
-        self._refitter = Refitter(self)
-        self._steadier = Steadier(self._on_steadied)
+        self._notice = ("", 0.0)  # the text, and the time at which it expires
+        self._refitter = LensRefitter(self)
+        self._stabilization = StabilizationWorker(self._on_stabilized)
         if settings.stabilization.motion == "camera":
-            log.warning("a preview is steadied from its picture; only convert uses --motion camera")
-        with self.steering():
+            log.warning(
+                "a preview is always stabilised from its picture; only convert uses --motion camera"
+            )
+        with self.edit_controls():
             self.playback = Playback(source, self._on_frame)
             self._capture = self.playback.capture
-            self._newest = Arrival(self.playback.first_frame(), 0)
-            self._show(self._newest)
+            self._newest = NumberedFrame(self.playback.first_frame(), 0)
+            self._set_current(self._newest)
 
     def close(self) -> None:
         self._capture.close()
-        self._steadier.close()
+        self._stabilization.close()
         self._refitter.close()
 
-    def check(self) -> None:
-        """Raise the error that stopped the source, if one did."""
+    def raise_if_failed(self) -> None:
+        """Raise the error that stopped the source or the stabilization, if there is one."""
         self._capture.latest()
-        if self._steadier.error:
-            raise self._steadier.error
+        if self._stabilization.error:
+            raise self._stabilization.error
 
     @contextmanager
-    def steering(self) -> Iterator[Controls]:
-        """The controls, to change. The listeners hear of it afterwards."""
+    def edit_controls(self) -> Iterator[Controls]:
+        """Lock the controls so that they can be changed, and notify the listeners afterwards."""
         with self.lock:
             yield self.controls
             if self.controls.settings.stabilization:
-                self._steadier.offer(self._newest, self.controls.shown)
+                # The newest frame becomes the current one when its rotation is known.
+                self._stabilization.submit(self._newest, self.controls.current_settings)
             else:
-                self._steadier.forget()
-                self._show(self._newest)
-        self.announce()
+                self._stabilization.reset()
+                self._set_current(self._newest)
+        self.notify_listeners()
 
-    def announce(self) -> None:
+    def notify_listeners(self) -> None:
         for listener in tuple(self.listeners):
             listener()
 
     def press(self, key: str) -> None:
-        """A key by its character in lower case, or by its name."""
+        """Handle a key, given as a lower-case character or a name. Most go on to the controls."""
         actions: dict[str, Callable[[], None]] = {
             "space": lambda: self.pause(not self.playback.is_paused),
             "n": self.playback.step,
             "f": self._refitter.start,
         }
         video_actions: dict[str, Callable[[], None]] = {
-            "t": lambda: self._skip(-SEEK_SECONDS),
-            "y": lambda: self._skip(SEEK_SECONDS),
+            "t": partial(self._seek_by, -SEEK_SECONDS),
+            "y": partial(self._seek_by, SEEK_SECONDS),
             "home": partial(self.seek, 0),
             "pageup": partial(self._seek_keyframe, -1),
             "pagedown": partial(self._seek_keyframe, 1),
-            "e": self._mark,
-            "backspace": self._unmark,
-            "delete": self._unmark,
+            "e": self._add_keyframe,
+            "backspace": self._remove_keyframe,
+            "delete": self._remove_keyframe,
         }
-        with self.steering() as controls:
+        with self.edit_controls() as controls:
             if key in actions:
                 actions[key]()
             elif key not in video_actions:
@@ -117,36 +123,39 @@ class Session:
             elif self._capture.can_seek:
                 video_actions[key]()
             else:
-                self.tell("seeking and keyframes need a video file")
+                self.show_notice("seeking and keyframes need a video file")
 
     def pause(self, is_paused: bool = True) -> None:
-        with self.steering() as controls:
+        """Pause or resume. Resuming returns the view to its keyframes."""
+        with self.edit_controls() as controls:
             self.playback.pause(is_paused)
-            controls.is_off_path &= is_paused
+            if not is_paused:
+                controls.overrides_keyframes = False
 
     def seek(self, seconds: float) -> None:
+        """Go to a time if the source can seek, and return the view to its keyframes."""
         if self._capture.can_seek:
-            with self.steering() as controls:
-                controls.is_off_path = False
+            with self.edit_controls() as controls:
+                controls.overrides_keyframes = False
                 self._capture.seek(seconds)
 
-    def tell(self, message: str, level: int = logging.DEBUG) -> None:
-        """Show a notice for a moment, and log it."""
+    def show_notice(self, message: str, level: int = logging.DEBUG) -> None:
+        """Show a message to all viewers for a few seconds, and log it at this level."""
         log.log(level, "%s", message)
         self._notice = (message, time.monotonic() + NOTICE_SECONDS)
 
-    def scene(self) -> Scene:
+    def render_state(self) -> RenderState:
+        """Return the state of the shared output at this moment."""
         with self.lock:
-            controls, playback = self.controls, self.playback
-            return Scene(
-                self._shown.frame,
-                controls.shown,
-                controls.steered,
-                controls.tuned,
-                playback.problem,
-                playback.mark,
-                self._shown.number,
-                self._shown.turn,
+            return RenderState(
+                frame=self._current.frame,
+                settings=self.controls.current_settings,
+                selected_view=self.controls.selected_view,
+                selected_lens=self.controls.selected_lens,
+                problem=self.playback.problem,
+                pause_label=self.playback.pause_label,
+                frame_number=self._current.number,
+                rotation=self._current.rotation,
             )
 
     @property
@@ -156,63 +165,73 @@ class Session:
 
     @property
     def notice(self) -> str:
-        message, until = self._notice
-        if time.monotonic() < until:
+        """The message to show now, or an empty string."""
+        message, expiry = self._notice
+        if time.monotonic() < expiry:
             return message
         if self._refitter.is_busy:
             return "fitting the lenses"
-        return "E marks this view as a keyframe" if self.controls.is_off_path else ""
+        if self.controls.overrides_keyframes:
+            return "press E to keep this view as a keyframe"
+        return ""
 
     @property
     def motion_status(self) -> list[str]:
-        steadying = self.controls.settings.stabilization
-        parts = ["stabilised"] if steadying.removes_shake else []
-        if steadying.level:
-            parts.append("level" if self._steadier.is_level else "no horizon found")
+        """The phrases of the status line that describe stabilization and levelling."""
+        stabilization = self.controls.settings.stabilization
+        parts = ["stabilised"] if stabilization.removes_shake else []
+        if stabilization.level:
+            parts.append("level" if self._stabilization.is_level else "no horizon found")
         return parts
 
     @property
-    def timeline(self) -> Timeline | None:
+    def timeline(self) -> PlayerTimeline | None:
+        """What the seek bar shows, or None if the source cannot seek or has no known length."""
         info = self.source.info
         if not (self._capture.can_seek and info.duration):
             return None
         times = tuple(keyframe.time for keyframe in self.controls.settings.keyframes)
-        return Timeline(float(self._capture.position), float(info.duration), times)
+        return PlayerTimeline(float(self._capture.position), float(info.duration), times)
 
     def _on_frame(self, frame: Frame, number: int) -> None:
-        with self.steering():
-            self._newest = Arrival(frame, number)
+        with self.edit_controls():
+            self._newest = NumberedFrame(frame, number)
 
-    def _on_steadied(self, arrival: Arrival) -> None:
-        with self.steering():  # which shows the newest instead, if steadying has been turned off
-            self._show(arrival)
+    def _on_stabilized(self, numbered: NumberedFrame) -> None:
+        # If stabilization was turned off meanwhile, `edit_controls` restores the newest frame.
+        with self.edit_controls():
+            self._set_current(numbered)
 
-    def _show(self, arrival: Arrival) -> None:
-        self._shown = arrival
-        self.controls.frame_size = arrival.frame.size
-        self.controls.time = float(arrival.frame.time)
-        self.controls.stabilization_turn = arrival.turn
+    def _set_current(self, numbered: NumberedFrame) -> None:
+        """Make this the frame that viewers see."""
+        self._current = numbered
+        self.controls.frame_size = numbered.frame.size
+        self.controls.time = float(numbered.frame.time)
+        self.controls.stabilizing_rotation = numbered.rotation
 
-    def _skip(self, seconds: float) -> None:
+    def _seek_by(self, seconds: float) -> None:
         self.seek(float(self._capture.position) + seconds)
 
     def _seek_keyframe(self, direction: int) -> None:
-        """Pauses there, so that the keyframe can be changed."""
+        """Go to the previous (-1) or next (1) keyframe, and pause so that it can be edited."""
         times = [keyframe.time for keyframe in self.controls.settings.keyframes][::direction]
-        frame_time = float(1 / self.source.info.rate)
+        frame_interval = float(1 / self.source.info.rate)
         now = float(self._capture.position)
         # A keyframe between two frames is shown on the later one, which must count as reaching it.
-        least = frame_time if direction < 0 else 2 * SAME_MOMENT
-        ahead = [each for each in times if (each - now) * direction > least]
-        if not ahead:
-            self.tell(f"there is no {'earlier' if direction < 0 else 'later'} keyframe")
+        min_distance = frame_interval if direction < 0 else 2 * TIME_TOLERANCE
+        candidates = [each for each in times if (each - now) * direction > min_distance]
+        if not candidates:
+            self.show_notice(f"there is no {'earlier' if direction < 0 else 'later'} keyframe")
             return
         self.playback.pause()
-        self.seek(ahead[0] - SAME_MOMENT)
+        self.seek(candidates[0] - TIME_TOLERANCE)
 
-    def _mark(self) -> None:
-        self.tell(f"marked a keyframe at {self.controls.mark().time:.2f} s")
+    def _add_keyframe(self) -> None:
+        keyframe = self.controls.add_keyframe()
+        self.show_notice(f"marked a keyframe at {keyframe.time:.2f} s")
 
-    def _unmark(self) -> None:
-        gone = self.controls.unmark()
-        self.tell(f"removed the keyframe at {gone.time:.2f} s" if gone else "there is no keyframe")
+    def _remove_keyframe(self) -> None:
+        if keyframe := self.controls.remove_keyframe():
+            self.show_notice(f"removed the keyframe at {keyframe.time:.2f} s")
+        else:
+            self.show_notice("there is no keyframe to remove")

@@ -36,9 +36,9 @@ from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.read.source import Frames, Source
 from fishstream.settings import Settings
-from fishstream.viewer.pictures import Easel
-from fishstream.viewer.session import Scene
-from fishstream.viewer.window import painter, preview
+from fishstream.viewer.rendering import PreviewRenderer
+from fishstream.viewer.session import RenderState
+from fishstream.viewer.window import preview
 
 SIZE = (1920, 1080)
 OPTIONS = {"from": "fisheye", "lens-fov": LENS_FOV, "mount": "ceiling", "size": "1920x1080"}
@@ -118,19 +118,19 @@ def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
     """Milliseconds of lag in each case. Runs in a process of its own, whose display is Xvfb."""
     tune_process()
     painted: list[Painted] = []
-    drawn: dict[int, tuple[Scene, float]] = {}
+    drawn: dict[int, tuple[RenderState, float]] = {}
     is_slow = threading.Event()
     lags: dict[str, list[float]] = {}
 
-    class Painter(painter.Painter):
-        def _draw(self, display: painter.Display) -> np.ndarray:
+    class Painter(preview.WindowRenderThread):
+        def _draw(self, display: preview.WindowContent) -> np.ndarray:
             began = time.monotonic()
             picture = super()._draw(display)
-            drawn[id(picture)] = display.scene, time.monotonic() - began
+            drawn[id(picture)] = display.state, time.monotonic() - began
             return picture
 
     class Window(preview.Window):
-        unpainted: tuple[Scene, float] | None = None
+        unpainted: tuple[RenderState, float] | None = None
 
         def show(self, picture: np.ndarray) -> None:
             self.unpainted = drawn.pop(id(picture))
@@ -138,8 +138,8 @@ def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
                 time.sleep(SLOW_SCREEN_SECONDS)
             super().show(picture)
 
-        def poll(self) -> str | None:
-            key = super().poll()
+        def poll_key(self) -> str | None:
+            key = super().poll_key()
             if self.unpainted:
                 scene, drawing = self.unpainted
                 captured, yaw = float(scene.frame.time), scene.settings.view.yaw
@@ -191,7 +191,7 @@ def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
         presses = [key_lag(keyboard) for _ in range(int(10 * seconds))]
         lags["key"], lags["drawing"] = map(list, zip(*presses, strict=True))
 
-    preview.Window, preview.Painter = Window, Painter
+    preview.HighGuiWindow, preview.WindowRenderThread = Window, Painter
     camera = Camera(path)
     _warm_up(camera)
     watched = preview.Preview(camera, _settings(camera, "perspective"), None)
@@ -206,7 +206,7 @@ def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
 def _warm_up(source: Source) -> None:
     """Compiles what the first run ever must compile."""
     settings = _settings(source, "perspective")
-    Easel().views(Scene(source.samples(1)[0], settings), SIZE)
+    PreviewRenderer().render_views(RenderState(source.samples(1)[0], settings), SIZE)
 
 
 @contextmanager
@@ -258,10 +258,10 @@ def _lag_row(measure: str, lags: list[float], percentile: int, limit: float) -> 
 
 def _grid_row(path: Path, runs: int) -> Row:
     def contender(source: Source, to: str):
-        easel = Easel()
-        scene = Scene(source.samples(1)[0], _settings(source, to))
-        easel.views(scene, SIZE)
-        return lambda: 1000 * seconds_of(lambda: easel.views(scene, SIZE), repeats=50)
+        renderer = PreviewRenderer()
+        scene = RenderState(source.samples(1)[0], _settings(source, to))
+        renderer.render_views(scene, SIZE)
+        return lambda: 1000 * seconds_of(lambda: renderer.render_views(scene, SIZE), repeats=50)
 
     with open_source(path) as source:
         quad, one = interleaved(runs, contender(source, "quad"), contender(source, "perspective"))

@@ -19,7 +19,7 @@ from fishstream.media.read.source import SingleFrameSource, Source, SourceInfo
 from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile
 from fishstream.viewer.session import Session
-from fishstream.viewer.web.address import Tokens
+from fishstream.viewer.web.access import AccessTokens
 from fishstream.viewer.web.server import run_server
 from support import FISHSTREAM, OWN_GROUP, lettered_globe
 
@@ -113,17 +113,17 @@ class HandCamera(Source):
 
 
 @contextmanager
-def serving(source=None, token=None, profile=GRID, watch_token=None, is_looking=False):
+def serving(source=None, token=None, profile=GRID, watch_token=None, is_looking_around=False):
     """The server on a thread of this process."""
     source = source or SingleFrameSource(Frame.of(lettered_globe()))
-    tokens = Tokens(token, watch_token)
+    tokens = AccessTokens(token, watch_token)
     loop, ready = asyncio.new_event_loop(), threading.Event()
     with (
         socket.create_server(("127.0.0.1", 0)) as listener,
         closing(Session(source, resolve_settings(profile, source.info.size))) as session,
         closing(loop),
     ):
-        task = loop.create_task(run_server(session, listener, tokens, is_looking, ready.set))
+        task = loop.create_task(run_server(session, listener, tokens, is_looking_around, ready.set))
 
         def run():
             with suppress(asyncio.CancelledError):

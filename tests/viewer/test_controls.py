@@ -12,9 +12,9 @@ from fishstream.geometry.projections import PROJECTIONS
 from fishstream.media.opening import open_source
 from fishstream.profiles.resolve import profile_of, resolve_settings
 from fishstream.profiles.schema import Profile
-from fishstream.viewer.capture_loop import CaptureLoop
 from fishstream.viewer.controls import Controls
-from fishstream.viewer.sightlines import outline
+from fishstream.viewer.playback import CaptureLoop
+from fishstream.viewer.rendering import view_outline
 
 SIZE = (1000, 500)
 
@@ -92,7 +92,7 @@ def grid(name, mount="wall"):
 )
 def test_a_click_picks_the_view_that_keys_steer(place, index):
     controls = steering(grid("quad"))
-    controls.pick(*place)
+    controls.select_view_at(*place)
     controls.press("x")
     assert [view.roll for view in controls.settings.views] == [2 * (i == index) for i in range(4)]
 
@@ -135,16 +135,16 @@ def test_aiming_puts_the_clicked_point_in_the_middle(layout, mount):
     controls = steering(
         Profile({"layout": layout, "mount": mount}, views=({"projection": "panini"},))
     )
-    controls.aim(0.4, 0.3)
+    controls.look_at(0.4, 0.3)
     maps = build_maps(controls.settings.camera, SIZE, controls.view, (3, 3), "cut")
     assert (maps.x[1, 1], maps.y[1, 1]) == pytest.approx((399.5, 149.5), abs=0.3)
 
 
 def test_aiming_turns_a_panorama_and_ignores_the_black_around_the_circle():
     controls = steering(grid("panorama", "ceiling"))
-    controls.aim(0.01, 0.01)
+    controls.look_at(0.01, 0.01)
     assert controls.settings == controls.initial
-    controls.aim(0.5, 0.2)
+    controls.look_at(0.5, 0.2)
     maps = build_maps(controls.settings.camera, SIZE, controls.view, (3, 3))
     assert controls.view.pitch == 0
     assert (maps.x[1, 1], maps.y[1, 1]) == pytest.approx((499.5, 124.5), abs=0.3)
@@ -155,7 +155,7 @@ def test_an_outline_follows_the_edge_of_the_view():
         SIZE
     )
     flat = pane._replace(view=replace(pane.view, projection="perspective"))
-    x, y = (np.concatenate(outline(flat, SIZE)) - (499.5, 249.5)).T
+    x, y = (np.concatenate(view_outline(flat, SIZE)) - (499.5, 249.5)).T
     off_axis = np.hypot(x, y) / 250 * np.pi / 2
     on_plane = np.tan(off_axis) * np.maximum(abs(x), abs(y)) / np.hypot(x, y)
     assert len(x) > 400
@@ -164,19 +164,23 @@ def test_an_outline_follows_the_edge_of_the_view():
 
 def test_keyframes_are_marked_flown_through_replaced_and_removed():
     controls = steering(Profile({"layout": "equirect"}))
-    for controls.time, turn in ((3.0, 40), (1.0, -40)):
-        controls.turn(turn, 0)
-        controls.mark()
+    for controls.time, yaw in ((3.0, 40), (1.0, -40)):
+        controls.pan(yaw, 0)
+        controls.add_keyframe()
     controls.time = 2.0
     assert controls.view.yaw == 20
     controls.time = 3.0
     controls.press("right")
     controls.time = 3.0004
-    controls.mark()
+    controls.add_keyframe()
     controls.press("0")
     assert [(each.time, each.yaw) for each in controls.settings.keyframes] == [(1, 0), (3, 45)]
     controls.time = 2.9
-    assert [controls.unmark().time, controls.unmark().time, controls.unmark()] == [1, 3, None]
+    assert [
+        controls.remove_keyframe().time,
+        controls.remove_keyframe().time,
+        controls.remove_keyframe(),
+    ] == [1, 3, None]
 
 
 @given(st.lists(st.sampled_from([*"vvvgm0+-2e", "right"]), max_size=30))
@@ -184,6 +188,6 @@ def test_no_run_of_keys_makes_keyframes_that_cannot_be_saved(keys):
     controls = steering(Profile({"layout": "dual-fisheye"}))
     for controls.time, key in enumerate(keys):
         if key == "e":
-            controls.mark()
+            controls.add_keyframe()
         controls.press(key)
     assert resolve_settings(profile_of(controls.settings), SIZE) == controls.settings

@@ -11,20 +11,20 @@ import pytest
 from support import lettered_globe, make_clip, probe, psnr, read, side_data, wait_for, write
 from support.serving import HandCamera
 
+from fishstream.chain import Chain
 from fishstream.cli.flags import as_arguments
 from fishstream.config import ConvertConfig
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.pixels import to_picture
-from fishstream.render.warper import Warper
 from fishstream.viewer.controls import Controls
-from fishstream.viewer.frame_rate import Meter
-from fishstream.viewer.pictures import Easel
+from fishstream.viewer.playback import FrameRateMeter
+from fishstream.viewer.rendering import PreviewRenderer
 from fishstream.viewer.session import Session
 from fishstream.viewer.viewport import Viewport
 from fishstream.viewer.window.convert_options import equivalent_options
 from fishstream.viewer.window.overlay import draw_status
-from fishstream.viewer.window.saving import Saver
+from fishstream.viewer.window.saving import FileSaver
 
 
 def playing(source, **options):
@@ -37,7 +37,7 @@ def playing(source, **options):
 
 
 def saver_of(session, path):
-    return Saver(Viewport(session, (640, 360)), path, None)
+    return FileSaver(Viewport(session, (640, 360)), path, None)
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +51,7 @@ def test_seeking_by_keys_and_between_keyframes(clip):
         def reaches(frame_number, *keys):
             for key in keys:
                 session.press(key)
-            wait_for(lambda: session.scene().frame.time * 30 == frame_number)
+            wait_for(lambda: session.render_state().frame.time * 30 == frame_number)
 
         reaches(0, "space", "home")
         reaches(2, "n", "n")
@@ -60,9 +60,9 @@ def test_seeking_by_keys_and_between_keyframes(clip):
         reaches(0, "t", "t", "t")
         reaches(120, "y", "y")
         reaches(2, "right", "e", "pageup")
-        assert session.scene().settings.view.yaw == 0
+        assert session.render_state().settings.view.yaw == 0
         reaches(120, "pagedown")
-        assert session.scene().settings.view.yaw == 5
+        assert session.render_state().settings.view.yaw == 5
         session.press("pagedown")
         assert session.notice == "there is no later keyframe"
         session.press("backspace")
@@ -75,7 +75,7 @@ def test_a_video_that_can_be_read_once_ends(clip):
     source.info = replace(source.info, files=(), duration=None)
     with playing(source) as session:
         assert wait_for(lambda: session.playback.problem) == "The stream has ended"
-        assert session.scene().frame.time * 30 == 2
+        assert session.render_state().frame.time * 30 == 2
 
 
 def test_a_still_has_no_frame_rate_and_no_keyframes(tmp_path):
@@ -86,10 +86,10 @@ def test_a_still_has_no_frame_rate_and_no_keyframes(tmp_path):
 
 
 def test_a_meter_counts_skipped_frames_and_expects_the_next(monkeypatch):
-    meter = Meter()
+    meter = FrameRateMeter()
     for number in (5, 6, 6, 9, 10):
         monkeypatch.setattr(
-            "fishstream.viewer.frame_rate.time", Mock(monotonic=lambda n=number: n / 10)
+            "fishstream.viewer.playback.time", Mock(monotonic=lambda n=number: n / 10)
         )
         meter.count(number)
     assert (meter.skipped, meter.rate, meter.seconds_to_next) == pytest.approx((2, 6, 1 / 6))
@@ -98,8 +98,8 @@ def test_a_meter_counts_skipped_frames_and_expects_the_next(monkeypatch):
 @pytest.mark.parametrize(("now", "left"), [(1.15, 0.05), (1.25, -0.05), (1.35, np.inf)])
 def test_a_late_frame_is_expected_until_the_one_after_is_due(monkeypatch, now, left):
     clock = Mock(monotonic=Mock(side_effect=[1.0, 1.1, now]))
-    monkeypatch.setattr("fishstream.viewer.frame_rate.time", clock)
-    meter = Meter()
+    monkeypatch.setattr("fishstream.viewer.playback.time", clock)
+    meter = FrameRateMeter()
     meter.count(1)
     meter.count(2)
     assert meter.seconds_to_next == pytest.approx(left)
@@ -117,11 +117,11 @@ def test_a_lost_signal_dims_the_picture_until_it_returns_at_another_size():
     camera = HandCamera(np.full((200, 200, 3), 200, np.uint8))
     with playing(camera) as session:
         camera.is_lost, camera.dropped = True, 7
-        assert np.median(Easel().views(session.scene(), (640, 360))) < 100
+        assert np.median(PreviewRenderer().render_views(session.render_state(), (640, 360))) < 100
         assert session.playback.status()[-1] == "7 dropped"
         camera.picture, camera.is_lost = np.full((300, 300, 3), 150, np.uint8), False
-        wait_for(lambda: session.scene().frame.size == (300, 300))
-        assert np.median(Easel().views(session.scene(), (640, 360))) == 150
+        wait_for(lambda: session.render_state().frame.size == (300, 300))
+        assert np.median(PreviewRenderer().render_views(session.render_state(), (640, 360))) == 150
 
 
 def test_f_fits_the_circle_again_and_keeps_the_view():
@@ -130,7 +130,7 @@ def test_f_fits_the_circle_again_and_keeps_the_view():
         session.press("f")
         session.press("right")
         wait_for(lambda: session.controls.settings.camera != session.controls.initial.camera)
-        settings = session.scene().settings
+        settings = session.render_state().settings
     assert settings.camera.lenses[0].center_pixels((640, 480)) == pytest.approx((350, 230), abs=2)
     assert settings.view.yaw == 5
 
@@ -161,16 +161,16 @@ def test_a_recording_that_turns_flat_goes_on_in_an_untagged_file(clip, tmp_path,
 
 def check_equivalent(cli, path, given, keys, meanwhile=lambda: None):
     """Returns the printed options."""
-    with open_source(path) as source:
-        request = ConvertConfig.from_options(given)
-        planned = replace(make_plan(source, request).settings, sampler=request.sampler)
+    config = ConvertConfig.from_options(given)
+    with open_source(path, config.input_options) as source:
+        planned = replace(make_plan(source, config).settings, sampler=config.sampler)
         controls = Controls(planned, source.info.size)  # as the preview does
         meanwhile()
         for key in keys:
             controls.press(key)
-        options = equivalent_options(source, given, request, controls, None)
+        options = equivalent_options(source, given, config, controls, None)
         with closing(source.frames()) as frames:
-            shown = to_picture(Warper().warp(next(frames), controls.shown))
+            shown = to_picture(Chain().render(next(frames), controls.current_settings))
     cli("convert", path, "-o", "out.png", *as_arguments(options))
     assert psnr(read("out.png"), shown) > 45
     return options
@@ -188,6 +188,22 @@ def test_the_printed_command_does_not_trust_a_profile_that_was_replaced(cli, tmp
     profile.write_text("version = 1\nlens.fov = 200")
     given = {"layout": "fisheye", "fit": False, "profile": "mine.toml"}
     check_equivalent(cli, path, given, "", lambda: profile.write_text("version = 1"))
+
+
+@pytest.mark.parametrize("keys", ["vd", "]"])
+def test_the_printed_command_keeps_the_fit_of_a_generated_lens(cli, tmp_path, keys):
+    circle = cv2.circle(np.zeros((240, 320), np.uint8), (175, 115), 100, 1, cv2.FILLED)
+    path = write(tmp_path / "in.png", lettered_globe()[:240, :320] * circle[..., None])
+    options = check_equivalent(cli, path, {"layout": "fisheye"}, keys)
+    assert keys == "]" or "profile" not in options
+
+
+def test_the_printed_command_keeps_the_options_of_the_rendering(cli, tmp_path):
+    path = write(tmp_path / "in.png", lettered_globe(256))
+    given = {"interp": "nearest", "seam": "cut", "mirror": True, "match_exposure": False}
+    options = check_equivalent(cli, path, {"layout": "dual-fisheye", "fit": False, **given}, "]")
+    assert given.items() <= options.items()
+    assert "profile" not in options
 
 
 @pytest.mark.parametrize("keys", ["vd", "]"])

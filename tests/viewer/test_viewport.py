@@ -18,11 +18,11 @@ from fishstream.media.read.source import SingleFrameSource
 from fishstream.profiles.resolve import resolve_settings
 from fishstream.profiles.schema import Profile
 from fishstream.viewer.labels import TEXT_SIZE
-from fishstream.viewer.pictures import Easel
+from fishstream.viewer.rendering import PreviewRenderer
 from fishstream.viewer.session import Session
-from fishstream.viewer.viewport import Viewport, opens_looking_around
-from fishstream.viewer.window import clip
-from fishstream.viewer.window.help import help_panel
+from fishstream.viewer.viewport import Viewport, starts_in_look_around
+from fishstream.viewer.window import saving
+from fishstream.viewer.window.overlay import help_panel
 
 
 def playing(source, **top):
@@ -47,20 +47,20 @@ def test_a_360_source_opens_looking_around_unless_a_view_is_asked(
 ):
     profile = tmp_path / "mine.toml"
     profile.write_text("version = 1\n" + (f"view.projection = '{view}'" if view else ""))
-    request = ConvertConfig.from_options({**options, "fit": False, "profile": profile})
-    settings = plan.make_plan(SingleFrameSource(Frame.of(lettered_globe(256))), request).settings
-    assert opens_looking_around(settings, request) == expected
+    config = ConvertConfig.from_options({**options, "fit": False, "profile": profile})
+    settings = plan.make_plan(SingleFrameSource(Frame.of(lettered_globe(256))), config).settings
+    assert starts_in_look_around(settings, config) == expected
 
 
 def test_a_look_becomes_the_output_only_with_a_keyframe(tmp_path):
     source = open_source(make_clip(tmp_path / "in.mp4", seconds=0.2, sound=False))
     with playing(source, layout="dual-fisheye") as session:
-        viewport, controls = Viewport(session, (640, 360), is_looking=True), session.controls
+        viewport, controls = Viewport(session, (640, 360), is_looking_around=True), session.controls
         for key in "right", "+", "x":
             viewport.press(key)
         assert controls.settings == controls.initial
         viewport.press("e")
-        assert not viewport.is_looking
+        assert not viewport.is_looking_around
         assert controls.view.projection == "perspective"
         assert controls.settings.keyframes[0][1:] == (5, 0, 2, 85)
 
@@ -68,10 +68,10 @@ def test_a_look_becomes_the_output_only_with_a_keyframe(tmp_path):
 def test_a_look_keeps_its_scale_when_a_phone_is_turned_and_uses_one_eye():
     source = SingleFrameSource(Frame.of(lettered_globe(256)))
     with playing(source, layout="equirect", stereo="top-bottom", eye="both") as session:
-        viewport = Viewport(session, (200, 100), is_looking=True)
-        wide = Easel().views(viewport.scene(), viewport.size)
+        viewport = Viewport(session, (200, 100), is_looking_around=True)
+        wide = PreviewRenderer().render_views(viewport.render_state(), viewport.size)
         viewport.resize((100, 200))
-        tall = Easel().views(viewport.scene(), viewport.size)
+        tall = PreviewRenderer().render_views(viewport.render_state(), viewport.size)
     assert psnr(wide[:, 50:150], tall[50:150]) > 40
 
 
@@ -91,8 +91,8 @@ def test_keys_steady_a_live_camera_for_all_viewers():
 
         def picture_after_turning(pixels):
             turned = camera.picture = np.roll(world, pixels, axis=1)
-            wait_for(lambda: site.session.scene().turn)
-            wait_for(lambda: site.session.scene().frame.planes[0] is turned)
+            wait_for(lambda: site.session.render_state().rotation)
+            wait_for(lambda: site.session.render_state().frame.planes[0] is turned)
             return site.picture()
 
         first = picture_after_turning(0)
@@ -119,7 +119,7 @@ def test_closing_waits_for_a_fit_and_drops_its_result(monkeypatch):
     with playing(SingleFrameSource(Frame.of(lettered_globe(256)))) as session:
         session.press("f")
         assert begun.wait(30)
-        monkeypatch.setattr("fishstream.viewer.refitting.log.info", lambda _: may_end.set())
+        monkeypatch.setattr("fishstream.viewer.background.log.info", lambda _: may_end.set())
     assert not fitters[0].is_alive()
     assert session.controls.settings == session.controls.initial
 
@@ -127,22 +127,22 @@ def test_closing_waits_for_a_fit_and_drops_its_result(monkeypatch):
 def test_a_conversion_shows_progress_and_keeps_its_frames_when_stopped(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = make_clip(tmp_path / "in.mp4", seconds=2)
-    convert_source, shown = clip.convert_source, []
+    convert_source, shown = saving.convert_source, []
 
-    def stopped_half_way(source, output, order, progress, measuring):
+    def stopped_half_way(source, output, config, progress, measuring):
         def report(done, expected):
             progress(done, expected)
-            shown.append(clipper.progress)
+            shown.append(exporter.progress)
             if done == 30:
-                clipper.toggle()
+                exporter.toggle()
 
-        convert_source(source, output, order, report, measuring)
+        convert_source(source, output, config, report, measuring)
 
-    monkeypatch.setattr(clip, "convert_source", stopped_half_way)
+    monkeypatch.setattr(saving, "convert_source", stopped_half_way)
     with playing(open_source(path)) as session:
-        clipper = clip.Clipper(session, clip.Origin(path, InputOptions()))
-        clipper.toggle()
-        wait_for(lambda: not clipper.progress)
-    assert shown[-1] == "converting to in-clip.mp4: 50%; C stops"
+        exporter = saving.ClipExporter(session, saving.SourceReference(path, InputOptions()))
+        exporter.toggle()
+        wait_for(lambda: not exporter.progress)
+    assert shown[-1] == "converting to in-clip.mp4: 50%; press C to stop"
     (kept,) = Path().glob("in-clip*")
     assert 0 < len(frame_times(kept)) <= 31

@@ -1,1 +1,1 @@
-"""The server: views over HTTP, and a page to steer them."""
+"""The HTTP server: streams of the views, and a page to steer them. Start at `server.py`."""

@@ -1,1 +1,1 @@
-"""The preview in a desktop window."""
+"""The preview in a desktop window, which OpenCV provides. Start at `preview.py`."""

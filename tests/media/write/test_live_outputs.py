@@ -38,7 +38,7 @@ from fishstream.jobs.convert import plan_job
 from fishstream.media.read.source import SingleFrameSource
 from fishstream.media.write.outputs import open_sink
 from fishstream.media.write.recording import RecordingSink
-from fishstream.viewer.recorder import Recorder
+from fishstream.viewer.recording import BackgroundRecorder
 
 SPHERE = ("--no-fit", "--from", "fisheye", "--to", "equirect", "--fov", 360, "--size", "128x64")
 NOISE = Frame.of(np.random.default_rng(1).integers(0, 256, (96, 128, 3), np.uint8))
@@ -157,7 +157,7 @@ def test_a_full_disk_ends_the_recording_and_keeps_it(tmp_path):
     import resource
 
     job = live_job()
-    recorder = Recorder(tmp_path / "out.mp4", job.source, job.settings)
+    recorder = BackgroundRecorder(tmp_path / "out.mp4", job.source, job.settings)
     recorder.add(NOISE, job.settings)
     wait_for(recorder.path.exists)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
@@ -181,7 +181,7 @@ def test_a_stuck_encoder_never_holds_up_the_preview(tmp_path, monkeypatch):
     write = RecordingSink.write
     monkeypatch.setattr(RecordingSink, "write", lambda *both: released.wait(60) and write(*both))
     job = live_job()
-    recorder = Recorder(tmp_path / "out.mp4", job.source, job.settings)
+    recorder = BackgroundRecorder(tmp_path / "out.mp4", job.source, job.settings)
     for number in range(50):
         recorder.add(replace(NOISE, time=Fraction(number, 11)), job.settings)
     recorder.stop(wait=False)
@@ -194,10 +194,10 @@ def test_a_stuck_encoder_never_holds_up_the_preview(tmp_path, monkeypatch):
 def test_the_window_records_capture_times_and_not_seeks(tmp_path, monkeypatch):
     shown_at = iter([50.0, 50.13, 50.21, 50.5, 50.62])
     monkeypatch.setattr(
-        "fishstream.viewer.recorder.time", SimpleNamespace(monotonic=shown_at.__next__)
+        "fishstream.viewer.recording.time", SimpleNamespace(monotonic=shown_at.__next__)
     )
     job = live_job()
-    recorder = Recorder(tmp_path / "out.mp4", job.source, job.settings)
+    recorder = BackgroundRecorder(tmp_path / "out.mp4", job.source, job.settings)
     for tenths in (0, 1, 2, 3000, 3001):
         recorder.add(replace(NOISE, time=Fraction(tenths, 10)), job.settings)
     recorder.stop()

@@ -111,7 +111,7 @@ def test_dragging_moves_the_picture_and_keys_work(visit):
 
 
 def test_looking_around_is_the_pages_own_and_a_menu_picks_the_output(visit):
-    with serving(profile=SPHERE, is_looking=True) as site:
+    with serving(profile=SPHERE, is_looking_around=True) as site:
         profile, sphere = site.get("/profile.toml"), site.picture()
         page = visit(site)
         drag(page, 2 / 3, 1 / 3)
@@ -149,7 +149,7 @@ def test_the_seventh_tab_zooms_the_tile_under_the_pointer_and_enlarges_it(visit)
 def test_a_phone_is_asked_for_the_token_and_follows_fingers_and_names_stay_text(visit):
     name = "<img src=x onerror=alert(1)>"
     profile = Profile(ONE_VIEW.top, views=({"name": "door"}, {"name": name}))
-    with serving(token="a&b c", profile=profile, is_looking=True) as site:
+    with serving(token="a&b c", profile=profile, is_looking_around=True) as site:
         page = visit(site, device=PHONE)
         for token, is_wrong in ("guess", False), ("a&b c ", True):
             expect(page.get_by_text("That token is wrong")).to_be_visible(visible=is_wrong)
@@ -191,7 +191,7 @@ def test_pause_holds_one_page_and_the_page_tells_of_what_is_lost(visit):
     with serving(camera, profile=ONE_VIEW) as site:
         page = visit(site)
         page.keyboard.press("Space")
-        expect(page.locator("#signal")).to_have_text("paused here")
+        expect(page.locator("#signal")).to_have_text("paused on this page")
         camera.picture = np.full((64, 128, 3), 100, np.uint8)
         wait_for(lambda: site.picture().max() == 100)
         assert json.loads(site.get("/health")) == {"signal": "ok"}

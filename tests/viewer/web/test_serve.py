@@ -13,7 +13,7 @@ from support import ffmpeg, lettered_globe, make_clip, psnr, read, send, wait_fo
 from support.serving import ODD_NAME, HandCamera, decoded, next_part, server, serving
 
 from fishstream.profiles.schema import Profile
-from fishstream.viewer.web import routes, streaming
+from fishstream.viewer.web import streaming
 
 JSON = {"Content_Type": "application/json"}
 SHOWING = ["/", "/state.json", "/profile.toml"] + [
@@ -75,7 +75,7 @@ def test_a_picture_is_encoded_once_for_all_viewers():
 def test_nothing_is_encoded_for_nobody_and_a_lost_signal_shows():
     camera = HandCamera(lettered_globe())
     with serving(camera) as site:
-        wait_for(lambda: site.session.scene().number > 2)
+        wait_for(lambda: site.session.render_state().frame_number > 2)
         assert site.state()["encoded"] == 0
         with site.open("/views/door/stream.mjpg") as stream:
             bright = decoded(next_part(stream)).mean()
@@ -115,7 +115,7 @@ def test_no_stream_changes_its_size():
             assert sizes("", "/source") == first[:2]
             assert not is_grid or sizes("/views/view1") == first[2:]
         camera.picture = lettered_globe(256)[:, :128]
-        wait_for(lambda: site.session.scene().frame.size == (128, 128))
+        wait_for(lambda: site.session.render_state().frame.size == (128, 128))
         assert sizes("", "/source", "/views/view1") == first
 
 
@@ -142,7 +142,7 @@ def test_a_stalled_viewer_holds_up_nobody_and_is_cut_off(monkeypatch):
 
 
 def test_viewers_are_limited(monkeypatch):
-    monkeypatch.setattr(streaming, "MOST_VIEWERS", 2)
+    monkeypatch.setattr(streaming, "MAX_CLIENTS", 2)
     with serving() as site:
         with site.open("/stream.mjpg"), site.open("/source/stream.mjpg"):
             assert site.status("/stream.mjpg") == site.status("/snapshot.jpg") == 503
@@ -160,10 +160,10 @@ def test_a_bad_command_is_refused_and_changes_nothing(monkeypatch):
         assert site.status("/control", " " * 5000, **JSON) == 413
         assert site.status("/control", '{"zoom": 1}', Content_Type="text/plain") == 415
         assert site.status("/state.json?" + "x" * 8200) == 400
-        monkeypatch.setattr(routes, "STALL_SECONDS", 0.1)
+        monkeypatch.setattr("fishstream.viewer.web.server.STALL_SECONDS", 0.1)
         assert site.status("/control", "{", Content_Length="2", **JSON) == 408
         monkeypatch.undo()
-        assert site.status("/page/..%2Froutes.py") == 404
+        assert site.status("/page/..%2Fserver.py") == 404
         site.control(pick=[-5, -5], aim=[9, 9], seek=3, key="nothing")
         assert site.state() == before
 

@@ -7,7 +7,7 @@ import aiohttp
 from support import frame_times, lettered_globe, wait_for
 from support.serving import HandCamera, serving
 
-from fishstream.viewer.web import recordings
+from fishstream.viewer.web import websocket
 
 
 @asynccontextmanager
@@ -43,7 +43,7 @@ def test_a_watch_token_is_refused_every_command_that_others_would_see():
     with serving(HandCamera(lettered_globe(64)), token="steer", watch_token="watch") as site:
         asyncio.run(watch(site))
         controls = site.session.controls
-        assert (controls.settings, controls.steered) == (controls.initial, 0)
+        assert (controls.settings, controls.selected_view) == (controls.initial, 0)
         assert not site.session.playback.is_paused
 
 
@@ -52,8 +52,10 @@ def test_a_page_that_shows_nothing_is_sent_two_pictures():
         async with connected(site) as socket:
             await socket.send_json({"size": [100, 100]})
             await asyncio.to_thread(wait_for, lambda: site.state()["encoded"] >= 2)
-            later = site.session.scene().number + 10
-            await asyncio.to_thread(wait_for, lambda: site.session.scene().number > later)
+            later = site.session.render_state().frame_number + 10
+            await asyncio.to_thread(
+                wait_for, lambda: site.session.render_state().frame_number > later
+            )
 
     with serving(HandCamera(lettered_globe(64))) as site:
         asyncio.run(hide(site))
@@ -62,7 +64,7 @@ def test_a_page_that_shows_nothing_is_sent_two_pictures():
 
 def test_a_long_recording_is_split_outlives_its_page_and_is_cleared_away(tmp_path, monkeypatch):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    monkeypatch.setattr(recordings, "LONGEST_FILE_SECONDS", 0.3)
+    monkeypatch.setattr(websocket, "MAX_RECORDING_SECONDS", 0.3)
 
     async def record(site):
         async with connected(site) as socket:

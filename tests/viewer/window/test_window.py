@@ -19,7 +19,7 @@ from support import (
 from support.screen import window, window_manager
 from support.senders import PASSWORD, MjpegCamera
 
-from fishstream.viewer.window.help import help_panel
+from fishstream.viewer.window.overlay import help_panel
 
 CLEAR_OF_TEXT = slice(70, -70)
 

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from fishstream.viewer.window import events, highgui, qt
-from fishstream.viewer.window.highgui import Window
+from fishstream.viewer.window import highgui, qt
+from fishstream.viewer.window.highgui import HighGuiWindow
 
 HELD, CONTROL = cv2.EVENT_FLAG_LBUTTON, cv2.EVENT_FLAG_CTRLKEY
 CALLS = ("namedWindow", "setWindowTitle", "setMouseCallback", "imshow", "resizeWindow")
@@ -27,14 +27,13 @@ def opened(monkeypatch):
         for name in CALLS:
             monkeypatch.setattr(cv2, name, Mock())
         cv2.currentUIFramework.return_value = back_end
-        monkeypatch.setattr(qt, "_qt", lambda: None)
-        made = SimpleNamespace(pointer=Mock(), now=0)
-        for module in highgui, events:
-            monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: made.now))
-        made.window = Window(title, made.pointer)
+        monkeypatch.setattr(qt, "_load_qt", lambda: None)
+        made = SimpleNamespace(mouse=Mock(), now=0)
+        monkeypatch.setattr(highgui, "time", SimpleNamespace(monotonic=lambda: made.now))
+        made.window = HighGuiWindow(title, made.mouse)
         made.window.show(np.zeros((100, 200, 3), np.uint8))
         made.send = lambda *event: cv2.setMouseCallback.call_args.args[1](*event, None)
-        made.notches = lambda: [call.args[0] for call in made.pointer.wheel.call_args_list]
+        made.notches = lambda: [call.args[0] for call in made.mouse.on_wheel.call_args_list]
         return made
 
     return open_window
@@ -77,14 +76,14 @@ def test_a_drag_ends_though_cocoa_never_tells_of_the_release(opened):
     mac.send(cv2.EVENT_LBUTTONDOWN, 100, 50, HELD)
     mac.send(cv2.EVENT_MOUSEMOVE, 150, 50, HELD)
     mac.send(cv2.EVENT_MOUSEMOVE, 190, 20, 0)
-    assert [call.args[1] for call in mac.pointer.drag_to.call_args_list] == [(0.25, 0)]
+    assert [call.args[1] for call in mac.mouse.on_drag.call_args_list] == [(0.25, 0)]
 
 
 def test_on_cocoa_the_wheel_acts_where_the_pointer_was_last(opened):
     mac = opened("COCOA")
     mac.send(cv2.EVENT_MOUSEMOVE, 150, 25, 0)
     mac.send(cv2.EVENT_MOUSEWHEEL, 0, 3, 0)
-    assert mac.pointer.wheel.call_args.args[1] == pytest.approx((0.75, 0.25), abs=0.01)
+    assert mac.mouse.on_wheel.call_args.args[1] == pytest.approx((0.75, 0.25), abs=0.01)
 
 
 DOWN, UP, DOUBLE = cv2.EVENT_LBUTTONDOWN, cv2.EVENT_LBUTTONUP, cv2.EVENT_LBUTTONDBLCLK
@@ -104,7 +103,7 @@ def test_a_double_click_counts_once(opened, back_end, second, gap, count):
     for event in DOWN, UP, *second, UP:
         made.send(event, 50, 50, HELD)
         made.now += gap if event == UP else 0
-    assert made.pointer.double_click.call_count == count
+    assert made.mouse.on_double_click.call_count == count
 
 
 @pytest.mark.parametrize(
@@ -138,7 +137,7 @@ def test_keys(opened, back_end, moving, others):
     expected = {13: "enter", 27: "escape", 32: "space", ord("Q"): "q", ord("+"): "+", -1: None}
     expected |= dict(zip(moving, MOVING_KEYS, strict=True)) | others
     cv2.waitKeyEx.side_effect = list(expected)
-    assert [window.poll() for _ in expected] == list(expected.values())
+    assert [window.poll_key() for _ in expected] == list(expected.values())
 
 
 @pytest.mark.parametrize(
@@ -169,17 +168,17 @@ CHANGED_QT = """
 import cv2, numpy
 from unittest.mock import Mock
 from fishstream.viewer.window import qt
-from fishstream.viewer.window.highgui import Window
+from fishstream.viewer.window.highgui import HighGuiWindow
 
 def is_used(owner, name, value):
     before = getattr(owner, name)
     setattr(owner, name, value)
-    qt._qt.cache_clear()
-    window = Window("fishstream", Mock())
+    qt._load_qt.cache_clear()
+    window = HighGuiWindow("fishstream", Mock())
     window.show(numpy.zeros((48, 64, 3), numpy.uint8))
-    window.poll()
+    window.poll_key()
     assert not window.is_closed
-    print(qt.undo_zoom_soon())
+    print(qt.schedule_zoom_reset())
     window.close()
     setattr(owner, name, before)
 
@@ -205,8 +204,8 @@ def test_a_real_win32_window():
     import ctypes
 
     key_down, close, wheel = 0x100, 0x10, 0x20A
-    title, pointer = "fishstream: море.mp4", Mock()
-    window = Window(title, pointer)
+    title, mouse = "fishstream: море.mp4", Mock()
+    window = HighGuiWindow(title, mouse)
     window.show(np.zeros((100, 200, 3), np.uint8))
     user32 = ctypes.WinDLL("user32")
     user32.FindWindowW.restype = ctypes.c_void_p
@@ -217,13 +216,13 @@ def test_a_real_win32_window():
 
     def post(message, value):
         user32.PostMessageW(ctypes.c_void_p(handle), message, ctypes.c_size_t(value), None)
-        return [key for _ in range(5) if (key := window.poll())]
+        return [key for _ in range(5) if (key := window.poll_key())]
 
     assert post(key_down, 0x25) == ["left"]
     assert post(key_down, 0x0D) == ["enter"]
     post(wheel, 120 << 16)
     post(wheel, (-120 & 0xFFFF) << 16)
-    assert [call.args[0] for call in pointer.wheel.call_args_list] == [1, -1]
+    assert [call.args[0] for call in mouse.on_wheel.call_args_list] == [1, -1]
     assert window.size == (200, 100)
     assert not window.is_closed
     post(close, 0)

@@ -1,4 +1,4 @@
-// Showing the server's state. All text goes in as text, never as markup.
+// Shows the state that the server sends. Text is always inserted as text, and never as markup.
 
 import { send } from "./server.js";
 
@@ -9,26 +9,29 @@ const REFUSAL_MS = 3000;
 const shownLists = new Map();
 let refusal = { text: "", until: 0 };
 
+// `state` is what `page_state` in protocol.py returns, or null while there is no connection.
 export function showState(state) {
   showSignal(state);
   if (!state) return;
   document.title = `${state.source} · fishstream`;
   document.body.classList.toggle("watching", !state.canSteer);
-  write("source", state.source);
+  setText("source", state.source);
   showNotice(performance.now() < refusal.until ? refusal.text : state.notice);
   showViews(state);
   showCamera(state);
-  showTransport(state);
+  showPlayback(state);
   byId("recording").hidden = !state.recording;
-  write("record", state.recording ? "Stop recording" : "Record");
+  setText("record", state.recording ? "Stop recording" : "Record");
   setPressed("record", state.recording);
 }
 
+// Shows why the server refused a command, for a few seconds.
 export function showRefusal(text) {
   refusal = { text, until: performance.now() + REFUSAL_MS };
   showNotice(text);
 }
 
+// Fills the help dialog.
 export function showKeys(groups) {
   fillList("keys", Object.entries(groups), ([title, rows]) => {
     const group = document.createElement("div");
@@ -40,14 +43,14 @@ export function showKeys(groups) {
 }
 
 function showNotice(text) {
-  write("notice", text);
+  setText("notice", text);
   byId("notice").hidden = !text;
 }
 
 function showSignal(state) {
   const problem = state ? state.problem : "No connection";
   const words = problem ? [problem] : state.status;
-  write("signal", words.join(" · ") || (state.kind === "still" ? "still" : "starting"));
+  setText("signal", words.join(" · ") || (state.kind === "still" ? "still" : "starting"));
   byId("signal").classList.toggle("lost", Boolean(problem));
   byId("signal").classList.toggle("paused", Boolean(state?.paused));
   byId("stage").classList.toggle("offline", !state);
@@ -60,7 +63,7 @@ function showViews(state) {
   setPressed("output", !isLooking);
   setPressed("show-source", showsSource);
   byId("stage").classList.toggle("aims", showsSource);
-  for (const angle of ["fov", "yaw", "pitch", "roll"]) write(angle, `${Math.round(view[angle])}°`);
+  for (const angle of ["fov", "yaw", "pitch", "roll"]) setText(angle, `${Math.round(view[angle])}°`);
 
   const menu = byId("projection");
   fillList("projection", state.projections, (name) => new Option(name));
@@ -77,6 +80,7 @@ function showViews(state) {
     button.setAttribute("aria-pressed", index === steered && !isLooking);
   });
 
+  // Draw a border around the selected tile of a grid.
   const [columns, rows] = state.grid;
   const pane = steered * state.eyes;
   byId("picked").hidden = state.tiles === 1 || showsSource || !canSteer;
@@ -91,18 +95,18 @@ function showViews(state) {
 function showCamera({ mount, lens, stabilize, level }) {
   setPressed("stabilize", stabilize);
   setPressed("level", level);
-  write("mount", mount);
+  setText("mount", mount);
   byId("lens").hidden = byId("fit").hidden = !lens;
   if (!lens) return;
   byId("which-lens").hidden = lens.count === 1;
-  write("tuned", lens.name);
-  write("lens-fov", `${lens.fov.toFixed(1)}°`);
-  write("radius", `${lens.radius.toFixed(1)} px`);
-  write("center-x", `${lens.center[0].toFixed(1)} px`);
-  write("center-y", `${lens.center[1].toFixed(1)} px`);
+  setText("tuned", lens.name);
+  setText("lens-fov", `${lens.fov.toFixed(1)}°`);
+  setText("radius", `${lens.radius.toFixed(1)} px`);
+  setText("center-x", `${lens.center[0].toFixed(1)} px`);
+  setText("center-y", `${lens.center[1].toFixed(1)} px`);
 }
 
-function showTransport({ kind, paused, timeline, canSteer }) {
+function showPlayback({ kind, paused, timeline, canSteer }) {
   byId("pause").hidden = byId("step").hidden = kind === "still";
   byId("pause").setAttribute("aria-label", paused ? "Play" : "Pause");
   byId("track").hidden = byId("reframing").hidden = !timeline;
@@ -111,7 +115,7 @@ function showTransport({ kind, paused, timeline, canSteer }) {
   slider.disabled = !canSteer;
   slider.max = timeline.duration;
   if (!slider.matches(":active")) slider.value = timeline.position;
-  write("clock", `${clock(timeline.position)} / ${clock(timeline.duration)}`);
+  setText("clock", `${formatTime(timeline.position)} / ${formatTime(timeline.duration)}`);
   byId("unmark").disabled = !timeline.keyframes.length;
   fillList("keyframes", timeline.keyframes, (time) => {
     const diamond = document.createElement("i");
@@ -120,7 +124,7 @@ function showTransport({ kind, paused, timeline, canSteer }) {
   });
 }
 
-// A list is rebuilt only when it changes, so that a button is not swapped under a finger.
+// Rebuilds a list only if it has changed, so that a button is not replaced while it is pressed.
 function fillList(id, items, build) {
   const key = JSON.stringify(items);
   if (shownLists.get(id) === key) return;
@@ -128,7 +132,7 @@ function fillList(id, items, build) {
   byId(id).replaceChildren(...items.map(build));
 }
 
-function write(id, text) {
+function setText(id, text) {
   if (byId(id).textContent !== text) byId(id).textContent = text;
 }
 
@@ -144,7 +148,7 @@ function percent(fraction) {
   return `${100 * fraction}%`;
 }
 
-function clock(seconds) {
+function formatTime(seconds) {
   const tenths = Math.round(seconds * 10);
   return `${Math.floor(tenths / 600)}:${((tenths % 600) / 10).toFixed(1).padStart(4, "0")}`;
 }

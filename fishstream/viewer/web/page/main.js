@@ -1,9 +1,10 @@
-// Keys and buttons. Those that change the picture go to the server, which runs the window's controls.
+// The page's entry point, which handles keys and buttons. A button acts as the key in its data-key.
+// Keys that change the picture go to the server, which runs the same controls as the window.
 
 import { byId, showKeys, showRefusal, showState } from "./display.js";
-import { followGestures } from "./gestures.js";
-import { sendSize, showPicture, shownJpeg, toggleFullScreen, wakeBars } from "./picture.js";
-import { download, followRecording, isRecording, saveSnapshot } from "./saving.js";
+import { handleGestures } from "./gestures.js";
+import { sendSize, showPicture, shownJpeg, toggleFullScreen, showBars } from "./picture.js";
+import { download, downloadFinishedRecording, isRecording, saveSnapshot } from "./saving.js";
 import { connect, send } from "./server.js";
 
 const REPEAT_AFTER_MS = 350;
@@ -11,11 +12,12 @@ const REPEAT_MS = 60;
 const NAMED_KEYS = ["left", "right", "up", "down", "space", "enter", "f11"];
 NAMED_KEYS.push("home", "pageup", "pagedown", "backspace", "delete");
 const UNREPEATED_KEYS = ["space", "enter", "r", "o", "u", ";", "/"];
-const hasRoom = matchMedia("(min-width: 880px) and (min-height: 500px)");
+const isLargeScreen = matchMedia("(min-width: 880px) and (min-height: 500px)");
 
 let state = null;
 
-const ownActions = {
+// These keys are handled by the page itself.
+const localActions = {
   h: () => (byId("help").open ? byId("help").close() : byId("help").showModal()),
   q: () => byId("help").close(),
   p: () => shownJpeg && saveSnapshot(shownJpeg),
@@ -24,7 +26,7 @@ const ownActions = {
 };
 
 function press(key) {
-  if (Object.hasOwn(ownActions, key)) ownActions[key]();
+  if (Object.hasOwn(localActions, key)) localActions[key]();
   else send({ key });
 }
 
@@ -33,12 +35,12 @@ function showSettings(isShown) {
   byId("settings").setAttribute("aria-pressed", isShown);
 }
 
-function showSettingsIfThereIsRoom() {
-  showSettings(hasRoom.matches && !document.fullscreenElement);
+function showSettingsOnLargeScreen() {
+  showSettings(isLargeScreen.matches && !document.fullscreenElement);
 }
 
-function wake() {
-  wakeBars(() => state && !(state.paused || state.problem || state.recording));
+function onActivity() {
+  showBars(() => state && !(state.paused || state.problem || state.recording));
 }
 
 function onMessage(message) {
@@ -46,27 +48,29 @@ function onMessage(message) {
   if (message.refusal) showRefusal(message.refusal);
   if (message.download) download(message.download);
   if (message.state === undefined) return;
-  const isBack = message.state && !state;
-  if (isBack && isRecording() && !message.state.recording) {
+  const isReconnected = message.state && !state;
+  if (isReconnected && isRecording() && !message.state.recording) {
     showRefusal("the recording ended when the connection was lost");
   }
   state = message.state;
   showState(state);
-  if (state) followRecording(state.recording);
+  if (state) downloadFinishedRecording(state.recording);
 }
 
 function onKey(event) {
   const key = event.key === " " ? "space" : event.key.toLowerCase().replace("arrow", "");
   const isShortcut = (event.ctrlKey || event.metaKey) && !event.altKey; // AltGr is Ctrl and Alt
-  const isBrowsers = isShortcut || (event.altKey && key.length > 1);
-  const isButtons = ["space", "enter"].includes(key) && event.target.matches("button");
-  const isMenus = event.target.matches("select");
-  if (isBrowsers || isButtons || isMenus || (key.length > 1 && !NAMED_KEYS.includes(key))) return;
+  const isForBrowser = isShortcut || (event.altKey && key.length > 1);
+  const isForButton = ["space", "enter"].includes(key) && event.target.matches("button");
+  const isForMenu = event.target.matches("select");
+  const isUnknown = key.length > 1 && !NAMED_KEYS.includes(key);
+  if (isForBrowser || isForButton || isForMenu || isUnknown) return;
   event.preventDefault();
-  const repeats = !Object.hasOwn(ownActions, key) && !UNREPEATED_KEYS.includes(key);
+  const repeats = !Object.hasOwn(localActions, key) && !UNREPEATED_KEYS.includes(key);
   if (repeats || !event.repeat) press(key);
 }
 
+// Makes a button repeat while it is held down, as a key does.
 function repeatWhileHeld(button) {
   let timer;
   const repeat = () => {
@@ -91,7 +95,8 @@ function onClick(event) {
   const isChosen = button.matches('#switch [aria-pressed="true"]');
   if (button.dataset.key && !button.dataset.repeated && !isChosen) press(button.dataset.key);
   delete button.dataset.repeated;
-  // After a click, Space and Enter are the picture's keys again. Reached by Tab, it keeps them.
+  // A clicked button gives up the focus, so that Space and Enter control the picture again.
+  // A button that was reached with Tab keeps it.
   if (event.detail) document.activeElement.blur();
 }
 
@@ -102,8 +107,10 @@ function onDoubleTap(place) {
 
 document.addEventListener("keydown", onKey);
 document.addEventListener("click", onClick);
-document.addEventListener("fullscreenchange", showSettingsIfThereIsRoom);
-for (const type of ["pointermove", "pointerdown", "keydown"]) document.addEventListener(type, wake);
+document.addEventListener("fullscreenchange", showSettingsOnLargeScreen);
+for (const type of ["pointermove", "pointerdown", "keydown"]) {
+  document.addEventListener(type, onActivity);
+}
 document.querySelectorAll("[data-repeats]").forEach(repeatWhileHeld);
 byId("position").addEventListener("input", ({ target }) => send({ seek: target.valueAsNumber }));
 byId("projection").addEventListener("change", ({ target }) => {
@@ -111,7 +118,7 @@ byId("projection").addEventListener("change", ({ target }) => {
   target.blur();
 });
 byId("full-screen").hidden = !document.fullscreenEnabled; // an iPhone has it only for videos
-followGestures(byId("stage"), { isAiming: () => state?.showsSource, onDoubleTap });
-showSettingsIfThereIsRoom();
-wake();
+handleGestures(byId("stage"), { isAiming: () => state?.showsSource, onDoubleTap });
+showSettingsOnLargeScreen();
+onActivity();
 connect({ onOpen: sendSize, onMessage, onPicture: showPicture });

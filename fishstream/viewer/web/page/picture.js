@@ -1,18 +1,19 @@
-// The picture, and the room that it has.
+// Draws the picture, reports the space for it to the server, and fades the bars that lie over it.
 
 import { byId } from "./display.js";
 import { send } from "./server.js";
 
-const MOST_DENSITY = 2; // a phone's finer pixels would only cost time
-const REST_MS = 3000;
+const MAX_PIXEL_RATIO = 2; // a higher ratio, as phones have, would only cost time
+const IDLE_MS = 3000;
 
 const canvas = byId("picture");
 const stage = byId("stage");
-let restTimer;
+let idleTimer;
 
 export let shownJpeg = null;
 
-// A hidden tab gets no animation frame, so the server stops encoding for it.
+// Resolves when the JPEG is shown. A hidden tab gets no animation frame, so this never resolves
+// there, and the server stops encoding for it.
 export async function showPicture(jpeg) {
   const bitmap = await createImageBitmap(jpeg);
   await new Promise(requestAnimationFrame);
@@ -26,8 +27,8 @@ export async function showPicture(jpeg) {
 }
 
 export function sendSize() {
-  const density = Math.min(devicePixelRatio, MOST_DENSITY);
-  send({ size: [stage.clientWidth * density, stage.clientHeight * density] });
+  const ratio = Math.min(devicePixelRatio, MAX_PIXEL_RATIO);
+  send({ size: [stage.clientWidth * ratio, stage.clientHeight * ratio] });
 }
 
 export function toggleFullScreen() {
@@ -35,16 +36,16 @@ export function toggleFullScreen() {
   else if (document.fullscreenEnabled) document.documentElement.requestFullscreen();
 }
 
-// The bars fade over a picture that plays, until somebody moves.
-export function wakeBars(mayRest) {
+// Shows the header and the footer. They fade after a time without input, if `mayHide` allows it.
+export function showBars(mayHide) {
   const main = stage.parentElement;
-  main.classList.remove("resting");
-  clearTimeout(restTimer);
-  const rest = () => {
-    main.classList.toggle("resting", mayRest());
-    restTimer = setTimeout(rest, REST_MS);
+  main.classList.remove("idle");
+  clearTimeout(idleTimer);
+  const onIdle = () => {
+    main.classList.toggle("idle", mayHide());
+    idleTimer = setTimeout(onIdle, IDLE_MS);
   };
-  restTimer = setTimeout(rest, REST_MS);
+  idleTimer = setTimeout(onIdle, IDLE_MS);
 }
 
 new ResizeObserver(sendSize).observe(stage);

@@ -1,6 +1,6 @@
-// Downloads.
+// Saves the profile, snapshots and recordings as downloads.
 
-import { address } from "./server.js";
+import { urlWithToken } from "./server.js";
 
 const KEEP_BLOB_MS = 60000;
 
@@ -17,7 +17,7 @@ function save(href, name) {
 }
 
 export function download(path) {
-  save(address(path), `fishstream-${path}`);
+  save(urlWithToken(path), `fishstream-${path}`);
 }
 
 export function saveSnapshot(jpeg) {
@@ -28,9 +28,10 @@ export function saveSnapshot(jpeg) {
 
 export const isRecording = () => recording !== null;
 
-// A file is fetched once the server no longer records into it, even after a lost connection.
-export function followRecording(name) {
+// `name` is the file that the server is recording now, or null. When it changes, the previous file
+// is complete and is downloaded. That also works after a lost connection.
+export function downloadFinishedRecording(name) {
   if (name === (recording?.name ?? null)) return;
-  if (recording) save(address(`recordings/${recording.name}`), recording.savedAs);
+  if (recording) save(urlWithToken(`recordings/${recording.name}`), recording.savedAs);
   recording = name && { name, savedAs: datedName("mp4") };
 }

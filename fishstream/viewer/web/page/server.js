@@ -1,14 +1,14 @@
-// Talking to the server, over one WebSocket that is opened again for as long as the page is.
+// The connection to the server: one WebSocket, which reconnects for as long as the page is open.
 
 const TICK_MS = 1000; // the server sends the state this often
-const STALE_TICKS = 4;
-const LOST_TICKS = 20;
+const STALE_TICKS = 4; // of silence, after which the page says that it has no connection
+const LOST_TICKS = 20; // of silence, after which it reconnects
 const UNAUTHORIZED = 401;
 
 const token = new URLSearchParams(location.search).get("token");
 let socket = null;
 
-export function address(path) {
+export function urlWithToken(path) {
   return token === null ? path : `${path}?${new URLSearchParams({ token })}`;
 }
 
@@ -16,47 +16,48 @@ export function send(command) {
   if (socket?.readyState === WebSocket.OPEN) socket.send(JSON.stringify(command));
 }
 
-// `onPicture` gets a JPEG and resolves once it is shown. Until then the server holds back others.
+// `listeners.onPicture` gets a JPEG, and resolves once it is shown. The picture is then
+// acknowledged, which allows the server to send another.
 export function connect(listeners) {
-  const url = new URL(address("socket"), location.href);
+  const url = new URL(urlWithToken("socket"), location.href);
   url.protocol = url.protocol.replace("http", "ws");
-  const own = (socket = new WebSocket(url));
+  const connection = (socket = new WebSocket(url));
   let shown = Promise.resolve();
   let silentTicks = 0;
 
-  // A network that has gone sends no close event. Ticks are counted, since a browser that was busy
-  // has let time pass without reading what came.
+  // A lost network sends no close event. This counts ticks and not time, because a busy browser
+  // lets time pass without reading the messages that have arrived.
   const watchdog = setInterval(() => {
     silentTicks += 1;
     if (silentTicks === STALE_TICKS) listeners.onMessage({ state: null });
-    if (silentTicks === LOST_TICKS) giveUp();
+    if (silentTicks === LOST_TICKS) disconnect();
   }, TICK_MS);
 
-  function giveUp() {
+  function disconnect() {
     clearInterval(watchdog);
-    own.onopen = own.onmessage = own.onclose = null;
-    own.close();
+    connection.onopen = connection.onmessage = connection.onclose = null;
+    connection.close();
     listeners.onMessage({ state: null });
-    setTimeout(() => connectAgain(listeners), TICK_MS);
+    setTimeout(() => reconnect(listeners), TICK_MS);
   }
 
-  own.onopen = listeners.onOpen;
-  own.onclose = giveUp;
-  own.onmessage = ({ data }) => {
+  connection.onopen = listeners.onOpen;
+  connection.onclose = disconnect;
+  connection.onmessage = ({ data }) => {
     silentTicks = 0;
     if (typeof data === "string") {
       listeners.onMessage(JSON.parse(data));
       return;
     }
-    const confirm = () => own.readyState === WebSocket.OPEN && own.send("shown");
-    shown = shown.then(() => listeners.onPicture(data)).then(confirm, confirm);
+    const acknowledge = () => connection.readyState === WebSocket.OPEN && connection.send("shown");
+    shown = shown.then(() => listeners.onPicture(data)).then(acknowledge, acknowledge);
   };
 }
 
-// A server that came back with another token answers the page with the form.
-async function connectAgain(listeners) {
+// If the server has restarted with another token, the page reloads to get the token form.
+async function reconnect(listeners) {
   const signal = AbortSignal.timeout(STALE_TICKS * TICK_MS);
-  const response = await fetch(address("state.json"), { signal }).catch(() => null);
+  const response = await fetch(urlWithToken("state.json"), { signal }).catch(() => null);
   if (response?.status === UNAUTHORIZED) location.reload();
   else connect(listeners);
 }
