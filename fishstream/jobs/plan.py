@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from fishstream.errors import UsageError
 from fishstream.estimate.findings import Findings
 from fishstream.estimate.layout.readings import Reading
@@ -17,7 +19,7 @@ from fishstream.estimate.pair.fit import PairFit, fit_pair
 from fishstream.estimate.pair.upright import turned_upright
 from fishstream.estimate.pair.vignetting import estimate_vignetting
 from fishstream.estimate.survey import CIRCLE_LAYOUTS, Survey, layout_by_shape
-from fishstream.frames import Frame
+from fishstream.frames import LINEAR, Frame
 from fishstream.geometry.camera import LAYOUTS, TOP_BOTTOM, Camera
 from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.source import Source
@@ -31,6 +33,9 @@ from fishstream.settings import Settings
 log = logging.getLogger(__name__)
 
 SAMPLES = 4  # frames of a video that are looked at
+# In a floating-point frame, white is at most HEADROOM times this percentile of the lit samples.
+BRIGHT_PERCENTILE, HEADROOM = 90, 2.0
+METERING_STEP = 4  # pixels
 CIRCLE_KEYS = {"center", "radius"}
 AIMED_LAYOUTS = ("fisheye", "stereo-fisheye")  # whose mount is estimated
 # What a file says along with its layout, and which means nothing for another.
@@ -93,13 +98,24 @@ def refit(frames: Sequence[Frame], settings: Settings) -> Settings:
 
 def survey_of(frames: Sequence[Frame], pixel_aspect: float = 1.0) -> Survey:
     alike = [frame for frame in frames if frame.size == frames[0].size]
-    return Survey([to_bgr8(_in_unit_range(frame)) for frame in alike], pixel_aspect)
+    return Survey([to_bgr8(_well_exposed(frame)) for frame in alike], pixel_aspect)
 
 
-def _in_unit_range(frame: Frame) -> Frame:
+def _well_exposed(frame: Frame) -> Frame:
+    """Scales floating-point light so that the scene shows in 8 bits, whatever a sun does."""
     if frame.format.depth != 32:
         return frame
-    return Frame.of(frame.planes[0] / white_level(frame.format, frame.planes[0]))
+    picture = frame.planes[0]
+    if frame.format.transfer != LINEAR and white_level(frame.format, picture) == 1:
+        return frame
+    colours = np.atleast_3d(picture)[::METERING_STEP, ::METERING_STEP, :3]
+    lit = colours[np.isfinite(colours) & (colours > 0)]
+    if not lit.size:
+        return frame
+    white = min(lit.max(), HEADROOM * np.percentile(lit, BRIGHT_PERCENTILE))
+    exposed = picture.copy()
+    np.atleast_3d(exposed)[..., :3] /= white
+    return replace(frame, planes=(exposed,))
 
 
 class Planner:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from support import first_frame, read, write
 from support.fit_rigs import landscape, look, rig
+from support.worlds import to_linear
 
 from fishstream import Dewarper
 from fishstream.demo.scene import DemoSource
@@ -104,6 +105,27 @@ def test_an_ordinary_photo_is_converted_with_a_warning_whose_flags_work(cli, inf
     for flags in found["alternatives"]:
         assert flags in warning
         assert info(photo(), *shlex.split(flags))["layout_is_sure"]
+
+
+def in_sunlight(picture, exposure):
+    """As linear light, with a sun that is 50,000 times as bright as white."""
+    light = to_linear(picture)
+    cv2.circle(light, (300, 120), 4, (5e4,) * 3, cv2.FILLED)
+    return light * np.float32(exposure)
+
+
+@pytest.mark.parametrize("exposure", [1e-7, 1e-3, 1, 1e4])
+def test_an_hdr_panorama_is_recognised_at_any_exposure(cli, tmp_path, exposure):
+    cv2.imwrite(str(tmp_path / "in.hdr"), in_sunlight(landscape(), exposure))
+    found = json.loads(cli("info", "in.hdr", "--json").out)
+    assert (found["layout"], found["layout_is_sure"]) == ("equirect", True)
+
+
+def test_an_array_of_light_is_recognised_despite_its_sun():
+    plan = plan_for(in_sunlight(landscape(), 1))
+    assert (plan.settings.camera.layout, plan.findings.alternatives) == ("equirect", ())
+    plan = plan_for(in_sunlight(room(), 1))
+    assert (plan.settings.camera.layout, plan.findings.edges) == ("fisheye", (True,))
 
 
 def test_a_lens_flag_rules_out_an_ordinary_photo(info):

@@ -12,9 +12,8 @@ from fishstream.errors import FishstreamError
 from fishstream.estimate.layout.guess import FoundLayout, find_layout
 from fishstream.estimate.rim.circles import Circle
 from fishstream.geometry.space import Array
-from fishstream.jobs.plan import make_plan
+from fishstream.jobs.plan import make_plan, survey_of
 from fishstream.media.opening import open_source
-from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.source import Source
 from fishstream.profiles.options import Request
 from fishstream.settings import Settings
@@ -91,7 +90,7 @@ class SharedFits:
         fits = self._fits[example]
         made_for = (source.info.size, source.info.declared, request)
         candidates = [fit for fit in fits if fit.made_for == made_for]
-        picture = to_bgr8(source.samples(1)[0])
+        [picture] = survey_of(source.samples(1)).pictures
         outline = _outline(picture)
         for fit in candidates:  # this spares most stills the search for circles
             if _is_same_outline(fit.outline, outline):
