@@ -50,15 +50,15 @@ class Survey:
 
     @cached_property
     def _readings(self) -> list[Reading]:
-        return all_readings(small_mean(self.pictures), self.size, self._pixel_aspect)
+        return all_readings(self.pictures, self._pixel_aspect)
 
     def layout(self, is_allowed: Callable[[Reading], bool] = lambda _: True) -> FoundLayout:
         """The best of the readings that agree with what is already known."""
         readings = list(filter(is_allowed, self._readings))
-        found = best_layout(self.pictures, readings)
+        found = best_layout(readings)
         if found.layout == "fisheye" and not found.sure and self._are_lines_bent(found.circles[0]):
             readings[0] = replace(readings[0], score=readings[0].score + BENT_LINES)
-            found = best_layout(self.pictures, readings)
+            found = best_layout(readings)
         self._found = found
         return found
 

@@ -2,6 +2,7 @@ import cv2
 import numpy as np
 import pytest
 from support.fit_pictures import (
+    as_jpeg,
     assert_close,
     lens_picture,
     moved,
@@ -11,7 +12,9 @@ from support.fit_pictures import (
     with_noise,
 )
 
+from fishstream.estimate.reduced import small_mean
 from fishstream.estimate.rim.circles import Circle, find_circle
+from fishstream.estimate.rim.refine import center_on_soft_rim
 
 SIZE = (800, 600)
 CIRCLE = round_circle(420.3, 290.7, 270.4)
@@ -91,6 +94,7 @@ def without_a_circle():
         "ramps": ramps,
         "chessboard": squares,
         "scenery": scenery(*SIZE),
+        "framed scenery": pad(scenery(400, 300), 200, 150, 200, 150),
         "letterboxed": pad(scenery(800, 450), top=75, bottom=75),
         "vignette": scenery(*SIZE) * vignette[..., None],
         "flare": cv2.circle(scenery(*SIZE), (400, 300), 250, (255, 255, 255), 8),
@@ -112,6 +116,31 @@ def test_an_all_sky_circle_is_found_behind_an_uneven_skyline():
     skyline = CIRCLE.center + radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
     is_sky = cv2.fillPoly(np.zeros_like(sky), [skyline.astype(np.int32)], (1, 1, 1))
     assert_close(find_circle([with_noise(np.where(is_sky, sky, sky // 12), 1)]), CIRCLE, 5)
+
+
+@pytest.mark.parametrize(("level", "quality"), [(0, 100), (0, 80), (255, 80)])
+def test_padding_does_not_move_a_soft_rim_on_a_grey_surround(level, quality):
+    picture = lens_picture(SIZE, round_circle(400, 300, 350), surround=90)
+    picture = cv2.GaussianBlur(picture, (0, 0), 9)
+    padded = as_jpeg(pad(picture, left=301, top=123, level=level), quality)
+    assert_close(find_circle([padded]), moved(find_circle([padded[123:, 301:]]), 301, 123), 0.5)
+
+
+@pytest.mark.parametrize(("light", "black"), [(0.02, 12), (0.03, 25), (0.06, 30)])
+def test_a_dark_side_of_the_scene_is_inside_the_circle(light, black):
+    circle = round_circle(400, 300, 370)
+    rows, columns = np.mgrid[:600, :800]
+    lighting = np.where(columns > 150 + 0.4 * abs(rows - 300), 1, light)
+    scene = lens_picture(SIZE, circle) * lighting[..., None] + black
+    found = find_circle([with_noise(cv2.GaussianBlur(scene, (0, 0), 4), 1)])
+    assert_close(found, circle, 0.02 * circle.radius[0])
+
+
+def test_a_rough_circle_is_centred_on_a_soft_rim_that_is_brighter_on_one_side():
+    lighting = np.linspace(0.2, 1, SIZE[1])[:, None, None]
+    picture = with_noise(cv2.GaussianBlur(lens_picture(SIZE, CIRCLE) * lighting + 60, (0, 0), 3), 1)
+    found = center_on_soft_rim(small_mean([picture]), SIZE, moved(CIRCLE, 2, -5), [])
+    assert_close(found, CIRCLE, 1.5)
 
 
 def test_the_result_is_repeatable():
@@ -141,8 +170,9 @@ def test_unusable_pictures_are_refused(pictures, message):
         ("single/allsky_aurora.jpg", round_circle(1419, 1447, 1392), 0.01),
         ("single/hall_grey_surround.jpg", round_circle(1761, 1786, 1696), 0.01),
         ("single/mono_overexposed_cropped.jpg", round_circle(359, 243, 292), 0.015),
+        ("single/window_dark_rim.jpg", round_circle(1960, 1300, 1740), 0.04),
         ("calib/basalt_ds.jpg", round_circle(318.9, 235.7, 235), 0.015),
-        ("calib/ocamcalib.jpg", round_circle(798.2, 794.3, 811), 0.03),
+        ("calib/ocamcalib.jpg", round_circle(798.2, 794.3, 811), 0.015),
     ],
 )
 def test_real_circles_with_and_without_padding(footage, name, circle, tolerance):
@@ -150,17 +180,7 @@ def test_real_circles_with_and_without_padding(footage, name, circle, tolerance)
     radius = round(circle.radius[0])
     assert_close(find_circle([picture]), circle, tolerance * radius)
     padded = pad(picture, left=radius // 2, top=radius // 5)
-    assert_right_or_unclear(find_circle([padded]), moved(circle, radius // 2, radius // 5))
-
-
-def test_a_real_rim_that_is_lost_in_the_dark_is_not_called_clear(footage):
-    picture = cv2.imread(str(footage / "single/window_dark_rim.jpg"))
-    assert_right_or_unclear(find_circle([picture]), round_circle(1960, 1300, 1740))
-
-
-def assert_right_or_unclear(found, circle):
-    if found.is_clear:
-        assert_close(found, circle, 0.04 * circle.radius[0])
+    assert_close(find_circle([padded]), moved(circle, radius // 2, radius // 5), tolerance * radius)
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support import first_frame, write
 from support.fit_pictures import (
+    as_jpeg,
     assert_close,
     lens_picture,
     moved,
@@ -18,6 +19,7 @@ from support.fit_rigs import landscape
 
 from fishstream.estimate.layout.guess import FoundLayout, find_layout
 from fishstream.estimate.rim.circles import Circle, find_circle_pair
+from fishstream.geometry.camera import LAYOUTS
 
 SIZE = (1000, 500)
 FRONT = round_circle(752.4, 246.8, 241.3)
@@ -28,6 +30,19 @@ def assert_dual(found, front, back, tolerance, stacked=False):
     assert (found.layout, found.stacked, found.sure) == ("dual-fisheye", stacked, True)
     assert_close(found.circles[0], front, tolerance)
     assert_close(found.circles[1], back, tolerance)
+
+
+def sphere(width, height):
+    """Waves in space, seen on the unit sphere."""
+    latitude, longitude = np.meshgrid(
+        ((np.arange(height) + 0.5) / height - 0.5) * np.pi,
+        (np.arange(width) + 0.5) / width * 2 * np.pi,
+        indexing="ij",
+    )
+    ring = np.cos(latitude)
+    rays = np.dstack([ring * np.sin(longitude), np.sin(latitude), ring * np.cos(longitude)])
+    waves = np.random.default_rng(0).normal(0, 8, (2, 3, 3))
+    return (128 + 60 * (np.sin(rays @ waves[0] + 1) + np.sin(rays @ waves[1]))).astype(np.uint8)
 
 
 def video_frames(path):
@@ -68,6 +83,27 @@ def test_a_mostly_dark_lens_borrows_the_size_of_the_other():
     assert_close(back, BACK, 1.0)
 
 
+def test_a_covered_lens_is_a_guess():
+    found = find_layout([with_noise(lens_picture(SIZE, FRONT, surround=12), 5)])
+    assert (found.layout, found.sure, found.circles[1]) == ("dual-fisheye", False, None)
+    assert_close(found.circles[0], FRONT, 0.5)
+
+
+@pytest.mark.parametrize("stacked", [False, True])
+@pytest.mark.parametrize("covered", [0, 1])
+def test_a_lens_that_is_covered_to_pure_black_is_a_guess(covered, stacked):
+    halves = [as_jpeg(half, 90) for half in np.hsplit(lens_picture(SIZE, FRONT, BACK), 2)]
+    halves[covered][:] = 0
+    picture = np.vstack(halves) if stacked else np.hstack(halves)
+    found = find_layout([picture])
+    assert (found.layout, found.stacked, found.sure) == ("dual-fisheye", stacked, False)
+    assert "--from fisheye" in found.alternatives
+    circles = find_circle_pair([picture], stacked)
+    assert circles[covered] is None
+    expected = BACK if covered else moved(FRONT, -500 * stacked, 500 * stacked)
+    assert_close(circles[1 - covered], expected, 0.5)
+
+
 @pytest.mark.parametrize(
     "circle", [FRONT, round_circle(500, 250, 240), round_circle(490, 255, 420)]
 )
@@ -79,10 +115,32 @@ def test_one_lens_in_a_wide_frame(circle):
 
 @pytest.mark.parametrize("size", [(800, 400), (800, 450), (500, 500)])
 def test_a_sphere_is_recognised_in_any_shape(size):
+    assert find_layout([sphere(*size)]) == FoundLayout("equirect", (), False)
     assert find_layout([cv2.resize(landscape(), size)]) == FoundLayout("equirect", (), False)
 
 
-@pytest.mark.parametrize("size", [(800, 450), (600, 400), (400, 600)])
+@pytest.mark.parametrize(
+    "bars",
+    [
+        {"left": 203},
+        {"top": 71, "bottom": 71},
+        {"left": 99, "right": 99, "level": 16},
+        {"left": 40, "top": 90, "right": 10, "bottom": 30, "level": 255},
+    ],
+    ids=str,
+)
+def test_a_sphere_is_recognised_between_bars(bars):
+    picture = as_jpeg(pad(landscape(), **bars), 85)
+    assert find_layout([picture]) == FoundLayout("equirect", (), False)
+
+
+def test_a_caption_on_a_bar_does_not_hide_the_bar():
+    picture = pad(landscape(), left=200, bottom=120)
+    cv2.putText(picture, "Day 3", (500, 590), 0, 1.5, (255, 255, 255), 3)
+    assert find_layout([picture]) == FoundLayout("equirect", (), False)
+
+
+@pytest.mark.parametrize("size", [(800, 450), (800, 400), (600, 400), (400, 600)])
 def test_a_picture_that_fills_the_frame_is_a_fisheye_or_a_photo(size):
     found = find_layout([scenery(*size)])
     assert (found.layout, found.circles) == ("fisheye", (None,))
@@ -97,6 +155,8 @@ def test_a_featureless_clip_is_never_sure(shape, level):
     assert not found.sure
     wide = "equirect" if level else "dual-fisheye"
     assert found.layout == (wide if shape[1] == 2 * shape[0] else "fisheye")
+    assert found.circles == (None,) * LAYOUTS[found.layout]
+    assert not found.stacked
     assert find_circle_pair([picture], stacked=False) == (None, None)
 
 
@@ -150,6 +210,14 @@ def test_real_pairs_as_they_are_padded_and_stacked(footage, name, front, back):
     assert_dual(found, moved(front, -half, 0), moved(back, 0, height), tolerance, stacked=True)
 
 
+@pytest.mark.parametrize("name", ["gear360_road.jpg", "theta_s_kitchen.jpg"])
+def test_a_real_pair_with_one_lens_covered_is_a_guess(footage, name):
+    picture = cv2.imread(str(footage / "dual" / name), cv2.IMREAD_REDUCED_COLOR_2)
+    picture[:, : picture.shape[1] // 2] = 0
+    found = find_layout([picture])
+    assert (found.layout, found.sure, found.circles[1]) == ("dual-fisheye", False, None)
+
+
 def test_real_lenses_with_a_bright_barrel(footage):
     stem = footage / "dual" / "gopro_fusion_video_forest"
     picture = np.hstack([cv2.imread(f"{stem}_{side}.jpg") for side in ("back", "front")])
@@ -185,10 +253,10 @@ def test_real_videos(footage, name, layout, sure):
         "gopro_max/max_3k_reference.jpg",
     ],
 )
-def test_real_spheres_as_they_are_and_squeezed(footage, name):
+def test_real_spheres_as_they_are_squeezed_and_padded(footage, name):
     picture = cv2.imread(str(footage / name), cv2.IMREAD_REDUCED_COLOR_2)
     squeezed = cv2.resize(picture, (1280, 720), interpolation=cv2.INTER_AREA)
-    for variant in (picture, squeezed):
+    for variant in (picture, squeezed, pad(picture, top=70, bottom=70), pad(picture, left=200)):
         assert find_layout([variant]).layout == "equirect"
 
 

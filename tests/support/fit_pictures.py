@@ -43,6 +43,11 @@ def with_noise(picture, sigma, seed=0):
     return np.clip(picture + sigma * noise, 0, 255).astype(np.uint8)
 
 
+def as_jpeg(picture, quality):
+    content = cv2.imencode(".jpg", picture, (cv2.IMWRITE_JPEG_QUALITY, quality))[1]
+    return cv2.imdecode(content, cv2.IMREAD_COLOR)
+
+
 def moved(circle, x, y):
     return Circle((circle.center[0] + x, circle.center[1] + y), circle.radius)
 

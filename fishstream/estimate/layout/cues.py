@@ -9,8 +9,10 @@ from itertools import combinations, product
 import cv2
 import numpy as np
 
+from fishstream.estimate.reduced import size_of
+from fishstream.estimate.rim.ellipse import Circle
 from fishstream.geometry.cube import Face
-from fishstream.geometry.space import Array
+from fishstream.geometry.space import Array, Size
 
 Points = list[list[int]]
 
@@ -32,6 +34,9 @@ LENS_SIDE, RING_SAMPLES, RING_WINDOW = 192, 512, 32  # pixels
 WIDEST_LENS = 240  # degrees
 CHANCE_MEETING = 0.4  # the lead in correlation that a ring can have by chance
 MEETING_GAIN = 20.0
+
+ROUGH_RIM = 1.04  # radii within which the true rim lies
+ROUNDING = 0.01  # levels
 
 
 def joins(first: Array, second: Array) -> float:
@@ -123,6 +128,16 @@ def _rings(picture: Array) -> Array:
     slope = np.roll(rings, 1, axis=1) - np.roll(rings, -1, axis=1)
     contrast = np.sqrt(cv2.blur(slope * slope, (RING_WINDOW, 1)) + NOISE**2)
     return np.asarray(slope / contrast)
+
+
+def is_exactly_plain_around(picture: Array, size: Size, circle: Circle) -> bool:
+    """Whether all that lies outside a rough circle, in a frame of this size, has one colour."""
+    scale = np.divide(size_of(picture), size)
+    center = np.multiply(circle.center, scale).tolist()
+    diameters = (2 * ROUGH_RIM * scale * circle.radius).tolist()
+    is_outside = np.ones(picture.shape[:2], np.uint8)
+    cv2.ellipse(is_outside, (center, diameters, 0), (0,), cv2.FILLED)
+    return bool(cv2.meanStdDev(picture, mask=is_outside)[1].max() < ROUNDING)
 
 
 def folds_into_cube(picture: Array, faces: list[Face]) -> tuple[float, float]:

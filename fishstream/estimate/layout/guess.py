@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from fishstream.estimate.layout.readings import Reading, all_readings
-from fishstream.estimate.reduced import Pictures, size_of, small_mean
+from fishstream.estimate.reduced import Pictures
 from fishstream.estimate.rim.circles import Circle, circles_of
 from fishstream.geometry.camera import LAYOUTS
 
@@ -29,17 +29,16 @@ class FoundLayout:
 
 def find_layout(pictures: Pictures, pixel_aspect: float = 1.0) -> FoundLayout:
     """The layout of same-sized uint8 BGR frames of one clip."""
-    readings = all_readings(small_mean(pictures), size_of(pictures[0]), pixel_aspect)
-    return best_layout(pictures, readings)
+    return best_layout(all_readings(pictures, pixel_aspect))
 
 
-def best_layout(pictures: Pictures, readings: list[Reading]) -> FoundLayout:
+def best_layout(readings: list[Reading]) -> FoundLayout:
     """`readings` are best first."""
     best = readings[0]
     rivals = [each for each in readings if each.flags != best.flags]
     close = [each for each in rivals if each.score > best.score - SURE_LEAD]
     alternatives = _flags_of(close or (rivals[:1] if best.is_guess else []))
-    circles = circles_of(pictures, best.discs) if best.discs else (None,) * LAYOUTS[best.layout]
+    circles = circles_of(best.discs) if best.discs else (None,) * LAYOUTS[best.layout]
     in_order = in_lens_order(circles, best.layout, best.stacked)
     return FoundLayout(best.layout, in_order, best.stacked, best.stereo, alternatives)
 

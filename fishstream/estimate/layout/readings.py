@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fishstream.estimate.bars import Box, Cropped, without_bars
 from fishstream.estimate.layout import cues
-from fishstream.estimate.reduced import SIDE_STEP, around_circle
+from fishstream.estimate.reduced import SIDE_STEP, Pictures, around_circle
 from fishstream.estimate.rim.discs import Discs, Inside
 from fishstream.geometry.camera import SIDE_BY_SIDE, TOP_BOTTOM
 from fishstream.geometry.cube import arrangement_of, faces_of, grid_of
@@ -24,7 +25,9 @@ BENT_LINES = 4.0  # for one lens, if straight edges bend as in a fisheye
 OWN_SHAPE, VIDEO_SHAPE, ODD_SHAPE = 2.0, -1.0, -3.0
 VIDEO_SHAPES = (16 / 9, 1.0, 2.0)
 SHAPE_TOLERANCE = 0.04
+COVERED_LENS = 1.0  # a circle that fills half a frame is more often one of two than alone
 RARE = -2.0
+LEAST_MARGIN = 0.02  # of a radius
 DARK = 32  # levels
 
 
@@ -45,22 +48,16 @@ class Reading:
         return f"--from {self.layout}{' --stacked' if self.stacked else ''}"
 
 
-def all_readings(picture: Array, size: Size, pixel_aspect: float) -> list[Reading]:
-    """Best first. `picture` is the small mean of frames of this size."""
-    # Only its shape matters. Enlarged, even one pixel divides into eyes and faces.
-    shown = round(size[0] * pixel_aspect * SIDE_STEP), size[1] * SIDE_STEP
-    inside = Inside(picture, size)
-    one = inside.one()
-    readings = [Reading("fisheye", 0.0), Reading("perspective", 0.0)]
-    readings.append(Reading("fisheye", RIM * one.evidence, discs=one))
-    readings += _stitched(picture, shown, shown)
-    for stereo in (SIDE_BY_SIDE, TOP_BOTTOM):
-        stacked = stereo == TOP_BOTTOM
-        # Parallax and lenses off centre spoil the match, so its absence says nothing.
-        meeting = max(cues.lenses_meet(*_split(picture, stacked)), 0)
-        readings += _halves(picture, shown, stereo, meeting)
-        if two := inside.two(stacked):
-            readings += _two_lenses(picture, size, two, stereo, meeting)
+def all_readings(frames: Pictures, pixel_aspect: float) -> list[Reading]:
+    """Best first. `frames` are same-sized uint8 BGR frames of one clip."""
+    cropped = without_bars(frames)
+    readings = [Reading("fisheye", 0.0), Reading("perspective", 0.0), *_with_rims(cropped)]
+    # A plain sky or a painted floor passes for a bar, so the picture may reach further.
+    whole = Box(0, 0, *cropped.frame_size)
+    full_height = cropped.box._replace(top=0, bottom=whole.bottom)
+    for box in dict.fromkeys([cropped.box, full_height, whole]):
+        part = cropped if box == cropped.box else Cropped(frames, box)
+        readings += _without_rims(part, pixel_aspect)
     return sorted(readings, key=lambda reading: -reading.score)
 
 
@@ -68,28 +65,63 @@ def _split(picture: Array, stacked: bool) -> list[Array]:
     return np.split(picture, 2, axis=0 if stacked else 1)
 
 
-def _two_lenses(
-    picture: Array, size: Size, two: Discs, stereo: str, meeting: float
-) -> Iterator[Reading]:
-    stacked = stereo == TOP_BOTTOM
-    rims = RIM * two.evidence + OWN_SHAPE
-    eyes = EYES * cues.eyes_agree(*(around_circle(picture, size, each) for each in two.circles))
-    yield Reading("dual-fisheye", rims + meeting, None, stacked, two)
-    yield Reading("stereo-fisheye", rims + eyes, stereo, stacked, two)
+def _meeting(picture: Array, stacked: bool) -> float:
+    """Parallax and lenses off centre spoil the match, so its absence says nothing."""
+    return max(cues.lenses_meet(*_split(picture, stacked)), 0)
 
 
-def _halves(picture: Array, shown: Size, stereo: str, meeting: float) -> Iterator[Reading]:
+def _with_rims(cropped: Cropped) -> Iterator[Reading]:
+    inside = Inside(cropped)
+    one = inside.one()
+    yield Reading("fisheye", RIM * one.evidence, discs=one)
+    for stereo in (SIDE_BY_SIDE, TOP_BOTTOM):
+        stacked = stereo == TOP_BOTTOM
+        if two := inside.two(stacked):
+            rims = RIM * two.evidence + OWN_SHAPE
+            views = (around_circle(cropped.mean, cropped.box.size, each) for each in two.circles)
+            eyes = EYES * cues.eyes_agree(*views)
+            meeting = _meeting(cropped.mean, stacked)
+            yield Reading("dual-fisheye", rims + meeting, None, stacked, two)
+            yield Reading("stereo-fisheye", rims + eyes, stereo, stacked, two)
+        if (lone := inside.one_of_two(one, stacked)) and not _is_drawn(cropped, one):
+            score = RIM * one.evidence + COVERED_LENS
+            yield Reading("dual-fisheye", score, None, stacked, lone, is_guess=True)
+
+
+def _is_drawn(cropped: Cropped, one: Discs) -> bool:
+    """Whether a program laid the circle on one exact colour, with a margin all round it.
+
+    A camera's surround varies, and a program that renders two lenses leaves no margin.
+    """
+    [circle], size = one.circles, cropped.frame_size
+    has_margin = 2 * min(circle.radius) < (1 - LEAST_MARGIN) * min(size)
+    is_whole = cropped.box.size == size
+    return has_margin and is_whole and cues.is_exactly_plain_around(cropped.mean, size, circle)
+
+
+def _without_rims(cropped: Cropped, pixel_aspect: float) -> Iterator[Reading]:
+    # Only its shape matters. Enlarged, even one pixel divides into eyes and faces.
+    width, height = cropped.box.size
+    shown = round(width * pixel_aspect * SIDE_STEP), height * SIDE_STEP
+    yield from _stitched(cropped.mean, shown, shown)
+    for stereo in (SIDE_BY_SIDE, TOP_BOTTOM):
+        yield from _halves(cropped.mean, shown, stereo)
+
+
+def _halves(picture: Array, shown: Size, stereo: str) -> Iterator[Reading]:
     """Two pictures with no rims."""
     stacked = stereo == TOP_BOTTOM
     first, second = _split(picture, stacked)
     half = (shown[0], shown[1] // 2) if stacked else (shown[0] // 2, shown[1])
-    eyes = EYES * cues.eyes_agree(first, second) + RARE
+    cut = CUT * min(cues.is_cut(picture, stacked), 0)
+    # Side by side, one eye's panorama runs on into the other's, so no cut shows.
+    eyes = EYES * cues.eyes_agree(first, second) + RARE + (cut if stacked else 0)
     for reading in _stitched(first, half, shown, is_eye=True):
         yield replace(reading, score=reading.score + eyes, stereo=stereo)
     yield Reading("stereo-fisheye", eyes + RARE, stereo, stacked, is_guess=True)
     # Two lenses would show their rims, unless it is dark.
     rarity = RARE / 4 if picture.mean() < DARK else RARE * 7 / 8
-    cut = CUT * min(cues.is_cut(picture, stacked), 0)
+    meeting = _meeting(picture, stacked)
     score = cut + _shape_score(half, shown, 1) + rarity + meeting
     yield Reading("dual-fisheye", score, None, stacked, is_guess=not meeting)
 

@@ -2,13 +2,16 @@
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
+from fishstream.estimate.bars import Cropped
 from fishstream.estimate.network import logistic
+from fishstream.estimate.reduced import size_of
 from fishstream.estimate.rim.ellipse import Circle
 from fishstream.estimate.rim.inside import chance_inside
 from fishstream.estimate.rim.snap import snapped
-from fishstream.geometry.space import Array, Size
+from fishstream.geometry.space import Array
 
 SOFTNESS = 0.3  # of a drawn rim, in cells of the grid
 FIT_STEPS = 20
@@ -20,25 +23,34 @@ DISC_HANDICAP = 2.0
 ELLIPSE_HANDICAP = 1.6
 # The distance between two lenses, as a share of that at which they touch.
 LEAST_SPACING = 0.75
+# One of two lenses lies this near the middle of its half, and has a radius in this range. Both are
+# in shares of the radius at which it would touch the ends of that half.
+MOST_OFF_CENTER = 0.25
+HALF_RADII = (0.75, 1.2)
+SURELY_OUTSIDE = 0.1  # a chance of being inside
+SHADOW_GAINS = (16, 4)  # tried in turn, for a surround that is even to one level
 
 
 class Discs(NamedTuple):
-    circles: tuple[Circle, ...]  # from the left or the top
+    circles: tuple[Circle, ...]  # from the left or the top, in the pixels of `inside.cropped`
     evidence: float  # above 0 if they explain the picture better than no rim at all
     blur: float  # how wide the doubt about their rims is, in radii
     inside: "Inside"
+    covered: int | None = None  # the place among `circles` of a second lens that shows nothing
 
 
 class Inside:
     """Unknowns are the logarithms of two radii, then each centre, all in cells of the grid."""
 
-    def __init__(self, picture: Array, size: Size) -> None:
-        self._picture, self._size = picture, size
-        self._grid = chance_inside(picture).astype(np.float32)
+    def __init__(self, cropped: Cropped, picture: Array | None = None) -> None:
+        """`picture` is looked at in place of the small mean."""
+        self.cropped = cropped
+        self._picture = cropped.mean if picture is None else picture
+        self._grid = chance_inside(self._picture).astype(np.float32)
         self._chance = self._grid.ravel()
         side = len(self._grid)
         self._places = np.mgrid[:side, :side][::-1].reshape(2, -1).T + 0.5
-        self._cell = np.divide(size, side)
+        self._cell = np.divide(cropped.box.size, side)
 
     def one(self) -> Discs:
         return self._best([self._chance])
@@ -52,8 +64,46 @@ class Inside:
         spacing = np.subtract(second.center, first.center) / first.radius / 2
         return discs if spacing[int(stacked)] > LEAST_SPACING else None
 
+    def one_of_two(self, one: Discs, stacked: bool) -> Discs | None:
+        """`one` as a pair with a covered lens, if it fills one half of the frame."""
+        if one.evidence <= 0:
+            return None
+        axis = int(stacked)
+        circle = self.cropped.in_frame(one.circles[0])
+        size = self.cropped.frame_size
+        quarter = size[axis] / 4
+        place = circle.center[axis] / quarter
+        is_first = place < 2
+        is_in_half = abs(place - (1 if is_first else 3)) < MOST_OFF_CENTER
+        fills_half = HALF_RADII[0] < circle.radius[axis] / quarter < HALF_RADII[1]
+        fills_breadth = 2 * circle.radius[1 - axis] / size[1 - axis] > HALF_RADII[0]
+        is_one_of_two = is_in_half and fills_half and fills_breadth
+        return one._replace(covered=int(is_first)) if is_one_of_two else None
+
+    def with_shadows_lifted(self, discs: Discs) -> Discs | None:
+        """The same discs, fitted again to how far each pixel differs from the surround.
+
+        A dark part of the scene passes for the surround until that difference is amplified.
+        None if the amplified picture shows no discs, as when the surround itself is uneven.
+        """
+        is_outside = cv2.resize(self._grid, size_of(self._picture)) < SURELY_OUTSIDE
+        if not is_outside.any():
+            return None
+        surround = np.median(self._picture[is_outside], axis=0)
+        smooth = cv2.GaussianBlur(self._picture, (0, 0), 1)
+        unevenness = max(float(np.median(np.abs(smooth[is_outside] - surround))), 1)
+        centers = np.array([circle.center for circle in discs.circles]) / self._cell
+        nearest = np.linalg.norm(self._places - centers[:, None], axis=2).argmin(axis=0)
+        for gain in SHADOW_GAINS:
+            lifted = np.minimum(np.abs(self._picture - surround) * (gain / unevenness), 255)
+            inside = Inside(self.cropped, lifted)
+            refitted = inside._best([inside._chance * (nearest == i) for i in range(len(centers))])
+            if refitted.evidence > 0:
+                return refitted
+        return None
+
     def snapped(self, rough: Circle, others: list[Circle]) -> Circle:
-        return snapped(self._picture, self._grid, self._size, rough, others)
+        return snapped(self._picture, self._grid, self.cropped.box.size, rough, others)
 
     def _best(self, parts: list[Array]) -> Discs:
         centers = [np.average(self._places, axis=0, weights=part + 1e-9) for part in parts]

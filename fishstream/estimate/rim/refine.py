@@ -13,6 +13,7 @@ from fishstream.estimate.rim.ellipse import (
     outline,
     rim_distances,
 )
+from fishstream.geometry.space import Array, Size
 
 SPOKES = 720
 FEWEST_SPOKES = 24
@@ -23,8 +24,8 @@ LEAST_REACH = 5.0
 # Blurs across the rim in pixels. The sharpest at which the rim is clear wins.
 BLURS = (0.7, 1.5, 3.0)
 FAINTEST_STEP = 0.5
-# On a soft rim the steepest point wanders with the scene's brightness, and the first guess is the
-# better one. A sharp rim scatters by about this many pixels.
+# On a soft rim the steepest point wanders with the scene's brightness, so it is not used.
+# A sharp rim scatters by about this many pixels.
 SCATTER = 0.7
 LEAST_AGREEMENT = 0.5
 # An ellipse must cut the typical distance from the rim by this factor, and differ from a circle
@@ -32,20 +33,18 @@ LEAST_AGREEMENT = 0.5
 ELLIPSE_GAIN = 2.5
 LEAST_SQUEEZE = 0.4
 
+SOFT_REACH = 0.03  # of the radius, on either side of a soft rim
+SOFT_SAMPLES, SOFT_BLUR = 33, 1.5  # samples along a spoke
+SOFT_PASSES = 2
+
 
 def refine_circle(pictures: Pictures, rough: Circle, others: list[Circle]) -> Circle | None:
     """The circle through the steepest points near `rough`, or None if the rim is too soft."""
     reach = max(LEAST_REACH, REACH * mean_radius(rough))
     offsets = np.arange(-reach, reach, SAMPLE_STEP)
-    anchors, normals = outline(rough, SPOKES)
-    ends = anchors + reach * normals
-    visible = ((ends >= 0) & (ends <= np.subtract(size_of(pictures[0]), 1))).all(axis=1)
-    for other in others:
-        visible &= rim_distances(other, ends)[0] > 0
-    if visible.sum() < FEWEST_SPOKES:
+    anchors, normals = _visible_spokes(size_of(pictures[0]), rough, others, reach)
+    if len(anchors) < FEWEST_SPOKES:
         return None
-    anchors = anchors[visible]
-    normals = normals[visible]
     profiles = _sample(pictures, anchors[:, None] + offsets[:, None] * normals[:, None])
 
     for blur in (blur for blur in BLURS if blur < reach / 2):
@@ -56,6 +55,46 @@ def refine_circle(pictures: Pictures, rough: Circle, others: list[Circle]) -> Ci
         if np.mean(weights * closeness(distances, SCATTER + blur / 2)) >= LEAST_AGREEMENT:
             return circle
     return None
+
+
+def center_on_soft_rim(mean: Array, size: Size, rough: Circle, others: list[Circle]) -> Circle:
+    """Fits the circle to the centroid of the slope along each spoke of a frame's small `mean`.
+
+    Every spoke counts alike, so a glow on one side does not pull the circle towards it.
+    """
+    reach = SOFT_REACH * mean_radius(rough)
+    offsets = np.linspace(-reach, reach, SOFT_SAMPLES)
+    circle = rough
+    for _ in range(SOFT_PASSES):
+        anchors, normals = _visible_spokes(size, circle, others, reach)
+        if len(anchors) < FEWEST_SPOKES:
+            break
+        places = anchors[:, None] + offsets[:, None] * normals[:, None]
+        profiles = np.sqrt(_sample([mean], (places + 0.5) * size_of(mean) / size - 0.5))
+        slopes = np.gradient(_smoothed(profiles, SOFT_BLUR), axis=1)
+        energy = np.square(slopes).sum(axis=2) + 1e-12
+        centroids = energy @ offsets / energy.sum(axis=1)
+        points = anchors + centroids[:, None] * normals
+        weights = np.ones(len(points))
+        circle = fit_to_points(circle, points, weights, 2 / 3 * reach)
+    return circle
+
+
+def _visible_spokes(
+    size: Size, circle: Circle, others: list[Circle], reach: float
+) -> tuple[Floats, Floats]:
+    """Points of the rim, and its normals there, that lead neither off the frame nor into a lens."""
+    anchors, normals = outline(circle, SPOKES)
+    ends = anchors + reach * normals
+    visible = ((ends >= 0) & (ends <= np.subtract(size, 1))).all(axis=1)
+    for other in others:
+        visible &= rim_distances(other, ends)[0] > 0
+    return anchors[visible], normals[visible]
+
+
+def _smoothed(profiles: Floats, sigma: float) -> Floats:
+    kernel = (2 * int(3 * sigma) + 1, 1)
+    return np.asarray(cv2.GaussianBlur(profiles, kernel, sigma, borderType=cv2.BORDER_REPLICATE))
 
 
 def _sample(pictures: Pictures, places: Floats) -> Floats:
@@ -69,9 +108,7 @@ def _sample(pictures: Pictures, places: Floats) -> Floats:
 def _steepest(profiles: Floats, blur: float) -> tuple[Floats, Floats]:
     """The sample at which each profile changes fastest, and a weight of 0 where it is flat."""
     sigma = blur / SAMPLE_STEP
-    kernel = (2 * int(3 * sigma) + 1, 1)
-    smooth = cv2.GaussianBlur(profiles, kernel, sigma, borderType=cv2.BORDER_REPLICATE)
-    slopes = np.linalg.norm(np.diff(smooth, axis=1), axis=2)
+    slopes = np.linalg.norm(np.diff(_smoothed(profiles, sigma), axis=1), axis=2)
     peaks = slopes[:, 1:-1].argmax(axis=1) + 1
     spokes = np.arange(len(slopes))
     before, peak, after = (slopes[spokes, peaks + step] for step in (-1, 0, 1))
