@@ -30,7 +30,7 @@ def _unified(xi, *k):
     return radius
 
 
-# The radius of a ray, for its angle off the axis. The last four are published calibrations.
+# The radius of a ray, for its angle off the axis. All but two are published calibrations.
 CURVES = {
     "equidistant": lambda angle: angle,
     "equisolid": lambda angle: 2 * np.sin(angle / 2),
@@ -38,6 +38,11 @@ CURVES = {
     "osmo-360": _kannala_brandt(0.0613421, -0.00480161, 0.00444291, -0.00452633, 0.00066212),
     "one-rs": _kannala_brandt(0.03442918, -0.02155491, 0.00312926, -0.0005357),
     "one-rs-back": _kannala_brandt(0.04694156, -0.04598888, 0.01197602, -0.0015767),
+    # The product's prior knows none of these.
+    "one-x2": _unified(1.72859, 0.22791584, -0.14894706, -0.96843737),
+    "x3": _unified(1.94817, 0.38808271, 1.29547262, -3.96876335),
+    "tum-vi": _unified(1.7921879, -0.05972431, 0.17468739),
+    "arducam": _unified(2.21769038, -0.1770353, 0.75179333),
 }
 
 
