@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support import ffmpeg, first_frame, psnr, read, write
 from support.fit_pictures import with_noise
-from support.fit_rigs import fidelity, landscape, rig
+from support.fit_rigs import fidelity, landscape, rig, v360_rig
 
 from fishstream import Dewarper
 
@@ -44,6 +44,19 @@ def test_a_hidden_rig_gives_back_its_scene(faults):
     picture = rig(landscape(), **faults)
     assert fidelity(Dewarper(size=SIZE)(picture), landscape()) > 38
     assert fidelity(Dewarper(size=SIZE, to="equirect", fit=False)(picture), landscape()) < 28
+
+
+@pytest.mark.parametrize("renderer", ["formula", "v360"])
+def test_small_faults_leave_no_trace(cli, tmp_path, renderer):
+    """Circles a few pixels off centre, a twist of a degree, and one lens 15% darker."""
+    scene = landscape()
+    if renderer == "v360":
+        picture, scene = v360_rig(write(tmp_path / "scene.png", scene))
+    else:
+        picture = rig(scene)
+    write(tmp_path / "in.png", picture)
+    cli("convert", "in.png", "-o", "out.png", "--size", "1024x512")
+    assert fidelity(read(tmp_path / "out.png"), scene) > 50
 
 
 def test_a_video_needs_no_flag_and_says_what_was_found(cli, tmp_path):

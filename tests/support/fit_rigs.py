@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from support import psnr
+from support import first_frame, psnr
 
 OFF_AXIS = {
     "equidistant": lambda radius, half: radius * half,
@@ -74,6 +74,24 @@ def rig(
         for lens in zip(fovs, turns, shifts, gains, strict=True)
     )
     return np.vstack([front, back]) if stacked else np.hstack([back, front])
+
+
+def v360_rig(path, margin=8):
+    """The faults of `rig`, with ffmpeg as the renderer. Returns the frame and the true scene.
+
+    v360 reads a panorama up to half a pixel off, so the true scene is its own copy of it.
+    """
+    scene = first_frame(path, "format=gbrp,v360=e:e:cubic")
+    side = len(scene) - 2 * margin
+    offsets = np.indices((side, side)) - (side - 1) / 2
+    circle = np.clip(side / 2 - np.hypot(*offsets) + 0.5, 0, 1)[..., None]
+    halves = []
+    for turn, shift, gain in ("yaw=-179.2:pitch=-0.6:roll=1", (5, -3), 0.85), ("yaw=0", (-3, 4), 1):
+        lens = f"h_fov=197:v_fov=197:w={side}:h={side}:{turn}"
+        half = first_frame(path, f"format=gbrp,v360=e:fisheye:cubic:{lens}") * circle * gain
+        half = np.pad(half, ((margin, margin), (margin, margin), (0, 0)))
+        halves.append(np.roll(half, shift, (0, 1)))
+    return np.rint(np.hstack(halves)).astype(np.uint8), scene
 
 
 def fidelity(picture, scene):

@@ -90,6 +90,8 @@ def _cell_evidence(detail: Detail) -> tuple[Array, Array, float]:
 
 
 def _frame_sums(front: Array, back: Array, usable: Array) -> Array:
+    # Faint detail keeps a trace of its exposure, which would read as a shift at the rims.
+    back = back * np.float32((cv2.norm(front) + TINY) / (cv2.norm(back) + TINY))
     mean, error = (front + back) / 2, front - back
     x = cv2.Sobel(mean, cv2.CV_32F, 1, 0, ksize=1, scale=0.5) * usable
     y = cv2.Sobel(mean, cv2.CV_32F, 0, 1, ksize=1, scale=0.5) * usable
