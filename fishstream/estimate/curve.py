@@ -37,6 +37,7 @@ OTHER_LENS_ANGLES = np.radians([25, 55, 80, 100])
 OTHER_LENS_SPREAD = np.radians([0.03, 0.03, 0.03, 0.12])
 # The overlap of two lenses shows only how the curve bends between these nominal angles.
 RIM_ANGLES = np.radians([85, 95])
+SEAM_SCALE_ERROR = 0.003  # the share by which near things may bias the FOV that joins a seam
 # A lens ends where its picture is squeezed to this share of the scale at 90 degrees.
 LEAST_SLOPE = 0.25
 ANGLES = np.linspace(0, np.pi, 721)
@@ -54,6 +55,12 @@ BASIS = basis(ANGLES)
 class CurveEstimate(NamedTuple):
     terms: Array  # c0 to c4
     covariance: Array
+    # Of each lens's centre, in nominal radians. Only a turning camera shows them.
+    shifts: Array | None = None
+
+    @property
+    def is_from_turning(self) -> bool:
+        return self.shifts is not None
 
     def departure(self, reach: float) -> float:
         """How far the curve moves rays, in degrees: the RMS out to `reach` radians."""
@@ -62,6 +69,12 @@ class CurveEstimate(NamedTuple):
     def error(self, reach: float) -> float:
         """The standard error of a ray, in degrees: the RMS out to `reach` radians."""
         return float(np.degrees(np.sqrt(np.sum(self.covariance * _mean_squares(reach)))))
+
+    def fov_margin(self, reach: float) -> float:
+        """Two standard errors, in degrees, of the FOV of a lens that ends at `reach` radians."""
+        rim = np.array([reach])
+        by_terms = basis(rim)[0] / nominal_slope(rim, self.terms)
+        return float(4 * np.degrees(np.sqrt(by_terms @ self.covariance @ by_terms)))
 
     def significance(self) -> float:
         """How many standard errors the curve lies from the equidistant rule (Mahalanobis)."""
@@ -128,6 +141,12 @@ def true_angles(nominal: Array, terms: Array) -> tuple[Array, Array]:
     angles, table = _table(terms)
     found = np.interp(nominal, table, angles)
     return found, -basis(found) / nominal_slope(found, terms)[..., None]
+
+
+def recentred(lens: Lens, shift: Array) -> Lens:
+    """An equidistant lens with its centre moved by so many nominal radians."""
+    x, y = lens.center + lens.shear @ shift / lens.reach * lens.radius
+    return replace(lens, center=(float(x), float(y)))
 
 
 def curved(lens: Lens, terms: Array) -> Lens:

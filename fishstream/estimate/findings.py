@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from fishstream.estimate.curve import CurveEstimate
 from fishstream.estimate.lines.straight_edges import FovEstimate
 from fishstream.estimate.pair.fit import PairFit
 from fishstream.geometry.camera import Camera
@@ -21,7 +22,9 @@ class Findings:
     pair: PairFit | None = None
     roll: float = 0.0  # by which two lenses were set upright
     is_fov_assumed: bool = False
+    is_model_assumed: bool = False
     fov: FovEstimate | None = None  # of one lens, where it took the place of the default
+    curve: CurveEstimate | None = None  # where it took the place of the equidistant rule
     likely_mount: str | None = None
     is_mount_stated: bool = False
 
@@ -33,10 +36,16 @@ class Findings:
     def is_warning(self) -> bool:
         return self.is_failure or bool(self.alternatives)
 
+    @property
+    def _is_fov_from_curve(self) -> bool:
+        return self.curve is not None and self.pair is None and self.is_fov_assumed
+
     def line(self, camera: Camera) -> str | None:
         """Short, for every run; `info` has the numbers. None if nothing was estimated."""
         notes = [] if all(self.edges) else ["no edge found"]
-        notes += [self._fovs(camera)] if self.fov or self.is_failure else []
+        notes += (
+            [self._fovs(camera)] if self.fov or self.is_failure or self._is_fov_from_curve else []
+        )
         notes += self._curve() + self._turn() + self._mount(camera)
         if not (notes or self.is_layout_estimated or self.alternatives or self.edges or self.pair):
             return None
@@ -52,6 +61,8 @@ class Findings:
             circles = " and ".join(circle_text(lens, size) for lens in camera.lenses)
             doubt = "" if all(self.edges) else "no edge found, so guessed "
             parts += [doubt + circles, self._fovs(camera)]
+            if self.is_model_assumed and self.curve is None:
+                parts.append("equidistant curve assumed")
         return ", ".join(parts + self._curve() + self._turn())
 
     def _verdict(self, camera: Camera) -> str:
@@ -63,10 +74,10 @@ class Findings:
         return f"tagged {name}, but the picture does not look like it"
 
     def _curve(self) -> list[str]:
-        is_curved = self.pair and self.pair.curve
-        return ["lens curve from straight edges (--lens equidistant prevents that)"] * bool(
-            is_curved
-        )
+        if self.curve is None:
+            return []
+        evidence = "the camera's turning" if self.curve.is_from_turning else "straight edges"
+        return [f"lens curve from {evidence} (--lens equidistant prevents that)"]
 
     def _turn(self) -> list[str]:
         text = f"rolled upright by {self.roll:g} (--lens-rotation 0,0,0 prevents that)"
@@ -80,6 +91,8 @@ class Findings:
 
     def _fovs(self, camera: Camera) -> str:
         fovs = "FOV " + " and ".join(f"{lens.fov:.1f}" for lens in camera.lenses)
+        if self.curve and self._is_fov_from_curve:
+            return f"{fovs} give or take {self.curve.fov_margin(camera.lenses[0].reach):.1f}"
         if self.fov:
             margin = f"give or take {self.fov.uncertainty:.0f}"
             return f"{fovs} {margin}, from {self.fov.edges} straight edges"

@@ -1,29 +1,31 @@
 """Looks at a few frames for whatever is not known of their layout and their circles."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 
-from fishstream.estimate.curve import QUARTER_TURN, CurveEstimate, prior
+from fishstream.estimate.curve import QUARTER_TURN, SEAM_SCALE_ERROR, CurveEstimate, prior
 from fishstream.estimate.layout.guess import FoundLayout, against_tag, best_layout, in_lens_order
 from fishstream.estimate.layout.readings import BENT_LINES, Reading, all_readings
 from fishstream.estimate.layout.up import likely_mount
-from fishstream.estimate.lines.curve_fit import edges_in, fit_curve, is_trusted
-from fishstream.estimate.lines.straight_edges import FovEstimate, fov_from_edges
+from fishstream.estimate.lines.curve_fit import Edges, fit_curve, is_trusted
+from fishstream.estimate.lines.edge_chains import trace_chains
+from fishstream.estimate.lines.straight_edges import FovEstimate, circle_of, fov_from_edges
 from fishstream.estimate.pair.overlap import Overlap
 from fishstream.estimate.reduced import Pictures, around_circle, small_mean
 from fishstream.estimate.rim.circles import Circle, find_circle, find_circle_pair
 from fishstream.geometry.camera import TOP_BOTTOM, WHOLE, Camera, default_lenses
 from fishstream.geometry.lens import Lens, center_fraction, fraction
-from fishstream.geometry.space import Size
+from fishstream.geometry.space import Array, Size
 from fishstream.profiles.schema import Table
+from fishstream.system.threads import in_strips
 
 NEAR_SQUARE = 1.3
 LEAST_FISHEYE_FOV = 130.0  # an ordinary lens, read as a fisheye, comes out far narrower
 DUAL_ASPECTS = (1.9, 2.1)
 WIDE_EYE = 1.4  # an eye's picture that is wider than this spans 360 degrees, not 180
-SEAM_SCALE_ERROR = 0.003  # the share by which near things may bias the FOV that joins a seam
+LONE_LENS_LOOSENESS = 1.5  # single lenses differ more than those of 360 cameras
 CIRCLE_LAYOUTS = ("fisheye", "dual-fisheye", "stereo-fisheye")
 
 
@@ -43,6 +45,7 @@ class Survey:
         self._pixel_aspect = pixel_aspect
         self._found: FoundLayout | None = None
         self._fovs: dict[Lens, FovEstimate | None] = {}
+        self._traced: dict[Circle, list[Array]] = {}
 
     @cached_property
     def overlap(self) -> Overlap:
@@ -70,17 +73,40 @@ class Survey:
         return bool(estimate and estimate.is_sure and estimate.fov > LEAST_FISHEYE_FOV)
 
     def fov_from_edges(self, lens: Lens) -> FovEstimate | None:
-        """From the middle frame alone, since tracing edges is the slowest part of a survey."""
         if lens not in self._fovs:
-            self._fovs[lens] = fov_from_edges([self.pictures[len(self.pictures) // 2]], lens)
+            self._fovs[lens] = fov_from_edges([self._middle], lens, lambda *_: self._chains(lens))
         return self._fovs[lens]
 
     def curve_from_edges(self, camera: Camera) -> CurveEstimate | None:
-        """Of two equidistant lenses that join, if the middle frame clearly shows one."""
-        edges = edges_in(self.pictures[len(self.pictures) // 2], camera.lenses)
-        curve = fit_curve(edges, prior(SEAM_SCALE_ERROR))
+        """Of two equidistant lenses that join, if the edges clearly show one."""
+        curve = fit_curve(self.edges(camera.lenses), prior(SEAM_SCALE_ERROR))
         curve = curve and curve.with_scale_known()
         return curve if curve and is_trusted(curve, QUARTER_TURN) else None
+
+    def lone_curve_from_edges(self, lens: Lens, uncertainty: float) -> CurveEstimate | None:
+        """Of one equidistant lens, whose FOV may be wrong by `uncertainty` degrees."""
+        start = prior(uncertainty / lens.fov / 2, LONE_LENS_LOOSENESS)
+        curve = fit_curve(self.edges([lens]), start)
+        return curve if curve and is_trusted(curve, lens.reach) else None
+
+    @property
+    def _middle(self) -> Array:
+        """Edges are traced in this frame alone, since that is the slowest part of a survey."""
+        return self.pictures[len(self.pictures) // 2]
+
+    def _chains(self, lens: Lens) -> list[Array]:
+        circle = circle_of(lens, self.size)
+        if circle not in self._traced:
+            self._traced[circle] = trace_chains(self._middle, circle)
+        return self._traced[circle]
+
+    def edges(self, lenses: Sequence[Lens]) -> Edges:
+        """Those that equidistant lenses see."""
+
+        def of_lens(index: int, _: int) -> Edges:
+            return Edges.of(self._chains(lenses[index]), lenses[index])
+
+        return Edges.joined(in_strips(len(lenses), of_lens, 1))
 
     def against_tag(self, camera: Camera) -> tuple[str, ...]:
         """The flags for what the picture clearly is, if it is not this stitched camera."""

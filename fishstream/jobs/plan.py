@@ -4,16 +4,16 @@ Flags beat the profile, which beats what the file says, which beats what is esti
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fishstream.errors import UsageError
+from fishstream.estimate.curve import CurveEstimate, curved
 from fishstream.estimate.findings import Findings
 from fishstream.estimate.layout.readings import Reading
-from fishstream.estimate.lines.straight_edges import FovEstimate
 from fishstream.estimate.origins import Origins, trace_origins
 from fishstream.estimate.pair.fit import PairFit, fit_pair
 from fishstream.estimate.pair.upright import turned_upright
@@ -121,7 +121,15 @@ def _well_exposed(frame: Frame) -> Frame:
 class Planner:
     """Lays what is stated over what is estimated. Frames are read only if something is missing."""
 
-    def __init__(self, source: Source, request: Request, defaults: Table | None = None) -> None:
+    def __init__(
+        self,
+        source: Source,
+        request: Request,
+        defaults: Table | None = None,
+        find_curve: Callable[[Camera, Survey], CurveEstimate | None] = lambda *_: None,
+    ) -> None:
+        """`find_curve` is asked for the curve of two lenses before their straight edges are."""
+        self._find_curve = find_curve
         self._defaults = Profile(defaults or {})
         self._source = source
         self._info = source.info
@@ -162,12 +170,13 @@ class Planner:
             alternatives=findings.alternatives or self._against_tag(start),
             edges=edges,
             is_fov_assumed="fov" not in given.lens(0),
-            fov=self._fov(start, given),
+            is_model_assumed=layout in CIRCLE_LAYOUTS and "model" not in given.lens(0),
             likely_mount=self._likely_mount(start) if wants_mount or edges else None,
             is_mount_stated="mount" in profile.top,
         )
-        if findings.fov:
-            profile = Profile(lenses=({"fov": findings.fov.fov},)).over(profile)
+        from_edges, findings = self._lone_lens(start, given, findings)
+        if from_edges:
+            profile = Profile(lenses=(from_edges,)).over(profile)
         if wants_mount and findings.likely_mount:
             estimate = Profile({"mount": findings.likely_mount}).over(estimate)
             profile = Profile({"mount": findings.likely_mount}).over(profile)
@@ -177,7 +186,7 @@ class Planner:
             top = {"parallax": pair.is_matched and self._is_recorded, **profile.top}
             profile = replace(profile, top=top | {"swap_lenses": False}, lenses=lenses)
             roll = round(pair.camera.lenses[0].roll - start.lenses[0].roll)
-            findings = replace(findings, pair=pair, roll=roll)
+            findings = replace(findings, pair=pair, roll=roll, curve=pair.curve)
 
         settings = self._settled(profile)
         if self._is_recorded:
@@ -253,26 +262,37 @@ class Planner:
         edges = tuple(bool(circle and circle.is_clear) for circle in circles)
         return found, (self.survey.fallback(layout, circles),), edges
 
-    def _fov(self, camera: Camera, given: Profile) -> FovEstimate | None:
+    def _lone_lens(
+        self, camera: Camera, given: Profile, findings: Findings
+    ) -> tuple[Table, Findings]:
         """What straight edges say of a lens that nothing describes, if it beats the default."""
         is_described = given.lens(0).keys() & {"fov", "coefficients", *CIRCLE_KEYS}
         if camera.layout != "fisheye" or is_described or not self._estimates:
-            return None
-        estimate = self.survey.fov_from_edges(camera.lenses[0])
-        return estimate if estimate and estimate.overrules(camera.lenses[0].fov) else None
+            return {}, findings
+        [lens] = camera.lenses
+        if (estimate := self.survey.fov_from_edges(lens)) is None:
+            return {}, findings
+        if findings.is_model_assumed:
+            start = lens.with_fov(estimate.fov)
+            if curve := self.survey.lone_curve_from_edges(start, estimate.uncertainty):
+                return lens_table(curved(start, curve.terms)), replace(findings, curve=curve)
+        if estimate.overrules(lens.fov):
+            return {"fov": estimate.fov}, replace(findings, fov=estimate)
+        return {}, findings
 
     def _likely_mount(self, camera: Camera) -> str | None:
         if camera.layout not in AIMED_LAYOUTS or not self._request.fit:
             return None
         return self.survey.likely_mount(camera.lenses[0])
 
+    def _pair_curve(self, camera: Camera) -> CurveEstimate | None:
+        return self._find_curve(camera, self.survey) or self.survey.curve_from_edges(camera)
+
     def _fit_pair(self, start: Camera, flags: Profile, given: Profile) -> PairFit:
         # A model is a choice, whoever made it. Only flags fix numbers.
         fixed = [flags.lens(i).keys() | (given.lens(i).keys() & {"model"}) for i in range(2)]
         order = -1 if self._top.get("swap_lenses") else 1
-        pair = fit_pair(
-            self.survey.overlap, start, tuple(fixed[::order]), self.survey.curve_from_edges
-        )
+        pair = fit_pair(self.survey.overlap, start, tuple(fixed[::order]), self._pair_curve)
         knows_up = start.mount != "wall" or any("roll" in lens for lens in given.lenses)
         if knows_up or not pair.is_matched:
             return pair

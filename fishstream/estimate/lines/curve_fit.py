@@ -12,15 +12,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fishstream.estimate.curve import TERMS, CurveEstimate, nominal_slope, true_angles
-from fishstream.estimate.lines.edge_chains import trace_chains
-from fishstream.estimate.reduced import size_of
-from fishstream.estimate.rim.ellipse import Circle
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Array
-from fishstream.system.threads import in_strips
 
 POINTS = 10  # along each edge
 # Orthonormal polynomials along an edge. They sum its rays to a middle, a direction and a bend.
@@ -51,8 +46,8 @@ TOLERANCE = 3.0  # standard errors, at which the Geman-McClure loss levels off
 ANNEALING = (1.0, 0.6, 0.35, 0.2, 0.1, 0.0, 0.0, 0.0, 0.0)
 # Edges within a cube of this side on the unit sphere belong to one thing, and err together.
 WITNESS_CELL = 0.35
-FEWEST_WITNESSES = 20
-MOST_ERROR, LEAST_DEPARTURE = 1.0, 0.4  # degrees
+FEWEST_WITNESSES = 10  # for each lens
+MOST_ERROR, LEAST_DEPARTURE = 1.0, 0.5  # degrees
 DEPARTURE_PER_ERROR = 0.75
 LEAST_SIGNIFICANCE = 3.0
 NUDGE = 1e-4
@@ -78,6 +73,10 @@ class Edges(NamedTuple):
         outwards = (points / radii[..., None]) @ lens.pose[:, :2].T
         return cls(radii * lens.reach, outwards, np.broadcast_to(lens.pose[:, 2], outwards.shape))
 
+    @classmethod
+    def joined(cls, parts: Sequence["Edges"]) -> "Edges":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     def select(self, chosen: Array) -> "Edges":
         return Edges(*(each[chosen] for each in self))
 
@@ -94,18 +93,6 @@ class _Errors(NamedTuple):
     half_length: Array  # the RMS distance of its points from its middle
 
 
-def edges_in(picture: NDArray[np.uint8], lenses: Sequence[Lens]) -> Edges:
-    """The edges that equidistant lenses see in a frame."""
-    size = size_of(picture)
-
-    def of_lens(index: int, _: int) -> Edges:
-        lens = lenses[index]
-        circle = Circle(lens.center_pixels(size), lens.radius_pixels(size))
-        return Edges.of(trace_chains(picture, circle), lens)
-
-    return Edges(*map(np.concatenate, zip(*in_strips(len(lenses), of_lens, 1), strict=True)))
-
-
 def is_trusted(curve: CurveEstimate, reach: float) -> bool:
     """Whether a curve from edges is likely to be better than the equidistant rule."""
     error = curve.error(reach)
@@ -115,6 +102,7 @@ def is_trusted(curve: CurveEstimate, reach: float) -> bool:
 
 def fit_curve(edges: Edges, prior: CurveEstimate) -> CurveEstimate | None:
     """The posterior, or None where too few edges are straight and parallel."""
+    lenses = len(np.unique(edges.axis[:, 0], axis=0))
     edges, errors = _straight_edges(edges, prior.terms)
     if len(edges.nominal) < FEWEST_EDGES:
         return None
@@ -152,7 +140,7 @@ def fit_curve(edges: Edges, prior: CurveEstimate) -> CurveEstimate | None:
         terms = terms + step[:TERMS]
         points = _unit(points + step[TERMS:].reshape(-1, 3))
 
-    if np.sum(shares[fits[1] > 0.5] ** 2) < FEWEST_WITNESSES:
+    if np.sum(shares[fits[1] > 0.5] ** 2) < FEWEST_WITNESSES * lenses:
         return None
     # The sandwich estimator: it goes by how much the witnesses disagree, and not by their errors.
     by_witness = np.zeros((witnesses.max() + 1, len(information)))

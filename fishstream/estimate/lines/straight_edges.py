@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fishstream.estimate.lines.edge_chains import trace_chains, working_scale
-from fishstream.estimate.reduced import Pictures, check_pictures
+from fishstream.estimate.reduced import Pictures, check_pictures, size_of
 from fishstream.estimate.rim.ellipse import Circle, Floats, mean_radius
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.lens_models import MODELS
+from fishstream.geometry.space import Size
 
 OffAxis = Callable[[Floats, float], Floats]
+ChainTracer = Callable[[NDArray[np.uint8], Circle], list[Floats]]
 
 # Degrees.
 COARSE_FOVS = np.arange(60.0, 301.0, 8.0)
@@ -67,7 +69,13 @@ class FovEstimate:
         return self.is_sure and abs(self.fov - assumed) > self.uncertainty
 
 
-def fov_from_edges(pictures: Pictures, lens: Lens) -> FovEstimate | None:
+def circle_of(lens: Lens, size: Size) -> Circle:
+    return Circle(lens.center_pixels(size), lens.radius_pixels(size))
+
+
+def fov_from_edges(
+    pictures: Pictures, lens: Lens, trace: ChainTracer = trace_chains
+) -> FovEstimate | None:
     """The full angle across the lens's circle, or None where too few edges are straight."""
 
     def off_axis(radii: Floats, fov: float) -> Floats:
@@ -75,19 +83,19 @@ def fov_from_edges(pictures: Pictures, lens: Lens) -> FovEstimate | None:
             return np.full_like(radii, np.nan)
         return lens.with_fov(fov).off_axis(radii)
 
-    size = pictures[0].shape[1], pictures[0].shape[0]
-    circle = Circle(lens.center_pixels(size), lens.radius_pixels(size))
-    return estimate_fov(pictures, circle, off_axis)
+    return estimate_fov(pictures, circle_of(lens, size_of(pictures[0])), off_axis, trace)
 
 
-def estimate_fov(pictures: Pictures, circle: Circle, off_axis: OffAxis) -> FovEstimate | None:
+def estimate_fov(
+    pictures: Pictures, circle: Circle, off_axis: OffAxis, trace: ChainTracer = trace_chains
+) -> FovEstimate | None:
     """The full angle across `circle`, or None where the scene has too few straight edges.
 
     `off_axis(fraction_of_radius, fov_degrees)` is the lens model. It gives the angle from the
     axis in radians, and may give NaN for a field of view that the model cannot have.
     """
     check_pictures(pictures)
-    traced = (sorted(trace_chains(picture, circle), key=len) for picture in pictures)
+    traced = (sorted(trace(picture, circle), key=len) for picture in pictures)
     chains = [chain for each in traced for chain in each[-MOST_CHAINS:]]
     if len(chains) < FEWEST_EDGES:
         return None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fishstream.estimate.curve import CurveEstimate, rim_bend
+from fishstream.estimate.curve import CurveEstimate, recentred, rim_bend
 from fishstream.estimate.pair.model import UNKNOWNS, Fixed, PairModel, turned, widened
 from fishstream.estimate.pair.overlap import JUDGED_BELT, Overlap
 from fishstream.estimate.pair.refine import refine, shift_rates
@@ -77,18 +77,34 @@ def _overlapping_pair(
     agreement = overlap.agreement(model.camera(unknowns))
     if agreement < LEAST_AGREEMENT:
         return PairFit(start, before, before)
-    fit = None
     if _may_curve(model) and (curve := find_curve(model.camera(unknowns))):
-        curved, found = _polished(overlap, replace(model, curve=curve.terms), unknowns)
-        after = overlap.agreement(curved.camera(found))
-        is_ideal = after >= CLOSE_AGREEMENT and abs(rim_bend(curved.terms(found))) < LEAST_RIM_BEND
-        if after > agreement - MOST_CURVE_COST and not is_ideal:
-            fit = PairFit(curved.camera(found), before, after, curve)
-    if fit is None:
-        model, unknowns = _polished(overlap, model, unknowns)
-        camera = model.camera(unknowns)
-        fit = PairFit(camera, before, overlap.agreement(camera))
-    return fit if fit.curve or fit.after > before else PairFit(start, before, before)
+        camera = _with_curve(overlap, model, unknowns, curve)
+        after = overlap.agreement(camera) if camera else 0.0
+        if camera and after > agreement - MOST_CURVE_COST:
+            return PairFit(camera, before, after, curve)
+    model, unknowns = _polished(overlap, model, unknowns)
+    camera = model.camera(unknowns)
+    after = overlap.agreement(camera)
+    return PairFit(camera, before, after) if after > before else PairFit(start, before, before)
+
+
+def _with_curve(
+    overlap: Overlap, model: PairModel, unknowns: Array, curve: CurveEstimate
+) -> Camera | None:
+    """The lenses with this curve, joined again. None if their rims show that they are ideal."""
+    if curve.shifts is not None:
+        start = model.camera(unknowns)
+        moves = zip(start.lenses, curve.shifts, model.fixed, strict=True)
+        lenses = (
+            lens if "center" in fixed else recentred(lens, shift) for lens, shift, fixed in moves
+        )
+        start = replace(start, lenses=tuple(lenses))
+        model = PairModel(start, model.size, model.fixed, curve.terms, CLOSE_CENTER_HOLD)
+        unknowns = refine(overlap, model, np.zeros(UNKNOWNS), FINE, ROUNDS)
+    model, unknowns = _polished(overlap, replace(model, curve=curve.terms), unknowns)
+    camera = model.camera(unknowns)
+    is_flat = not curve.is_from_turning and abs(rim_bend(model.terms(unknowns))) < LEAST_RIM_BEND
+    return None if is_flat and overlap.agreement(camera) >= CLOSE_AGREEMENT else camera
 
 
 def _may_curve(model: PairModel) -> bool:

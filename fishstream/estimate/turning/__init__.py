@@ -1,0 +1,1 @@
+"""Self-calibration: what a video of a turning camera tells of its lens."""
