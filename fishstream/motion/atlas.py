@@ -77,6 +77,12 @@ class Atlas:
         middle_x, middle_y = self._chart[0] / 2, self._chart[1] * (chart + 0.5)
         return np.stack([middle_x + x * scale - 0.5, middle_y + y * scale - 0.5], axis=-1)
 
+    def cells(self, points: Array) -> Array:
+        """The number of the cell that each position is in, or is nearest to."""
+        last = np.array(self.shape[::-1]) // CELL - 1
+        column, row = np.clip(points // CELL, 0, last).astype(int).T
+        return np.asarray(row * (self.shape[1] // CELL) + column)
+
     def inner(self, seen: Array, margin: int) -> Array:
         """Where all within `margin` pixels is seen, and in one chart."""
         mask = seen.astype(np.uint8)

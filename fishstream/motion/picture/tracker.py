@@ -1,7 +1,10 @@
 """The camera's orientation from the picture alone, frame by frame.
 
 Two measurements are kept. Steps between neighbouring frames catch the shake, but add up to drift
-and take travel for a turn. Ties to a key frame are rarer, and do neither.
+and take a little travel for a turn. Ties to a key frame are rarer, and do neither.
+
+What rides with the camera is learnt from the camera's own turn, never from the apparent one. Trees
+that stream past make the picture seem to turn, and the sky would then seem to ride along.
 """
 
 import math
@@ -13,9 +16,9 @@ from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
 from fishstream.motion.atlas import CELL, Atlas
-from fishstream.motion.picture import fitting
+from fishstream.motion.picture import fitting, travel
 from fishstream.motion.picture.matching import NO_RAYS, Pairs, Sight
-from fishstream.motion.rotations import IDENTITY, angle_of, nearest_turn
+from fishstream.motion.rotations import IDENTITY, angle_of, from_vectors, nearest_turn, to_vectors
 
 PIXELS = 200_000  # in the atlas
 NOISE = 0.15  # pixels by which a good corner may be off
@@ -26,14 +29,15 @@ PLENTY_PAIRS, PLENTY_SHARE = 100, 0.8  # with fewer followed, new corners are so
 LEAST_SHARE = 0.12  # of a frame's corners, that must support a turn
 
 POLE_WEIGHT = 0.2
+# In `NOISE`: how much travel a step may take for a turn. A little hides the bob of a walk.
+BOB = 8
 
 TIE_FRAMES = 6  # corners are topped up as often
 KEY_SHARE = 0.35  # a key frame is kept while this share of its corners is found
 KEY_PARALLAX = 3.0  # and while travel has moved the typical one by fewer pixels
 
 LEARNING = 0.15  # how much one frame changes the opinion of a cell
-TELLING_SHIFT = 4  # in `NOISE`: from this turn on, a corner that stays put rides with the camera
-CLEAR_TURN = 8  # in `NOISE`: and from this one on, one frame is enough to tell
+CLEAR_TURN = 12  # in `NOISE`: from this turn on, one frame is enough to tell the mount
 LEAST_TRUST = 0.02
 
 
@@ -45,6 +49,13 @@ class Reading(NamedTuple):
     age: int  # how many key frames have been given up
     is_lost: bool = False  # nothing could be followed into this frame, so `chained` stood still
     starts_shot: bool = False  # nothing links this frame to those before the last loss
+
+
+class _Step(NamedTuple):
+    """Both turns take a frame's rays to those of the frame before."""
+
+    own: Array  # how the camera turned
+    apparent: Array  # what leaves the picture stillest
 
 
 class Tracker:
@@ -66,6 +77,7 @@ class Tracker:
         self._previous = self._key = Sight(self._atlas, frame)
         self._key.choose_corners(NO_RAYS)
         self._key_turn: Array = self._drift @ self._chained
+        self._since_key = IDENTITY  # the last tie to it, and the own steps after that
         self._step = IDENTITY
         self.jerk = 0.0
         self._untied = 0  # frames
@@ -78,94 +90,112 @@ class Tracker:
         sight = Sight(self._atlas, frame)
         step = self._step_between(self._previous, sight)
         self._previous = sight
-        self.jerk = 0.0 if step is None else float(angle_of(self._step.T @ step))
-        self._step = IDENTITY if step is None else step
+        self.jerk = 0.0 if step is None else float(angle_of(self._step.T @ step.apparent))
+        self._step = IDENTITY if step is None else step.apparent
         self._chained = self._chained @ self._step
+        if step is not None:
+            self._since_key = self._since_key @ step.own
         self._is_adrift |= step is None
         self._untied += 1
         if self._untied < TIE_FRAMES and not self._is_adrift:
             return Reading(self._chained, None, self._age)
         return self._tie(sight, has_stepped=step is not None)
 
-    def _step_between(self, previous: Sight, sight: Sight) -> Array | None:
+    @property
+    def orientation(self) -> Array:
+        """Of the latest frame: the last tie, and the camera's own steps since then."""
+        return np.asarray(self._key_turn @ self._since_key)
+
+    def trust_at(self, rays: Array) -> Array:
+        """From 1 where upright rays show the world, to 0 where they show the camera's mount."""
+        return self._trust(self._atlas.cells(self._atlas.points(rays)))
+
+    def _step_between(self, previous: Sight, sight: Sight) -> _Step | None:
         guesses = [self._step, None] if angle_of(self._step) > SMALL_TURN else [None]
         for guess in guesses:
-            pairs, turn = self._apparent(previous, sight, guess)
-            if (
-                turn is not None
-                and angle_of(turn if guess is None else guess.T @ turn) > SMALL_TURN
-            ):
-                pairs, turn = self._apparent(previous, sight, turn)
-            if turn is not None:
+            pairs = previous.find_in(sight, guess)
+            rough = self._rough_turn(pairs)
+            if rough is None:
+                continue
+            if angle_of(rough if guess is None else guess.T @ rough) > SMALL_TURN:
+                pairs = previous.find_in(sight, rough)
+                rough = self._rough_turn(pairs)
+            step = None if rough is None else self._fitted_step(pairs, rough)
+            if step is not None:
                 self.pairs = pairs
-                self._learn(pairs, turn)
+                self._learn(pairs, step.own)
                 is_plenty = len(pairs.cells) > max(PLENTY_SHARE * pairs.sought, PLENTY_PAIRS)
                 is_due = self._untied + 1 >= TIE_FRAMES or self._is_adrift or not is_plenty
                 (sight.choose_corners if is_due else sight.keep_corners)(pairs.after)
-                return turn
+                return step
         sight.choose_corners(NO_RAYS)
         return None
 
-    def _apparent(
-        self, first: Sight, second: Sight, guess: Array | None
-    ) -> tuple[Pairs, Array | None]:
-        pairs = first.find_in(second, guess)
+    def _rough_turn(self, pairs: Pairs) -> Array | None:
         if len(pairs.cells) < FEWEST_PAIRS:
-            return pairs, None
-        trust = self._trust(pairs)
-        turn = fitting.likeliest_turn(pairs, trust, self._noise)
-        # Amid parallax, some corners stay put by chance. Only a clear turn tells the mount.
-        if angle_of(turn) > CLEAR_TURN * self._noise:
-            trust = trust * (1 - self._stay_put(pairs, turn)) ** 2
-        # People look near the horizon, so that is where the picture should be stillest.
-        weights = trust * np.maximum(np.hypot(pairs.before[:, 0], pairs.before[:, 2]), POLE_WEIGHT)
-        turn = fitting.apparent_turn(pairs, weights, turn, self._noise)
-        return pairs, turn if self._is_supported(pairs, fitting.misses(pairs, turn)) else None
+            return None
+        weights = travel.moving_weights(pairs, self._trust(pairs.cells), self._noise)
+        return fitting.likeliest_turn(pairs, weights, self._noise)
 
-    def _trust(self, pairs: Pairs) -> Array:
-        return np.asarray(np.maximum((1 - self._riding[pairs.cells]) ** 2, LEAST_TRUST))
+    def _fitted_step(self, pairs: Pairs, rough: Array) -> _Step | None:
+        trust = self._trust(pairs.cells)
+        own = travel.true_turn(pairs, trust, rough, self._noise).turn
+        # Amid parallax, some corners stay put by chance. Only a clear turn tells the mount.
+        if angle_of(own) > CLEAR_TURN * self._noise:
+            trust = travel.without_riders(pairs, trust, own, self._noise)
+        # People look near the horizon, so that is where the picture should be stillest.
+        weights = trust * np.maximum(1 - pairs.before[:, 1] ** 2, POLE_WEIGHT)
+        apparent = fitting.apparent_turn(pairs, weights, own, self._noise)
+        excess = to_vectors(apparent @ own.T)
+        share = 1 / (1 + (np.linalg.norm(excess) / (BOB * self._noise)) ** 4)
+        apparent = from_vectors(share * excess) @ own
+        is_supported = self._is_supported(pairs, fitting.misses(pairs, apparent))
+        return _Step(own, apparent) if is_supported else None
+
+    def _trust(self, cells: Array) -> Array:
+        return np.asarray(np.maximum((1 - self._riding[cells]) ** 2, LEAST_TRUST))
 
     def _is_supported(self, pairs: Pairs, errors: Array) -> bool:
-        support = self._trust(pairs)[errors < AGREEMENT * self._noise].sum()
-        return bool(support >= max(FEWEST_PAIRS, LEAST_SHARE * pairs.sought))
-
-    def _stay_put(self, pairs: Pairs, turn: Array) -> Array:
-        """For each corner, from 0 to 1: this turn should clearly have moved it, and did not."""
-        moved, missed = (fitting.misses(pairs, each) / self._noise for each in (IDENTITY, turn))
-        return np.asarray(missed**4 / (missed**4 + TELLING_SHIFT**4) / (1 + moved**4))
+        trust = self._trust(pairs.cells)
+        support = trust[errors < AGREEMENT * self._noise].sum()
+        riders = len(trust) - trust.sum()
+        return bool(support >= max(FEWEST_PAIRS, LEAST_SHARE * (pairs.sought - riders)))
 
     def _learn(self, pairs: Pairs, turn: Array) -> None:
-        """Where the turn should have moved a corner, see whether it moved."""
+        """Where the camera's own turn should have moved a corner, see whether it moved."""
         expected = np.linalg.norm(pairs.before @ turn - pairs.before, axis=1)
         rides = fitting.misses(pairs, IDENTITY) < fitting.misses(pairs, turn) / 2
-        rate = LEARNING * np.minimum(expected / (TELLING_SHIFT * self._noise), 1) ** 2
+        # A small error in the turn must teach nothing, however long it lasts.
+        rate = LEARNING * np.minimum(expected / (travel.TELLING_SHIFT * self._noise), 1) ** 4
         self._riding[pairs.cells] += rate * (rides - self._riding[pairs.cells])
 
     def _tie(self, sight: Sight, has_stepped: bool) -> Reading:
-        expected = self._key_turn.T @ self._drift @ self._chained
-        pairs = self._key.find_in(sight, expected)
-        turn = self._from_key(pairs, expected)
+        pairs = self._key.find_in(sight, self._since_key)
+        turn = self._from_key(pairs, self._since_key)
         if turn is None and not has_stepped:
             return Reading(self._chained, None, self._age, is_lost=True)
         was_adrift, self._is_adrift, self._untied = self._is_adrift, False, 0
-        tied = nearest_turn(self._key_turn @ (expected if turn is None else turn))
+        if turn is not None:
+            self._since_key = turn
+        tied = nearest_turn(self.orientation)
         if was_adrift:  # the chain has missed what happened meanwhile
             self._chained = nearest_turn(self._drift.T @ tied)
         self._drift = tied @ self._chained.T
         if turn is None or self._is_worn(pairs, turn):
-            self._key, self._key_turn = sight, tied
+            self._key, self._key_turn, self._since_key = sight, tied, IDENTITY
             self._age += 1
         return Reading(self._chained, tied, self._age, starts_shot=was_adrift and turn is None)
 
     def _from_key(self, pairs: Pairs, expected: Array) -> Array | None:
-        if len(pairs.cells) < FEWEST_PAIRS:
+        start = self._rough_turn(pairs) if self._is_adrift else expected
+        if start is None or len(pairs.cells) < FEWEST_PAIRS:
             return None
-        trust = self._trust(pairs)
-        if self._is_adrift:
-            expected = fitting.likeliest_turn(pairs, trust, self._noise)
-        turn, errors = fitting.true_turn(pairs, trust, expected, self._noise)
-        return turn if self._is_supported(pairs, errors * 3) else None
+        fit = travel.true_turn(pairs, self._trust(pairs.cells), start, self._noise)
+        # Travel explains many a chance match, so after a loss the turn alone must explain them.
+        errors = fitting.misses(pairs, fit.turn) if self._is_adrift else fit.errors * 3
+        return fit.turn if self._is_supported(pairs, errors) else None
 
     def _is_worn(self, pairs: Pairs, turn: Array) -> bool:
-        parallax = np.median(fitting.misses(pairs, turn)) * self._atlas.density
-        return bool(len(pairs.cells) < KEY_SHARE * pairs.sought or parallax > KEY_PARALLAX)
+        trust = self._trust(pairs.cells)
+        is_moved = fitting.misses(pairs, turn) * self._atlas.density > KEY_PARALLAX
+        return bool(len(trust) < KEY_SHARE * pairs.sought or trust @ is_moved > trust.sum() / 2)
