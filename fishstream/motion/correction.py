@@ -48,9 +48,8 @@ class Correction:
 
     def kept_inside(self, settings: Settings, frame_size: Size) -> Self:
         """Held back wherever it would bring black into a view that has none."""
-        return replace(
-            self, vectors=inside.held_back(self.times, self.vectors, settings, frame_size)
-        )
+        vectors = inside.held_back(self.times, self.vectors, self.sweeps, settings, frame_size)
+        return replace(self, vectors=vectors)
 
     def unrolled(self, frame: Frame, camera: Camera) -> Frame:
         """The frame without its rolling shutter."""

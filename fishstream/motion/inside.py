@@ -1,24 +1,30 @@
 """Keeping views inside what the camera saw, where it does not see all round."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 
+from fishstream.geometry.camera import Camera
+from fishstream.geometry.framing import outline_of
 from fishstream.geometry.maps import Tracer, is_seen
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Array, Plane, Rays, Size, rotation
 from fishstream.motion import rotations
 from fishstream.motion.atlas import spiral
 from fishstream.motion.sensors import Series
+from fishstream.motion.shutter import MOMENTS
 from fishstream.motion.smoothing import averaged
-from fishstream.settings import Settings
+from fishstream.settings import Pane, Settings
 
 log = logging.getLogger(__name__)
 
-SIDE = np.linspace(-1, 1, 13)
-MARGIN = 1.01  # for what lies between the rays that are checked, and for the sampler's reach
+SIDE = np.linspace(-1, 1, 25)
+ROUND_SIDE = np.linspace(-1, 1, 257)  # the edge of a round picture falls between the rays of a grid
+# The first that a view has room for. It covers what lies between the rays, and the sampler's reach.
+MARGINS = (1.01, 1.003, 1.0, 0.998)
 HALVINGS = 9
-CHUNK = 2000  # frames checked at once
+CHUNK = 500  # frames checked at once
 PUSHES = 8
 PUSH = 1.5  # times the excess, since smoothing flattens its peaks
 PUSH_SIGMA = 0.25  # seconds
@@ -43,19 +49,26 @@ class Bounds:
             view = pane.view
             aim = rotation(view.yaw, view.pitch, view.roll)
             # A panorama of all that the lens sees has no room, and must not be pinned by that.
-            for margin in (MARGIN, 1) if PROJECTIONS[view.projection].aimed else (MARGIN,):
-                grid = view.rays(SIDE * margin, SIDE * margin, pane.size, pane.camera).vectors()
-                if self._sees(grid.reshape(1, -1, 3) @ aim.T)[0]:
-                    outlines.append(np.vstack([grid[0], grid[-1], grid[:, 0], grid[:, -1]]) @ aim.T)
+            margins = MARGINS if PROJECTIONS[view.projection].aimed else MARGINS[:1]
+            for margin in margins:
+                rays, outline = _rays_of(pane, margin)
+                if self._sees(rays[None] @ aim.T)[0]:
+                    outlines.append(outline @ aim.T)
                     break
         return np.vstack(outlines)
 
-    def shares(self, vectors: Array, outlines: Array) -> Array:
-        """How much of each turn (n, 3) keeps its outline (n, rays, 3) in sight, from 0 to 1."""
+    def shares(self, vectors: Array, outlines: Array, sweeps: Array | None = None) -> Array:
+        """How much of each turn (n, 3) keeps its outline (n, rays, 3) in sight, from 0 to 1.
+
+        `sweeps` (n, any, 3, 3) are further turns that parts of each frame may get.
+        """
 
         def fits(shares: Array, which: Array) -> Array:
-            turns = rotations.from_vectors(vectors[which] * shares[:, None])
-            return self._sees(outlines[which] @ rotations.inverse(turns))
+            turns = rotations.from_vectors(vectors[which] * shares[:, None])[:, None]
+            if sweeps is not None:
+                turns = sweeps[which] @ turns
+            rays = outlines[which, None] @ rotations.inverse(turns)
+            return self._sees(np.concatenate(rays.swapaxes(0, 1), axis=1))
 
         shares = np.ones(len(vectors))
         over = np.flatnonzero(~fits(shares, np.arange(len(vectors))))
@@ -73,8 +86,23 @@ class Bounds:
         return np.asarray(np.all(seen, axis=0))
 
 
-def held_back(times: Array, vectors: Array, settings: Settings, frame_size: Size) -> Array:
-    """A correction that shows no black. Its slow part gives way first, and then the quick."""
+def _rays_of(pane: Pane, margin: float) -> tuple[Array, Array]:
+    """Rays all over a view that is `margin` times as large, and rays along its edge."""
+    view, steps = pane.view, SIDE * margin
+    if view.projection == "fisheye":
+        view, steps = replace(view, fov=view.fov * margin), ROUND_SIDE
+    grid = view.rays(steps, steps, pane.size, pane.camera).vectors()
+    is_drawn = grid.any(axis=-1) | (view.projection != "fisheye")
+    return grid[is_drawn], grid[outline_of(is_drawn)]
+
+
+def held_back(
+    times: Array, vectors: Array, sweeps: Array, settings: Settings, frame_size: Size
+) -> Array:
+    """A correction that shows no black. Its slow part gives way first, and then the quick.
+
+    `sweeps` are those of a rolling shutter, whose correction moves the edge of the picture too.
+    """
     bounds = Bounds(settings, frame_size)
     if not bounds.has_edges:
         return vectors
@@ -82,12 +110,16 @@ def held_back(times: Array, vectors: Array, settings: Settings, frame_size: Size
 
     def shares_of(turns: Array) -> Array:
         parts = [slice(start, start + CHUNK) for start in range(0, len(times), CHUNK)]
-        return np.concatenate([bounds.shares(turns[part], outlines[part]) for part in parts])
+        each = (
+            bounds.shares(turns[part], outlines[part], _extremes(sweeps[part], settings.camera))
+            for part in parts
+        )
+        return np.concatenate(list(each))
 
     shares = shares_of(vectors)
     if np.mean(shares < 1) > NOTABLE_SHARE:
         advice = "a narrower --fov leaves more room"
-        log.warning("the view gives way where it would leave the lens's picture; %s", advice)
+        log.warning("the motion is corrected less, to avoid black borders; %s", advice)
     for _ in range(PUSHES if len(times) > 1 else 0):
         if shares.min() == 1:
             break
@@ -102,6 +134,14 @@ def held_back(times: Array, vectors: Array, settings: Settings, frame_size: Size
         )
         shares = shares_of(vectors)
     return np.asarray(vectors * shares[:, None])
+
+
+def _extremes(sweeps: Array, camera: Camera) -> Array | None:
+    """Where the first row, the middle one and the last read from, as turns of upright rays."""
+    if not len(sweeps):
+        return None
+    vectors = -sweeps[:, :: len(MOMENTS) // 2] @ camera.pose.T
+    return rotations.from_vectors(vectors.reshape(-1, 3)).reshape(len(sweeps), -1, 3, 3)
 
 
 def _outlines(bounds: Bounds, times: Array, settings: Settings) -> Array:

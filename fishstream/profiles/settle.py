@@ -24,6 +24,7 @@ PLAIN_KEYS = ("size", "columns", "interp", "seam", "match_exposure", "parallax")
 STEADYING_KEYS = tuple(asdict(Steadying()))
 PORTRAIT_FOV = 60.0  # across; from top to bottom that is the usual 90
 WIDE_FOV = 150.0  # the middle 90 degrees then fill a quarter of the width
+STEADYING_ROOM = 4.0  # degrees by which a view that fits can be turned without showing black
 LEAST_REACH = 1e-3  # radians
 
 
@@ -178,7 +179,10 @@ def _with_automatic_fov(settings: Settings, index: int, mode: str, size: Size) -
     if PROJECTIONS[view.projection].max_fov is None:
         return settings
     pane = next(pane for pane in settings.panes(size) if pane.view is view)
-    fov = automatic_fov(mode, pane.camera, size, view, pane.size)
+    # Two lenses with a gap at their seam are not kept inside, so room would be of no use to them.
+    room = STEADYING_ROOM if settings.steadying and pane.camera.layout != "dual-fisheye" else 0
+    fov = automatic_fov(mode, pane.camera, size, view, pane.size, room)
+    fov = fov or automatic_fov(mode, pane.camera, size, view, pane.size)
     if fov is None:
         raise UsageError(f"--fov {mode} finds no picture where this view looks; aim it elsewhere")
     return settings.with_view(replace(view, fov=fov), index)
