@@ -11,9 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 from fishstream import pipeline
 from fishstream.errors import UsageError
+from fishstream.estimate.pair.upright import roll_scores
+from fishstream.estimate.reduced import small_mean
 from fishstream.frames import Frame
-from fishstream.geometry.camera import Camera
+from fishstream.geometry.camera import WHOLE, Camera
+from fishstream.geometry.space import rotation
 from fishstream.media.opening import Name
+from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.source import Source, SourceInfo
 from fishstream.media.read.stills import STILL_SUFFIXES
 from fishstream.media.telemetry.reading import telemetry_of
@@ -23,10 +27,11 @@ from fishstream.media.write.sink import Job
 from fishstream.motion.correction import Correction
 from fishstream.motion.findings import Findings
 from fishstream.motion.live import LiveSteadier
+from fishstream.motion.rotations import to_vectors
 from fishstream.motion.smoothing import REACH
 from fishstream.motion.survey import Survey
 from fishstream.render.warper import Warper
-from fishstream.settings import Steadying
+from fishstream.settings import Settings, Steadying
 
 if TYPE_CHECKING:
     from fishstream.jobs.convert import Progress
@@ -34,6 +39,8 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 GLANCE_SECONDS = 5.0  # of a data track, to tell what it holds
+# In the logarithm of a chance. Of upright rooms, the most doubtful had -1.1 with a lead of 1.2.
+LEAST_UPSIDE_DOWN, UPSIDE_DOWN_LEAD = -1.0, 2.5
 
 
 def motion_data(info: SourceInfo, camera: Camera) -> dict[str, Any] | None:
@@ -82,7 +89,28 @@ def measured(source: Source, job: Job, output: Name, progress: "Progress | None"
 
     report(0)
     correction = measure(source, settings.camera, settings.steadying, report, job.start, end)
+    if info.kind == "still" and settings.steadying.level:
+        correction = _right_way_up(source, settings, correction)
     return replace(job, correction=correction.kept_inside(settings, info.size))
+
+
+def _right_way_up(source: Source, settings: Settings, correction: Correction) -> Correction:
+    """Lines cannot tell up from down, so a network judges a stitched still that nothing else does.
+
+    Two lenses were turned upright when they were fitted.
+    """
+    camera = settings.camera
+    is_sphere = camera.layout == "equirect" and camera.margins == WHOLE
+    is_told = _is_posed(camera) or any(view.roll for view in settings.views)
+    if not is_sphere or is_told or telemetry_of(source.info).sensors:
+        return correction
+    with closing(source.frames()) as frames:
+        scores = roll_scores([small_mean([to_bgr8(next(frames))])], camera)
+    if scores[180] < max(LEAST_UPSIDE_DOWN, scores[0] + UPSIDE_DOWN_LEAD):
+        return correction
+    log.warning("%s looks upside down, so it is turned over", source.info.name)
+    turn = correction.at(0) @ rotation(roll=180)
+    return replace(correction, vectors=to_vectors(turn[None]))
 
 
 def renderer_of(job: Job, warper: Warper) -> Callable[[Frame], Frame]:
@@ -133,7 +161,7 @@ def measure(
         _refuse_without_data(info, options)
     if is_posed and not has_data and (info.kind == "still" or not options.removes_shake):
         return Correction()  # the camera's pose has levelled it already
-    survey = Survey(camera, seeks_level=options.level)
+    survey = Survey(camera, seeks_level=options.level or options.lock_direction)
     with closing(pipeline.ahead(source.frames(start, end))) as frames:
         for count, frame in enumerate(frames, 1):
             survey.add(frame)
@@ -141,7 +169,11 @@ def measure(
                 on_frame(count)
     if not survey.count:
         return Correction()
+    survey.finish()
     findings = Findings(info.name, camera, survey, telemetry.sensors, options.motion == "camera")
     downs = findings.downs(is_posed) if options.level else None
-    correction = Correction.of(findings.track, options, downs)
+    track = findings.track
+    if options.lock_direction and not options.level:
+        track = survey.without_tilt_drift(track)
+    correction = Correction.of(track, options, downs)
     return findings.with_shutter(correction, info.size) if options.removes_shake else correction

@@ -10,17 +10,17 @@ from fishstream.geometry.space import Array, Size
 from fishstream.motion.agreement import Agreement, agree, unchecked
 from fishstream.motion.correction import Correction
 from fishstream.motion.level.gravity import gravity_downs, pull_of
-from fishstream.motion.rotations import DOWN, IDENTITY, angle_between, applied, unit
-from fishstream.motion.sensors import Sensors, Series
+from fishstream.motion.level.votes import usual_downs
+from fishstream.motion.rotations import DOWN, IDENTITY, angle_between
+from fishstream.motion.sensors import Sensors
 from fishstream.motion.shutter import find_scan, sweeps_of
-from fishstream.motion.smoothing import averaged
 from fishstream.motion.survey import Survey
 from fishstream.motion.track import Track
 
 log = logging.getLogger(__name__)
 
-MEAN_SIGMA = 5.0  # seconds over which a camera that is level on average is averaged
 NOTABLE_LOSS = 0.5  # seconds
+NO_TILT = 1e-6  # radians
 
 
 class Findings:
@@ -70,21 +70,24 @@ class Findings:
 
     def downs(self, is_posed: bool) -> Array | None:
         """In the track's world, for each of its times."""
-        scene = self._survey.downs(self.track)
-        if (gravity := self._gravity(scene)) is not None:
+        scene = self._survey.levelling(self.track)
+        if (gravity := self._gravity(scene and scene.downs)) is not None:
             return gravity
-        times, own = self.track.times, applied(self.track.turns, DOWN)
         if is_posed:
-            return unit(averaged(Series(times, own), MEAN_SIGMA).at(times))
+            return usual_downs(self.track)
         if scene is None:
             message = "%s shows too few uprights and no horizon, so it is not levelled"
             log.warning(message, self._name)
-        elif angle_between(scene, own).max() < self._survey.doubt:
-            if len(times) > 1:  # its wobble can still go
-                return unit(averaged(Series(times, own), MEAN_SIGMA).at(times))
-            log.warning("%s is as level as its picture can tell, and is left so", self._name)
             return None
-        return scene
+        times = self.track.times
+        if len(times) == 1 and angle_between(scene.downs[0], DOWN) < NO_TILT:
+            log.warning("%s shows no reliable tilt, so it is not levelled", self._name)
+            return None
+        seconds = np.diff(times) @ scene.is_distrusted[1:]
+        if seconds >= NOTABLE_LOSS:
+            message = "the scene does not confirm the tilt of %.1f s of %s, which are levelled less"
+            log.warning(message, seconds, self._name)
+        return scene.downs
 
     def _gravity(self, scene: Array | None) -> Array | None:
         pull = pull_of(self._sensors)

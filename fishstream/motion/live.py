@@ -12,10 +12,10 @@ from fishstream.motion import rotations
 from fishstream.motion.correction import steadied
 from fishstream.motion.inside import Bounds
 from fishstream.motion.level.edges import EdgeFinder
-from fishstream.motion.level.scene import find_down
-from fishstream.motion.level.votes import Vote, agreed_down
-from fishstream.motion.picture.tracker import Reading, Tracker
-from fishstream.motion.rotations import DOWN, IDENTITY
+from fishstream.motion.level.scene import Sighting, find_down
+from fishstream.motion.level.votes import AGREEMENT, FADE, SURE, Vote, agreed_down, is_confirmed
+from fishstream.motion.picture.tracker import Tracker
+from fishstream.motion.rotations import DOWN, IDENTITY, angle_between
 from fishstream.motion.smoothing import facing
 from fishstream.settings import Settings, Steadying
 
@@ -23,7 +23,8 @@ LONGEST_STEP = 2.0  # seconds between frames; more, or a step back, is a seek
 LOOK_SECONDS = 2.0
 LOOK_PIXELS = 500_000  # a larger atlas would hold a frame up
 MOST_VOTES = 16
-SETTLE_SECONDS = 0.4  # for a new tie or a new vertical to take effect
+TIE_SECONDS = 0.25  # for a new tie to take effect
+SETTLE_SECONDS = 0.4  # and a new vertical
 
 
 class LiveSteadier:
@@ -59,11 +60,10 @@ class _Run:
         self._reading = self._tracker.follow(frame)
         self._finder: EdgeFinder | None = None
         self._bounds: tuple[tuple[Settings, Size], Bounds, Array] | None = None
-        self._votes: deque[Vote] = deque(maxlen=MOST_VOTES)
+        self._vertical = _Vertical()
         self._next_look = -math.inf
-        self._drift = self._wanted_drift = IDENTITY
+        self._drift = IDENTITY
         self.down: Array | None = None  # in the tracker's world
-        self._wanted_down = DOWN
         # Two easings in a row follow the camera without a kink.
         self._leading = self._target = IDENTITY
 
@@ -75,10 +75,9 @@ class _Run:
         elapsed, self._time = float(frame.time) - self._time, float(frame.time)
         if elapsed:
             self._reading = self._tracker.follow(frame)
-        settling = _share(elapsed, SETTLE_SECONDS)
-        actual = self._orientation(self._reading, settling)
+        actual = self._orientation(elapsed)
         if options.level:
-            self._seek_level(frame, actual, settling, is_new=bool(elapsed))
+            self._seek_level(frame, elapsed)
         goal = self._levelled(actual) if options.level else actual
         if not options.removes_shake:
             self._leading = self._target = goal
@@ -89,26 +88,27 @@ class _Run:
         target = self._levelled(self._target) if options.level else self._target
         return self._inside(actual.T @ target, settings)
 
-    def _orientation(self, reading: Reading, settling: float) -> Array:
-        if reading.tied is not None:
-            self._wanted_drift = reading.tied @ reading.chained.T
-        self._drift = _towards(self._drift, self._wanted_drift, settling)
-        return np.asarray(self._drift @ reading.chained)
+    def _orientation(self, elapsed: float) -> Array:
+        """The shake of the tracker's steps, on the course of its ties."""
+        chained = self._reading.chained
+        wanted = self._tracker.orientation @ chained.T
+        self._drift = _towards(self._drift, wanted, _share(elapsed, TIE_SECONDS))
+        return np.asarray(self._drift @ chained)
 
-    def _seek_level(self, frame: Frame, actual: Array, settling: float, is_new: bool) -> None:
-        if self._reading.starts_shot and is_new:
-            self._votes.clear()
+    def _seek_level(self, frame: Frame, elapsed: float) -> None:
+        actual = self._tracker.orientation
+        if self._reading.starts_shot and elapsed:
+            self._vertical = _Vertical()
             self._next_look = -math.inf
         if self._time >= self._next_look and not self._reading.is_lost:
             self._next_look = self._time + LOOK_SECONDS
             self._finder = self._finder or EdgeFinder(self._camera, self._size, LOOK_PIXELS)
-            sighting = find_down(self._finder.edges(frame))
-            if sighting:
-                self._votes.append(Vote(self._reading.age, actual @ sighting.down, sighting.score))
-                self._wanted_down = agreed_down(list(self._votes), self._reading.age)
-                self.down = self._wanted_down if self.down is None else self.down
-        if self.down is not None:
-            self.down = rotations.unit(self.down + settling * (self._wanted_down - self.down))
+            seen = find_down(self._finder.edges(frame).weighted(self._tracker.trust_at))
+            self._vertical.hear(seen, actual, self._time, self._reading.age)
+        wanted = self._vertical.down(actual, self._reading.age)
+        if wanted is not None:
+            start = wanted if self.down is None else self.down
+            self.down = rotations.unit(start + _share(elapsed, SETTLE_SECONDS) * (wanted - start))
 
     def _levelled(self, turn: Array) -> Array:
         if self.down is None:
@@ -124,6 +124,45 @@ class _Run:
         _, bounds, outline = self._bounds
         vector = rotations.to_vectors(turn)
         return rotations.from_vectors(vector * bounds.shares(vector[None], outline[None])[0])
+
+
+class _Vertical:
+    """Down in the tracker's world, from past looks at the scene, as `votes.py` has it."""
+
+    def __init__(self) -> None:
+        self._votes: deque[Vote] = deque(maxlen=MOST_VOTES)
+        self._tilts: deque[float] = deque(maxlen=MOST_VOTES)  # of the camera, at each vote
+        self._previous: list[Vote | None] = []  # what the look before showed
+        self._agreed = DOWN
+        self._is_borne_out = False  # whether the latest look found down where the track had it
+
+    def hear(self, seen: Sighting | None, actual: Array, time: float, age: int) -> None:
+        vote = seen and Vote(time, age, actual @ seen.down, seen.doubt)
+        previous, self._previous = self._previous, [vote]
+        self._is_borne_out = False
+        if not (vote and is_confirmed(vote, previous)):
+            return
+        own = actual @ DOWN
+        if angle_between(vote.down, own) < vote.doubt:  # it is as level as the scene can tell
+            vote = vote._replace(down=own)
+        had = self._agreed if self._votes else vote.down
+        self._is_borne_out = bool(angle_between(vote.down, had) < max(AGREEMENT, vote.doubt))
+        if not self._is_borne_out and vote.doubt < SURE:  # the track has slipped
+            self._votes.clear()
+        self._votes.append(vote)
+        self._tilts.append(float(angle_between(vote.down, own)))
+        self._agreed = agreed_down(self._votes, age)
+
+    def down(self, actual: Array, age: int) -> Array | None:
+        """A track that the scene has not confirmed may tilt no further than the scene did."""
+        if not self._votes:
+            return None
+        if self._is_borne_out:
+            return self._agreed
+        own = actual @ DOWN
+        allowed = max(self._tilts) * math.exp(-(((age - self._votes[-1].age) / FADE) ** 2))
+        share = min(allowed / max(float(angle_between(self._agreed, own)), 1e-9), 1)
+        return rotations.unit(own + share * (self._agreed - own))
 
 
 def _share(elapsed: float, lag: float) -> float:

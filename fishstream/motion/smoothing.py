@@ -10,6 +10,7 @@ from fishstream.motion.track import Track
 PASSES = 8  # of a narrower Gaussian, so that a fast spin does not average itself away
 REACH = 4  # sigmas beyond which a Gaussian is nothing
 MOST_STEPS_IN_SIGMA = 200
+MEDIAN_SIGMA = 0.15  # seconds
 HEADING_SIGMA = 1.0  # seconds
 
 
@@ -39,6 +40,18 @@ def averaged(series: Series, sigma: float) -> Series:
     sums = _gaussian(sums, sigma / step, "constant")
     is_near = sums[:, 0] > 1e-6
     return Series(times[is_near], sums[is_near, 1:] / sums[is_near, :1])
+
+
+def running_median(series: Series, seconds: float) -> Series:
+    """The median of each column over a window, at even times and without kinks."""
+    from scipy.ndimage import median_filter
+
+    if len(series) < 2:
+        return series
+    times, step = _even_times(series.times, seconds)
+    window = 2 * round(min(seconds / step / 2, len(times))) + 1
+    medians = median_filter(series.at(times), (window, 1), mode="nearest")
+    return Series(times, _gaussian(medians, MEDIAN_SIGMA / step))
 
 
 def anchored(quick: Track, anchors: Track, sigma: float) -> Track:

@@ -9,11 +9,11 @@ import numpy as np
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
-from fishstream.motion.level.edges import EdgeFinder
+from fishstream.motion.level.edges import EdgeFinder, Edges
 from fishstream.motion.level.scene import Sighting, find_down
-from fishstream.motion.level.votes import Vote, downs_at
+from fishstream.motion.level.votes import Levelling, Vote, is_confirmed, levelling, tilt_drift
 from fishstream.motion.picture.tracker import Reading, Tracker
-from fishstream.motion.rotations import applied
+from fishstream.motion.rotations import applied, shortest_turn
 from fishstream.motion.shutter import Jolt
 from fishstream.motion.smoothing import anchored
 from fishstream.motion.track import Track
@@ -33,7 +33,10 @@ class Survey:
         self._frames = array("d")  # of each: time, age, and the chained turn
         self._ties = array("d")  # time and the tied turn
         self._shots: list[float] = []  # when each starts
-        self._sightings: list[tuple[float, Sighting]] = []
+        self._looks: list[tuple[float, Sighting | None]] = []
+        # A look is judged at the next one, when the tracker knows more of what rides with it.
+        self._unjudged: tuple[float, Edges] | None = None
+        self._unlooked: Frame | None = None  # the latest frame, for a last look
         self._lights = array("d")  # time and the ray towards the light, at each look
         self._latest: tuple[float, Reading] | None = None
         self._next_look = -np.inf
@@ -74,8 +77,16 @@ class Survey:
         if not reading.is_lost:
             self._keep(time, reading)
         is_due = reading.starts_shot or time >= self._next_look
-        if self._seeks_level and is_due and not reading.is_lost:
-            self._look(frame)
+        if self._seeks_level and not reading.is_lost:
+            self._unlooked = frame
+            if is_due:
+                self._look(frame)
+
+    def finish(self) -> None:
+        """Looks at the last frame too, so that the track is checked to its end."""
+        if self._unlooked:
+            self._look(self._unlooked)
+        self._judge()
 
     def _keep(self, time: float, reading: Reading) -> None:
         self._frames.extend((time, reading.age, *reading.chained.flat))
@@ -85,41 +96,69 @@ class Survey:
     def _look(self, frame: Frame) -> None:
         if self._finder is None or self._finder[0] != frame.size:
             self._finder = frame.size, EdgeFinder(self._camera, frame.size)
+        self._judge()
         edges = self._finder[1].edges(frame)
         self._lights.extend((float(frame.time), *edges.light))
-        sighting = find_down(edges)
+        self._unjudged, self._unlooked = (float(frame.time), edges), None
         self._next_look = float(frame.time) + LOOK_SECONDS
-        if sighting:
-            self._sightings.append((float(frame.time), sighting))
+
+    def _judge(self) -> None:
+        if self._unjudged:
+            time, edges = self._unjudged
+            self._looks.append((time, find_down(edges.weighted(self._tracker.trust_at))))
+            self._unjudged = None
 
     def track(self) -> Track:
         frames, ties = np.reshape(self._frames, (-1, 11)), np.reshape(self._ties, (-1, 10))
         chain = Track(frames[:, 0], frames[:, 2:].reshape(-1, 3, 3))
         return anchored(chain, Track(ties[:, 0], ties[:, 1:].reshape(-1, 3, 3)), ANCHOR_SIGMA)
 
-    @property
-    def doubt(self) -> float:
-        """How far off the scene's vertical may be, in radians."""
-        return min(sighting.doubt for _, sighting in self._sightings)
-
     def light(self, track: Track) -> Array:
         """Towards the brighter half of the track's world; shorter where the looks disagree."""
         looks = np.reshape(self._lights, (-1, 4))
         return np.asarray(applied(track.at(looks[:, 0]), looks[:, 1:]).mean(axis=0))
 
-    def downs(self, track: Track) -> Array | None:
-        """In the world of `track`, for each frame. A shot that shows none keeps its neighbour's."""
-        if not self._sightings:
+    def levelling(self, track: Track) -> Levelling | None:
+        """For each frame of `track`. A shot that shows no vertical keeps its neighbour's."""
+        shots = self._votes_by_shot(track)
+        if not shots:
             return None
-        ages = np.interp(track.times, *np.reshape(self._frames, (-1, 11))[:, :2].T)
-        frames = np.searchsorted(track.times, [time for time, _ in self._sightings])
-        seen = applied(track.turns[frames], np.array([each.down for _, each in self._sightings]))
-        scores = [each.score for _, each in self._sightings]
-        votes = [Vote(*each) for each in zip(ages[frames], seen, scores, strict=True)]
+        ages = self._ages(track.times)
+        parts = [levelling(votes, track[frames], ages[frames]) for frames, votes in shots]
+        return Levelling(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def without_tilt_drift(self, track: Track) -> Track:
+        """Turned back wherever the scene shows that its world has leant away within a shot."""
+        turns = track.turns.copy()
+        for frames, votes in self._votes_by_shot(track):
+            first, downs = tilt_drift(votes, track.times[frames])
+            turns[frames] = (
+                shortest_turn(downs, np.broadcast_to(first, downs.shape)) @ turns[frames]
+            )
+        return Track(track.times, turns)
+
+    def _ages(self, times: Array) -> Array:
+        return np.asarray(np.interp(times, *np.reshape(self._frames, (-1, 11))[:, :2].T))
+
+    def _votes_by_shot(self, track: Track) -> list[tuple[slice, list[Vote]]]:
+        times = np.array([time for time, _ in self._looks])
+        looks = [
+            seen and Vote(time, age, turn @ seen.down, seen.doubt)
+            for (time, seen), age, turn in zip(
+                self._looks, self._ages(times), track.at(times), strict=True
+            )
+        ]
+        votes = [
+            vote
+            for index, vote in enumerate(looks)
+            if vote and is_confirmed(vote, looks[:index][-1:] + looks[index + 1 : index + 2])
+        ]
+        if not votes:
+            return []
+        frames = np.searchsorted(track.times, [vote.time for vote in votes])
         starts = np.searchsorted(track.times, self._shots)
         told = np.unique(starts[np.searchsorted(starts, frames, side="right") - 1])
-        downs = np.empty((len(track), 3))
-        for start, stop in pairwise([0, *told[1:], len(track)]):
-            first, beyond = np.searchsorted(frames, [start, stop])
-            downs[start:stop] = downs_at(votes[first:beyond], ages[start:stop])
-        return downs
+        return [
+            (slice(start, stop), votes[slice(*np.searchsorted(frames, [start, stop]))])
+            for start, stop in pairwise([0, *told[1:], len(track)])
+        ]

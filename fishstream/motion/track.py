@@ -25,6 +25,9 @@ class Track:
     def __len__(self) -> int:
         return len(self.times)
 
+    def __getitem__(self, frames: slice) -> "Track":
+        return Track(self.times[frames], self.turns[frames])
+
     def at(self, times: ArrayLike) -> Array:
         """Between the samples it turns the short way; beyond them it holds still."""
         return rotations.from_quaternions(self._quaternions.at(times))

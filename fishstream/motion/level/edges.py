@@ -1,5 +1,6 @@
-"""A picture's short straight edges, as pieces of great circles."""
+"""A picture's straight edges, as pieces of great circles."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import cv2
@@ -21,9 +22,22 @@ STRAIGHTNESS_POWER = 4
 MOST_EDGES = 6000
 SLOPE_DENSITY = 40  # pixels in a radian, at which a skyline is sought
 STEEP = 0.03  # of the root of brightness, a pixel; a steeper slope counts no more
+SHORTEST_SEGMENT = 8  # pixels
+MOST_SEGMENTS = 1000
+
+
+class Segments(NamedTuple):
+    """Lines that OpenCV's line segment detector finds. They are few, but point accurately."""
+
+    rays: Array  # (n, 3), upright: the middle of each
+    normals: Array  # of the great circle that it lies along
+    lengths: Array  # in pixels
+    weights: Array
 
 
 class Edges(NamedTuple):
+    """The direction of each small block of a picture, which texture has as well as lines."""
+
     rays: Array  # (n, 3), upright: where each is
     normals: Array  # of the great circle that it lies along
     weights: Array
@@ -31,6 +45,16 @@ class Edges(NamedTuple):
     places: Array  # (m, 3) rays
     slopes: Array  # across each, towards the brighter side, and up to 1 long
     light: Array  # one ray, towards the brighter half
+    segments: Segments
+
+    def weighted(self, trust: Callable[[Array], Array]) -> "Edges":
+        """With each edge counted only as far as `trust` says of its ray, from 0 to 1."""
+        segments = self.segments
+        return self._replace(
+            weights=self.weights * trust(self.rays),
+            slopes=self.slopes * trust(self.places)[:, None],
+            segments=segments._replace(weights=segments.weights * trust(segments.rays)),
+        )
 
 
 class EdgeFinder:
@@ -40,7 +64,9 @@ class EdgeFinder:
         self._usable = [atlas.usable & atlas.inner(atlas.seen, margin) for margin in margins]
 
     def edges(self, frame: Frame) -> Edges:
-        picture: Array = self._atlas.draw(self._atlas.shrink(frame))[0].astype(np.float32)
+        picture = self._atlas.draw(self._atlas.shrink(frame))[0]
+        segments = self._segments(picture)
+        picture = picture.astype(np.float32)
         shading = self._shading(picture)
         found = []
         for level in range(SCALES):
@@ -51,7 +77,22 @@ class EdgeFinder:
         along = np.stack([-np.sin(angles[best]), np.cos(angles[best])], axis=-1)
         rays = self._atlas.rays(points[best])
         normals = unit(np.cross(rays, self._atlas.rays(points[best] + along / 10)))
-        return Edges(rays, normals, straightness[best] ** STRAIGHTNESS_POWER, *shading)
+        return Edges(rays, normals, straightness[best] ** STRAIGHTNESS_POWER, *shading, segments)
+
+    def _segments(self, picture: Array) -> Segments:
+        atlas = self._atlas
+        found = cv2.createLineSegmentDetector().detect(picture)[0]
+        ends = np.reshape([] if found is None else found, (-1, 2, 2)).astype(float)
+        lengths = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
+        columns, rows = ends.mean(axis=1).astype(int).T
+        is_kept = atlas.usable[rows, columns] & (lengths > SHORTEST_SEGMENT)
+        is_kept &= atlas.chart_of(ends[:, 0]) == atlas.chart_of(ends[:, 1])
+        longest = np.argsort(-lengths[is_kept], kind="stable")[:MOST_SEGMENTS]
+        starts, stops = atlas.rays(ends[is_kept][longest]).swapaxes(0, 1)
+        normals = unit(np.cross(starts, stops))
+        return Segments(
+            unit(starts + stops), normals, lengths[is_kept][longest], np.ones(len(longest))
+        )
 
     def _shading(self, picture: Array) -> tuple[Array, Array, Array]:
         step = max(round(self._atlas.density / SLOPE_DENSITY), 1)

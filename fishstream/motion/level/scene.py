@@ -1,8 +1,9 @@
 """Which way is down, from the edges of one picture.
 
-Upright things lie along meridians. The horizon lies across them, and so does the foreshortened
-ground near it, and the sky is brighter above it. Each direction that might be down gets one score
-for how well the picture fits that. Edges that point anywhere score 0, so it is also the confidence.
+Built things have vanishing points straight down and on the horizon. In nature, trunks lean around
+the vertical, the horizon and the foreshortened ground lie across it, and the sky is brighter above.
+Each direction that might be down gets one score for how well the picture fits all that. Edges that
+point anywhere score 0.
 """
 
 import math
@@ -14,94 +15,143 @@ from fishstream.geometry.space import Array
 from fishstream.geometry.trace.kernels import part
 from fishstream.motion.atlas import spiral
 from fishstream.motion.level.edges import Edges
+from fishstream.motion.level.vanishing import NEARLY_ONE, ONE, VanishingPoints
 from fishstream.motion.rotations import DOWN, angle_between, shortest_turn, unit
 from fishstream.system.compiling import compiled
 
-# Past 45 degrees a room's walls would do as its floor, so more takes a clear skyline.
+# Past 45 degrees a room's walls would do as its floor, so more takes a clear landscape.
 GREATEST_TILT = math.radians(46)
-CLEAR_SKYLINE = 1.5
+CLEAR_LANDSCAPE = 10.0
 TILT_COST = 0.7  # in a corridor many tilts fit nearly alike, and the least is likeliest
-SEARCHED = spiral(2500)[:1250]  # 4 degrees apart, over the lower half of the sphere
+SEARCHED = spiral(4000)[:2000]  # 3 degrees apart, over the lower half of the sphere
 CANDIDATES = 5
-APART = math.radians(12)  # candidates are at least this far from each other
-COARSE, FINE = math.radians(4), math.radians(2)  # how far an edge may be off
-STEPS = np.radians([4, 2, 1, 0.4, 0.15])
+APART = math.radians(10)  # candidates are at least this far from each other
+COARSE, FINE = math.radians(4), math.radians(2)  # how far the horizon's edges may be off
+STEPS = np.radians([3, 1.5, 0.6, 0.2])
 NEIGHBOURS = np.array([(x, 0, z) for x in np.linspace(-1, 1, 5) for z in np.linspace(-1, 1, 5)])
 
-# Single precision doubles the kernel's speed.
-ONE, NEARLY_ONE = np.array([1, 1.001], np.float32)
-# What each kind of edge counts for beside an upright, and the squares of its tolerances.
-LEANING, GROUND, HORIZON = np.array([0.2, 0.5, 2], np.float32)
+# What each kind of evidence counts for, and the squares of its tolerances.
+POINT, UPRIGHT = 4.0, 0.5
+FAIR_POINT = 4.5  # a vanishing point that is less above chance than this counts for little
+# The strengths that texture alone gives. Points on the horizon are the best of many tries.
+CHANCE = np.array([4.0, 7.0, 7.0])
+LEANING, GROUND, HORIZON = np.array([0.4, 0.5, 2], np.float32)
 LEANING_SPREAD, GROUND_SPREAD, GROUND_HEIGHT = np.array([0.04, 0.05, 0.09], np.float32)
-HORIZON_HEIGHT = np.float32(0.25)  # of an upright's
+HORIZON_HEIGHT = np.float32(0.25)  # of the tolerance of its direction
 SKY = 0.006
 SKYLINE_HEIGHT, SKYLINE_SPREAD = np.radians([2, 6], dtype=np.float32)  # hills and trees raise it
 
 LEAST_SCORE = 3.5  # a thicket scores up to 3, and then is 10 degrees off or more
-SCORE_PER_RADIAN = 3.7  # of tilt: a road's edges make weak uprights that lean far
+SCORE_PER_RADIAN = 4.0  # of tilt: a road's edges make weak uprights that lean far
 CLOSE_CALL = 0.92
-DOUBT = math.radians(25)  # divided by the score, about how far off the answer may be
-UPRIGHT_TRUST = 3  # ground may slope, so uprights leave less doubt
+
+# How far off an answer may be.
+LEAST_DOUBT = math.radians(1)  # few lenses are known better
+MOST_DOUBT = math.radians(14)  # sloping ground and a skyline mislead by up to this
+DOUBT = math.radians(22)  # divided by the strength of the lines that fix both axes
+SHARP_HORIZON = 4.5  # from this score on, the horizon is a line and not a slope
+HORIZON_STRENGTH = 3.0  # for each point of score above that
 
 
 class Sighting(NamedTuple):
     down: Array
-    uprights: float  # the three parts of its score
-    ground: float
-    skyline: float
-
-    @property
-    def score(self) -> float:
-        return self.uprights + self.ground + self.skyline
-
-    @property
-    def doubt(self) -> float:
-        return DOUBT / (self.score + (UPRIGHT_TRUST - 1) * max(self.uprights, 0))
+    doubt: float  # radians by which it may be off
 
 
 def find_down(edges: Edges, expected: Array = DOWN) -> Sighting | None:
     """None if the picture has too little to go on."""
+    scene = _Scene(edges)
     directions = SEARCHED @ shortest_turn(DOWN, expected).T
-    parts = _scores(edges, directions, COARSE)
-    is_near = angle_between(directions, expected) < GREATEST_TILT + COARSE
-    scores = np.where(is_near | (parts[:, 2] > CLEAR_SKYLINE), parts.sum(axis=1), -np.inf)
-    sightings = []
+    merits = _merits(scene.evidence(directions, COARSE), directions, expected, COARSE)
+    candidates = []
     for _ in range(CANDIDATES):
-        start = directions[np.argmax(scores)]
-        scores[angle_between(directions, start) < APART] = -np.inf
-        found = _climbed(edges, start)
-        if angle_between(found.down, expected) < GREATEST_TILT or found.skyline > CLEAR_SKYLINE:
-            sightings.append(found)
-
-    def merit(sighting: Sighting) -> float:
-        return sighting.score * (1 - TILT_COST * (1 - float(sighting.down @ expected)))
-
-    best = max(sightings, key=merit, default=None)
-    if best is None:
+        start = directions[np.argmax(merits)]
+        merits[angle_between(directions, start) < APART] = -np.inf
+        candidates.append(scene.climbed(start))
+    downs = np.array(candidates)
+    evidence = scene.evidence(downs, FINE)
+    merits = _merits(evidence, downs, expected)
+    best = np.argmax(merits)
+    least = LEAST_SCORE + SCORE_PER_RADIAN * angle_between(downs[best], expected)
+    is_rival = (angle_between(downs, downs[best]) > APART) & (merits > CLOSE_CALL * merits[best])
+    if merits[best] < 0 or evidence.confidence[best] < least or is_rival.any():
         return None
-    if best.score < LEAST_SCORE + SCORE_PER_RADIAN * angle_between(best.down, expected):
-        return None
-    rivals = (each for each in sightings if angle_between(each.down, best.down) > APART)
-    return None if any(merit(each) > CLOSE_CALL * merit(best) for each in rivals) else best
+    return Sighting(downs[best], float(evidence.doubt[best]))
 
 
-def _climbed(edges: Edges, down: Array) -> Sighting:
-    for step in STEPS:
-        around = unit(DOWN + step * NEIGHBOURS) @ shortest_turn(DOWN, down).T
-        parts = _scores(edges, around, FINE)
-        best = np.argmax(parts.sum(axis=1))
-        down = around[best]
-    return Sighting(down, *parts[best])
+class _Evidence(NamedTuple):
+    """What speaks for each of some directions."""
+
+    vertical_point: Array  # the strength of each vanishing point, above chance
+    stronger_point: Array  # of two on the horizon
+    weaker_point: Array
+    leaning: Array
+    ground: Array
+    horizon: Array
+    skyline: Array
+
+    @property
+    def points(self) -> Array:
+        return _point_score(np.array(self[:3]))
+
+    @property
+    def landscape(self) -> Array:
+        return np.asarray(self.ground + self.horizon + self.skyline)
+
+    @property
+    def score(self) -> Array:
+        return np.asarray(self.points + self.leaning + self.landscape)
+
+    @property
+    def confidence(self) -> Array:
+        """Without the stronger point, since any road gives one that leaves the roll open."""
+        points = _point_score(np.array([self.vertical_point, self.weaker_point]))
+        return np.asarray(points + np.maximum(self.leaning, 0) + self.landscape)
+
+    @property
+    def doubt(self) -> Array:
+        sharpness = np.maximum(self.horizon - SHARP_HORIZON, 0)
+        strength = self.vertical_point + self.weaker_point + HORIZON_STRENGTH * sharpness
+        return np.asarray(LEAST_DOUBT + DOUBT / (strength + DOUBT / (MOST_DOUBT - LEAST_DOUBT)))
 
 
-def _scores(edges: Edges, downs: Array, width: float) -> Array:
-    """A row for each of `downs`, with the parts of a sighting's score."""
-    weights = edges.weights / max(np.linalg.norm(edges.weights), 1)
-    lines = np.array([*edges.rays.T, *edges.normals.T, weights], np.float32)
-    slopes = np.array([*edges.places.T, *edges.slopes.T], np.float32)
-    scores = np.empty((len(downs), 3))
-    _score(lines, slopes, np.ascontiguousarray(downs, np.float32), np.float32(width**2), scores)
-    return scores
+def _point_score(strengths: Array) -> Array:
+    """One strong point fixes only one axis, so the logarithm prefers two fair ones."""
+    return np.asarray(POINT * np.log1p((strengths / FAIR_POINT) ** 2).sum(axis=0))
+
+
+def _merits(evidence: _Evidence, downs: Array, expected: Array, slack: float = 0) -> Array:
+    """Scores, of which a greater tilt keeps less."""
+    is_near = angle_between(downs, expected) < GREATEST_TILT + slack
+    is_landscape = evidence.landscape > np.maximum(CLEAR_LANDSCAPE, evidence.points)
+    is_outdoors = is_landscape & (evidence.skyline > 0)
+    merits = evidence.score * (1 - TILT_COST * (1 - downs @ expected))
+    return np.where(is_near | is_outdoors, merits, -np.inf)
+
+
+class _Scene:
+    def __init__(self, edges: Edges) -> None:
+        weights = edges.weights / max(np.linalg.norm(edges.weights), 1)
+        self._lines = np.array([*edges.rays.T, *edges.normals.T, weights], np.float32)
+        self._slopes = np.array([*edges.places.T, *edges.slopes.T], np.float32)
+        self._points = VanishingPoints(edges.segments)
+
+    def evidence(self, downs: Array, width: float) -> _Evidence:
+        scores = np.empty((len(downs), 4))
+        singles = np.ascontiguousarray(downs, np.float32)
+        _score(self._lines, self._slopes, singles, np.float32(width**2), scores)
+        points = np.maximum(self._points.strengths(downs) - CHANCE, 0)
+        return _Evidence(*points.T, *scores.T)
+
+    def climbed(self, down: Array) -> Array:
+        """The direction near `down` that scores best."""
+        for step in STEPS:
+            around = unit(DOWN + step * NEIGHBOURS) @ shortest_turn(DOWN, down).T
+            evidence = self.evidence(around, FINE)
+            # Uprights are truer than floors, so where there are some they decide the exact place.
+            uprights = UPRIGHT * self._points.votes(around) * evidence.vertical_point.any()
+            down = around[np.argmax(evidence.score + uprights)]
+        return down
 
 
 @part
@@ -124,23 +174,23 @@ def _dot(down: tuple[float, float, float], table: Array, row: int, column: int) 
 def _sum_scores(
     lines: Array, slopes: Array, downs: Array, spread: np.float32, scores: Array
 ) -> None:
+    thickness = HORIZON_HEIGHT * spread
     for index in range(len(downs)):
         down = downs[index, 0], downs[index, 1], downs[index, 2]
-        uprights = ground = skyline = np.float32(0)
+        leaning = ground = horizon = skyline = np.float32(0)
         for edge in range(lines.shape[1]):
             # Squared sines: of the edge's height over the horizon, and of its lean.
             height = _square(_dot(down, lines, 0, edge))
             lean = min(_square(_dot(down, lines, 3, edge)) / (NEARLY_ONE - height), ONE)
-            upright = _peak(lean, spread) + LEANING * _peak(lean, LEANING_SPREAD)
-            flat = GROUND * _peak(ONE - lean, GROUND_SPREAD) / (ONE + height / GROUND_HEIGHT)
-            horizon = HORIZON * _peak(ONE - lean, spread + spread)
-            horizon /= ONE + height / (HORIZON_HEIGHT * spread)
-            uprights += lines[6, edge] * upright * (ONE - height)
-            ground += lines[6, edge] * (flat + horizon)
+            weight = lines[6, edge]
+            leaning += weight * _peak(lean, LEANING_SPREAD) * (ONE - height)
+            ground += weight * _peak(ONE - lean, GROUND_SPREAD) / (ONE + height / GROUND_HEIGHT)
+            horizon += weight * _peak(ONE - lean, spread + spread) / (ONE + height / thickness)
         for place in range(slopes.shape[1]):
             miss = (_dot(down, slopes, 0, place) + SKYLINE_HEIGHT) / SKYLINE_SPREAD
             skyline -= _dot(down, slopes, 3, place) / _square(ONE + miss * miss)
-        scores[index, 0], scores[index, 1], scores[index, 2] = uprights, ground, SKY * skyline
+        scores[index, 0], scores[index, 1] = LEANING * leaning, GROUND * ground
+        scores[index, 2], scores[index, 3] = HORIZON * horizon, SKY * skyline
 
 
 _score = compiled(_sum_scores, error_model="numpy", fastmath=True)  # sums may go in any order
