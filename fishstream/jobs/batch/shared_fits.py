@@ -13,9 +13,8 @@ from fishstream.errors import FishstreamError
 from fishstream.estimate.layout.guess import FoundLayout, find_layout
 from fishstream.estimate.rim.circles import Circle
 from fishstream.geometry.space import Array
-from fishstream.jobs.plan import make_plan
+from fishstream.jobs.plan import make_plan, survey_of
 from fishstream.media.opening import open_source
-from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.source import Source
 from fishstream.media.tags.exif import BODY_SERIAL_NUMBER, EXIF_IFD, LENS_MODEL, MAKE, MODEL
 from fishstream.settings import Settings
@@ -101,7 +100,7 @@ class SharedFits:
         fits = self._fits[reference]
         key = (source.info.size, source.info.declared, config)
         candidates = [fit for fit in fits if fit.key == key]
-        picture = to_bgr8(source.samples(1)[0])
+        [picture] = survey_of(source.samples(1)).pictures
         mask = _image_mask(picture)
         for fit in candidates:  # comparing masks spares most stills the search for circles
             if _is_same_mask(fit.mask, mask):

@@ -131,7 +131,7 @@ def _real(sheets: Path) -> Iterator[Row]:
         if path.stem.endswith("_back"):  # it is read with its front
             continue
         back = path.with_stem(path.stem.replace("_front", "_back"))
-        access = replace(REQUEST.access, back=back if back != path else None)
+        access = replace(REQUEST.input_options, back=back if back != path else None)
         with open_source(path, access) as source:
             settings = _settings(source)
             frames = [
