@@ -267,4 +267,6 @@ def _from_json(kind: Any, data: Any) -> Any:
     if hasattr(kind, "__dataclass_fields__"):
         types = _field_types(kind)
         return kind(**{name: _from_json(types[name], item) for name, item in data.items()})
+    if kind is float and isinstance(data, int):
+        return data  # as it was saved, since 90.0 in place of 90 would change a digest
     return kind(data)

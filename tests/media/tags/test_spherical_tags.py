@@ -129,6 +129,17 @@ def test_stills_keep_exif_and_colour_and_only_spheres_get_gpano(cli, tmp_path, g
     assert psnr(first_frame(f"round{suffix}"), cv2.resize(read(globe), (200, 100)), blur=2) > 30
 
 
+def test_a_still_keeps_its_exposure_and_loses_its_thumbnail(cli, tmp_path):
+    source = write(tmp_path / "in.jpg", lettered_globe(256))
+    write(tmp_path / "small.jpg", lettered_globe(256)[::8, ::8])
+    set_tags(source, "ExposureTime=0.01", "ISO=200", "ThumbnailImage<=small.jpg")
+    cli("convert", source, "-o", "out.jpg", "--from", "equirect", "--to", "equirect")
+    assert "ThumbnailImage" in tags_of(source)
+    after = tags_of("out.jpg")
+    assert (after["ExposureTime"], after["ISO"]) == (0.01, 200)
+    assert "ThumbnailImage" not in after
+
+
 def test_a_real_theta_still_keeps_its_exif(cli, footage):
     source = footage / "equirect/theta_s_jobsite_5k.jpg"
     cli("convert", source, "-o", "out.jpg", "--to", "equirect", "--size", "256x128")

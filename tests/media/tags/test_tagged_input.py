@@ -53,6 +53,13 @@ def test_a_gpano_pose_is_applied_and_its_heading_is_not(cli, tmp_path):
     assert psnr(read("out.png"), SCENE, blur=1) > 28
 
 
+def test_the_pose_of_a_still_is_read_exactly(tmp_path):
+    pose = "PoseHeadingDegrees=200", "PosePitchDegrees=-0.5", "PoseRollDegrees=0.7"
+    posed = set_tags(write(tmp_path / "posed.jpg", SCENE), "GPano", V1[-1], *pose)
+    with open_source(posed) as still:
+        assert still.info.declared.top["pose"] == (0, -0.5, 0.7)
+
+
 def test_the_pose_of_a_real_theta(footage):
     with open_source(footage / "equirect/theta_s_jobsite_5k.jpg") as still:
         assert still.info.declared.top["pose"] == (0, -0.5, 0.7)

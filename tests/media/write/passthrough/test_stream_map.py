@@ -10,7 +10,7 @@ import pytest
 from support import ffmpeg, first_frame, frame_times, make_clip, need, probe, psnr, side_data
 from support.camera_files import MAGIC, append
 from support.probing import first_frame_info
-from support.telemetry_files import add_data_track, camm
+from support.telemetry_files import add_data_track, camm, gpmf, gpmf_payload, gpmf_stream
 
 SAME = "--from", "equirect", "--to", "equirect", "--preset", "ultrafast"
 WHOLE_OR_IN_SEGMENTS = pytest.mark.parametrize("segments", [(), ("--segment", 1)])
@@ -138,6 +138,19 @@ def test_the_gps_record_of_an_insta360(cli, tmp_path):
     assert exiftool("out.mov", "GPSLatitude") == ["-10.5", "-11"]
 
 
+def test_the_gps_track_of_a_gopro(cli, tmp_path):
+    def payload(second):
+        date = gpmf(b"GPSU", b"U", 16, b"24050612000%d.000" % second)
+        fixes = [[10 + second + half, 20, 5, 0, 0] for half in (0, 0.5)]
+        return gpmf_payload([date, *gpmf_stream(b"GPS5", fixes, 100)])
+
+    clip = make_clip(tmp_path / "in.mp4", size="64x32", seconds=3, sound=False)
+    add_data_track(clip, b"gpmd", [(second, payload(second)) for second in range(3)])
+    cli("convert", clip, "-o", "out.mp4", *SAME, "--start", 1.2, "--duration", 1)
+    latitudes = np.array(exiftool("out.mp4", "GPSLatitude"), float)
+    assert latitudes == pytest.approx([11.2, 11.5, 12], abs=1e-6)
+
+
 def test_the_gps_track_of_a_real_gopro(cli, footage):
     source = footage / "motion/gopro_max_heromode.mp4"
     cli("convert", source, "-o", "out.mp4", *SAME, "--size", "64x32", "--start", 2, "--duration", 1)
@@ -179,7 +192,7 @@ def test_one_warning_names_all_that_is_left_out(cli, drive):
     assert "attachment drive.mp4" in warning
 
 
-def test_info_shows_the_account_before_a_run(cli, phone, drive):
+def test_info_shows_the_stream_map_before_a_run(cli, phone, drive):
     def fates(path):
         account = json.loads(cli("info", path, *SAME[:2], "--json").out)["account"]
         return {entry["item"]: entry["fate"] for entry in account}
