@@ -129,7 +129,7 @@ def _watch_window(path: Path, seconds: float) -> dict[str, list[float]]:
             drawn[id(picture)] = display.state, time.monotonic() - began
             return picture
 
-    class Window(preview.Window):
+    class Window(preview.HighGuiWindow):
         unpainted: tuple[RenderState, float] | None = None
 
         def show(self, picture: np.ndarray) -> None:

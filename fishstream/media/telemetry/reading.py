@@ -79,9 +79,8 @@ def _parse_formats(
 ) -> Iterator[Telemetry]:
     """Yield the result of each parser that may apply to the file."""
     if CAMM_TRACK in movie.tracks:
-        yield camm.parse(
-            _read_track(path, movie.tracks.index(CAMM_TRACK), until), movie.creation_time
-        )
+        packets = _read_track(path, movie.tracks.index(CAMM_TRACK), until)
+        yield camm.parse(packets, movie.creation_time)
     if GPMF_TRACK in movie.tracks:
         packets = _read_track(path, movie.tracks.index(GPMF_TRACK), until)
         yield gpmf.parse(packets, movie.user_data.get(GPMF_SETTINGS, b""))
@@ -119,9 +118,8 @@ def read_movie_metadata(file: BinaryIO, wanted: tuple[bytes, ...]) -> MovieMetad
     user_boxes = {box.kind: box for box in _children(file, _find_boxes(file, movies, b"udta")[:1])}
     user_data = {kind: _read_body(file, user_boxes[kind]) for kind in wanted if kind in user_boxes}
     headers = _find_boxes(file, movies, b"mvhd")
-    return MovieMetadata(
-        tracks, user_data, _read_creation_time(_read_body(file, headers[0])) if headers else None
-    )
+    creation_time = _read_creation_time(_read_body(file, headers[0])) if headers else None
+    return MovieMetadata(tracks, user_data, creation_time)
 
 
 def _read_creation_time(header: bytes) -> float | None:
