@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 
 from fishstream import __version__
-from fishstream.cli import commands
+from fishstream.cli import lenses, viewing
 from fishstream.cli.console import say, show_messages, write_unicode
 from fishstream.cli.convert import convert
 from fishstream.cli.help import HelpCommand, HelpGroup
@@ -23,16 +23,16 @@ from fishstream.errors import FishstreamError, reason
 from fishstream.system.interrupts import STOP_SIGNALS
 
 COMMANDS = (
-    commands.demo,
-    commands.preview,
+    viewing.demo,
+    viewing.preview,
     convert,
-    commands.serve,
-    commands.info,
-    commands.fit,
-    commands.calibrate,
-    commands.export,
-    commands.profiles,
-    commands.cameras,
+    viewing.serve,
+    lenses.info,
+    lenses.fit,
+    lenses.calibrate,
+    lenses.export,
+    lenses.profiles,
+    lenses.cameras,
 )
 SIGNAL_STATUS = 128  # plus the signal's number
 DEBUG_VARIABLE = "FISHSTREAM_DEBUG"

@@ -29,6 +29,10 @@ HEADINGS = {
     "Time": TIME,
 }
 
+SourceName = Annotated[
+    str,
+    typer.Argument(metavar="INPUT", help="A video, a still, a camera's number or a stream's URL."),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help=OPTIONS["overwrite"].help)]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Print only warnings and errors.")]
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]

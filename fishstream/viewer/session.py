@@ -62,7 +62,7 @@ class Session:
         self._stabilization = StabilizationWorker(self._on_stabilized)
         if settings.stabilization.motion == "camera":
             log.warning(
-                "a preview is always stabilised from its picture; only convert uses --motion camera"
+                "a preview is always stabilized from its picture; only convert uses --motion camera"
             )
         with self.edit_controls():
             self.playback = Playback(source, self._on_frame)
@@ -179,7 +179,7 @@ class Session:
     def motion_status(self) -> list[str]:
         """The phrases of the status line that describe stabilization and levelling."""
         stabilization = self.controls.settings.stabilization
-        parts = ["stabilised"] if stabilization.removes_shake else []
+        parts = ["stabilized"] if stabilization.removes_shake else []
         if stabilization.level:
             parts.append("level" if self._stabilization.is_level else "no horizon found")
         return parts

@@ -54,7 +54,7 @@ KEY_HELP: KeyHelp = {
         ("T  Y  Home", "back / forward / to start"),
     ),
     "Motion": (
-        (";", "stabilise"),
+        (";", "stabilize"),
         ("/", "level the horizon"),
     ),
     "Reframe": (

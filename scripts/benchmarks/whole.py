@@ -93,5 +93,5 @@ def _with_steadiness(row: Row, steady: Contest) -> Row:
         for pictures in (steady.own_pictures(), steady.peer_pictures())
     )
     if own >= peer:
-        raise AssertionError("the stabilised video is no steadier")
+        raise AssertionError("the stabilized video is no steadier")
     return row._replace(detail=f"{row.detail}; frames change {own / peer:.2f} times as much")

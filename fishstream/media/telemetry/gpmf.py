@@ -187,10 +187,10 @@ def _remove_jitter(counts: Array, starts: Array) -> Array:
 
 
 def _in_picture_axes(body: Series, picture: Series, gravity: Series) -> tuple[Series, Series]:
-    """Return the orientation and the gravity in the axes of the stabilised picture.
+    """Return the orientation and the gravity in the axes of the stabilized picture.
 
     `body` is CORI, which rotates the world to the camera's body. `picture` is IORI, which rotates
-    the body to the picture that the camera has stabilised.
+    the body to the picture that the camera has stabilized.
     """
     from scipy.spatial.transform import Rotation
 

@@ -141,7 +141,7 @@ def test_gpmf_is_timed_by_the_video_even_in_a_time_lapse(clip, pace):
     assert np.array(telemetry.fixes) == pytest.approx(np.array(expected), abs=1e-6)
 
 
-def test_gpmf_with_the_older_gps_and_a_stabilised_picture():
+def test_gpmf_with_the_older_gps_and_a_stabilized_picture():
     half = np.sqrt(0.5)
     content = gpmf_payload(
         gpmf_stream(b"CORI", [[1, 0, 0, 0]], 32767, stamp=1),
