@@ -24,7 +24,7 @@ from fishstream.media.read.source import SingleFrameSource
 from fishstream.motion.live import LiveSteadier
 from fishstream.options.table import ConvertOptions, InputKeywords, PictureOptions, options_of
 from fishstream.options.values import is_within_limits, too_large
-from fishstream.render.samplers import sampler_for
+from fishstream.render.sampling import choose_sampler
 from fishstream.settings import Settings
 
 DTYPES = (np.uint8, np.uint16, np.float32)
@@ -87,7 +87,7 @@ class Dewarper:
             self._chain.restart(LiveSteadier())
         if self._planned is None or self._planned[0] != source.size:
             settings = make_plan(SingleFrameSource(source), self._config).settings
-            sampler = sampler_for(self._config.sampler, frames=1)  # the count is not known
+            sampler = choose_sampler(self._config.sampler, frames=1)  # the count is not known
             # A Dewarper has one fixed view, so it ignores a profile's keyframes.
             self._planned = source.size, replace(settings, sampler=sampler, keyframes=())
         settings = self._planned[1]

@@ -15,11 +15,12 @@ import numpy as np
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import Lens
+from fishstream.geometry.map_kernels import UNSEEN
 from fishstream.geometry.maps import STRIP_ROWS
 from fishstream.geometry.space import Array, Size, rotation
-from fishstream.geometry.trace.kernels import UNSEEN, kernel
 from fishstream.media.read.source import Frames, Source, SourceInfo
 from fishstream.profiles.resolve import camera_profile
+from fishstream.system.compiling import scalar_kernel
 from fishstream.system.threads import in_strips
 
 SECONDS = 6  # the length of one lap; the video loops without a jump
@@ -115,7 +116,7 @@ def _pixel_rays(camera: Camera, size: Size) -> Array:
     return rays
 
 
-@kernel
+@scalar_kernel
 def _cast_rays(
     rays: Array, orientation: Array, position: Array, map_x: Array, map_y: Array
 ) -> None:

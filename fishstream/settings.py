@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 from fishstream.errors import UsageError
 from fishstream.geometry.camera import TOP_BOTTOM, Camera
-from fishstream.geometry.keyframes import Keyframe, view_at
 from fishstream.geometry.space import Size
-from fishstream.geometry.view import View
+from fishstream.geometry.view import Keyframe, View, view_at
 from fishstream.options.table import DEFAULTS
 from fishstream.options.values import is_within_limits, too_large
 

@@ -69,8 +69,8 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
 @pytest.mark.slow
 def test_kernels_run_without_a_usable_cache(tmp_path, damage):
     (tmp_path / "twice.py").write_text(
-        "from fishstream.geometry.trace.kernels import kernel\n"
-        "@kernel\ndef twice(x):\n    return 2 * x\n"
+        "from fishstream.system.compiling import scalar_kernel\n"
+        "@scalar_kernel\ndef twice(x):\n    return 2 * x\n"
         "print(twice(21), 'numba.np.arraymath' in __import__('sys').modules)\n"
     )
     environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}

@@ -145,7 +145,7 @@ def true_angles(nominal: Array, terms: Array) -> tuple[Array, Array]:
 
 def recentred(lens: Lens, shift: Array) -> Lens:
     """An equidistant lens with its centre moved by so many nominal radians."""
-    x, y = lens.center + lens.shear @ shift / lens.reach * lens.radius
+    x, y = lens.center + lens.shear @ shift / lens.max_theta * lens.radius
     return replace(lens, center=(float(x), float(y)))
 
 

@@ -92,7 +92,7 @@ class Findings:
     def _fovs(self, camera: Camera) -> str:
         fovs = "FOV " + " and ".join(f"{lens.fov:.1f}" for lens in camera.lenses)
         if self.curve and self._is_fov_from_curve:
-            return f"{fovs} give or take {self.curve.fov_margin(camera.lenses[0].reach):.1f}"
+            return f"{fovs} give or take {self.curve.fov_margin(camera.lenses[0].max_theta):.1f}"
         if self.fov:
             margin = f"give or take {self.fov.uncertainty:.0f}"
             return f"{fovs} {margin}, from {self.fov.edges} straight edges"

@@ -15,7 +15,7 @@ from fishstream.estimate.lines.straight_edges import FovEstimate, circle_of, fov
 from fishstream.estimate.pair.overlap import Overlap
 from fishstream.estimate.reduced import Pictures, around_circle, small_mean
 from fishstream.estimate.rim.circles import Circle, find_circle, find_circle_pair
-from fishstream.geometry.camera import TOP_BOTTOM, WHOLE, Camera, default_lenses
+from fishstream.geometry.camera import NO_MARGINS, TOP_BOTTOM, Camera, default_lenses
 from fishstream.geometry.lens import Lens, center_fraction, fraction
 from fishstream.geometry.space import Array, Size
 from fishstream.profiles.schema import Table
@@ -87,7 +87,7 @@ class Survey:
         """Of one equidistant lens, whose FOV may be wrong by `uncertainty` degrees."""
         start = prior(uncertainty / lens.fov / 2, LONE_LENS_LOOSENESS)
         curve = fit_curve(self.edges([lens]), start)
-        return curve if curve and is_trusted(curve, lens.reach) else None
+        return curve if curve and is_trusted(curve, lens.max_theta) else None
 
     @property
     def _middle(self) -> Array:
@@ -111,7 +111,7 @@ class Survey:
     def against_tag(self, camera: Camera) -> tuple[str, ...]:
         """The flags for what the picture clearly is, if it is not this stitched camera."""
         readings = self._readings
-        if camera.margins != WHOLE or camera.padding or camera.layout == "half-equirect":
+        if camera.margins != NO_MARGINS or camera.padding or camera.layout == "half-equirect":
             # Its edges need not meet, so only image circles speak against it.
             rims = [each for each in readings if each.discs]
             readings = [*rims, Reading(camera.layout, 0.0, camera.stereo)]

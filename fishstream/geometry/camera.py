@@ -1,4 +1,4 @@
-"""What a frame holds: its layout, its lenses, and how the camera is mounted."""
+"""Describes a source: the layout of its frames, its lenses, and how the camera is mounted."""
 
 import math
 from dataclasses import dataclass
@@ -24,9 +24,9 @@ LAYOUTS = {
 Margins = tuple[float, float, float, float]  # left, top, right, bottom, in fractions of the sphere
 Pose = tuple[float, float, float]  # yaw, pitch and roll, in degrees
 
-WHOLE: Margins = (0, 0, 0, 0)
+NO_MARGINS: Margins = (0, 0, 0, 0)
 FRONT_HALF: Margins = (0.25, 0, 0.25, 0)
-GLOBES = ("equirect", "half-equirect")
+EQUIRECT_LAYOUTS = ("equirect", "half-equirect")
 SIDE_BY_SIDE, TOP_BOTTOM = "side-by-side", "top-bottom"
 EYES = {"left": 0, "right": 1, "both": None}
 MOUNT_PITCHES = {"wall": 0.0, "ceiling": -90.0, "floor": 90.0}
@@ -35,30 +35,32 @@ SEAMS = ("blend", "cut", "front", "back")
 DUAL_FISHEYE_FOV = 190.0
 PERSPECTIVE_FOV = 90.0
 WHOLE_PICTURE = np.array([[0.0, 0.0], [1.0, 1.0]])
-LEAST_SHOWN = 0.001  # of the sphere, across and down
+MIN_COVERAGE = 0.001  # the fraction of the sphere's width and height that margins must leave
 
 
 @dataclass(frozen=True)
 class Camera:
+    """All that is needed to find the source pixel that shows a ray."""
+
     layout: str = "fisheye"
     lenses: tuple[Lens, ...] = (Lens(),)  # front then back, or left eye then right eye
     mount: str = "wall"
-    eye: int | None = None  # the one to look through, of a stereo pair
-    # Of a picture that is already stitched:
+    eye: int | None = None  # the index of the only eye or lens that is used
+    # The rest describes a picture that is already stitched.
     stereo: str | None = None  # how two eyes share the frame
     is_right_eye_first: bool = False
-    tagged_pose: Pose = (0.0, 0.0, 0.0)  # how a player would turn it
-    margins: Margins = WHOLE  # what an equirect picture leaves out
+    tagged_pose: Pose = (0.0, 0.0, 0.0)  # how a player would rotate it, by its metadata
+    margins: Margins = NO_MARGINS  # what an equirect picture leaves out
     padding: float = 0.0  # on each side of a cubemap's face, in fractions of its width
 
     @property
     def pose(self) -> Array:
-        """Takes the camera's rays to the upright world's."""
+        """The rotation from the camera's rays to the upright world's."""
         return np.asarray(rotation(*self.tagged_pose) @ rotation(pitch=MOUNT_PITCHES[self.mount]))
 
     @property
     def packing(self) -> str | None:
-        """How the frame holds two eyes, if it does."""
+        """How two eyes are packed into the frame, or None for a mono camera."""
         if self.layout != "stereo-fisheye":
             return self.stereo
         return TOP_BOTTOM if self.is_stacked else SIDE_BY_SIDE
@@ -70,42 +72,45 @@ class Camera:
 
     @property
     def fov(self) -> float:
-        """Degrees seen across the camera's axis."""
+        """The whole camera's field of view in degrees."""
         if self.layout == "half-equirect":
             return 180.0
         if self.layout == "dual-fisheye" or not self.lenses:
             return 360.0
         return self.lenses[0].fov
 
-    def detail(self, size: Size) -> float:
-        """Source pixels per radian."""
+    def pixels_per_radian(self, size: Size) -> float:
+        """Return the mean angular resolution of frames of `size`, along the finer axis."""
         if self.lenses:
-            return max(max(lens.radius_pixels(size)) / lens.reach for lens in self.lenses)
+            return max(max(lens.radius_pixels(size)) / lens.max_theta for lens in self.lenses)
         face = self.faces(size)[0]
-        if self.layout in GLOBES:
+        if self.layout in EQUIRECT_LAYOUTS:
             width, height = (face.square[1] - face.square[0]) * size
             return float(max(width / (2 * math.pi), height / math.pi))
         return float((face.cell[1, 1] - face.cell[0, 1]) * size[1] / (math.pi / 2))
 
     def faces(self, size: Size) -> list[Face]:
-        """Where a stitched picture lies in the frame. A globe is one face, for the whole sphere."""
+        """Return the faces of a stitched picture. An equirect is one face, for the whole sphere."""
         corner, extent = np.zeros(2), np.ones(2)
         if self.stereo:
             axis = int(self.stereo == TOP_BOTTOM)
             corner[axis] = 0.5 * (bool(self.eye) != self.is_right_eye_first)
             extent[axis] = 0.5
         width, height = np.maximum(np.rint(extent * size), 1).astype(int).tolist()
-        faces = [self._globe()] if self.layout in GLOBES else faces_of(self.layout, (width, height))
+        if self.layout in EQUIRECT_LAYOUTS:
+            faces = [self._equirect_face()]
+        else:
+            faces = faces_of(self.layout, (width, height))
         return [_placed(_unpadded(face, self.padding), corner, extent) for face in faces]
 
-    def _globe(self) -> Face:
+    def _equirect_face(self) -> Face:
         margins = FRONT_HALF if self.layout == "half-equirect" else self.margins
         before, after = np.reshape(margins, (2, 2))
-        shown = np.maximum(1 - before - after, LEAST_SHOWN)
-        return Face(np.eye(3), (WHOLE_PICTURE - before) / shown, WHOLE_PICTURE)
+        coverage = np.maximum(1 - before - after, MIN_COVERAGE)
+        return Face(np.eye(3), (WHOLE_PICTURE - before) / coverage, WHOLE_PICTURE)
 
     def region(self, index: int) -> Array:
-        """Two corners, in fractions, of the part of the frame that one lens may be read from."""
+        """Return two corners, as fractions, of the part of the frame that belongs to one lens."""
         corners = WHOLE_PICTURE.copy()
         if len(self.lenses) == 2:
             own, other = self.lenses[index], self.lenses[1 - index]
@@ -123,15 +128,20 @@ def _unpadded(face: Face, padding: float) -> Face:
 
 
 def _placed(face: Face, corner: Array, extent: Array) -> Face:
-    """From fractions of one eye's picture to fractions of the frame."""
+    """Convert a face from fractions of one eye's picture to fractions of the frame."""
     square, cell = corner + face.square * extent, corner + face.cell * extent
-    return face._replace(square=square, cell=cell, repeat=face.repeat * extent[0])
+    return face._replace(square=square, cell=cell, overlap=face.overlap * extent[0])
 
 
 def default_lenses(
     layout: str, size: Size, pixel_aspect: float = 1.0, stacked: bool = False
 ) -> tuple[Lens, ...]:
-    """Ideal lenses, each inscribed in its part of the frame."""
+    """Return a layout's ideal lenses, each with its circle inscribed in its part of the frame.
+
+    Args:
+        pixel_aspect: The width of a pixel over its height.
+        stacked: Whether two circles lie one above the other, and not side by side.
+    """
     count = LAYOUTS[layout]
     if count == 0:
         return ()

@@ -1,4 +1,7 @@
-"""Axes, rotations and rays. X points right, Y down and Z forward."""
+"""The basic types of the geometry: rotations, grids of rays and the planes of a picture.
+
+X points right, Y down and Z forward. The centre of the top-left pixel is (0, 0).
+"""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +14,10 @@ Pair = tuple[float, float]  # x, y
 
 
 def rotation(yaw: float = 0.0, pitch: float = 0.0, roll: float = 0.0) -> Array:
-    """The matrix that takes the rays of something turned by these degrees to its parent's."""
+    """Return the matrix from the rays of an object that is rotated by these degrees to the world's.
+
+    Yaw looks right, pitch then looks up, and roll then tips the object clockwise.
+    """
     angles = np.radians([yaw, pitch, roll])
     cos_yaw, cos_pitch, cos_roll = np.cos(angles)
     sin_yaw, sin_pitch, sin_roll = np.sin(angles)
@@ -21,11 +27,11 @@ def rotation(yaw: float = 0.0, pitch: float = 0.0, roll: float = 0.0) -> Array:
     return np.asarray(right @ up @ clockwise)
 
 
-def angles_of(matrix: Array) -> tuple[float, float, float]:
-    """Yaw, pitch and roll in degrees: the inverse of `rotation`."""
-    level = np.hypot(matrix[0, 2], matrix[2, 2])
-    pitch = np.arctan2(-matrix[1, 2], level)
-    if level < 1e-9:  # straight up or down, where yaw and roll are the same turn
+def euler_angles(matrix: Array) -> tuple[float, float, float]:
+    """Return a matrix's yaw, pitch and roll in degrees. This is the inverse of `rotation`."""
+    cos_pitch = np.hypot(matrix[0, 2], matrix[2, 2])
+    pitch = np.arctan2(-matrix[1, 2], cos_pitch)
+    if cos_pitch < 1e-9:  # gimbal lock: straight up or down, yaw and roll share an axis
         yaw, roll = np.arctan2(-matrix[2, 0], matrix[0, 0]), 0.0
     else:
         yaw, roll = np.arctan2(matrix[0, 2], matrix[2, 2]), np.arctan2(matrix[1, 0], matrix[1, 1])
@@ -33,46 +39,50 @@ def angles_of(matrix: Array) -> tuple[float, float, float]:
 
 
 def wrap_degrees(angle: float) -> float:
-    """The same direction, above -180 and up to 180."""
+    """Return the equivalent angle above -180 and up to 180."""
     return 180 - (180 - angle) % 360
 
 
 class Rays(NamedTuple):
-    """A grid of rays of any length, held as `across * down`. A zero ray is drawn black.
+    """A grid of rays, stored as `column_factors * row_factors`.
+
+    The rays need not have unit length. A zero ray is drawn black.
 
     Most projections are a product of one factor per column and one per row, so their
-    trigonometry is done once a line and not once a pixel.
+    trigonometry is done once for each column and row, and not for each pixel.
     """
 
-    across: Array  # float32 (3, lines, width); each line serves an equal share of the rows
-    down: Array  # float32 (3, height)
+    # float32 (3, lines, width). Each line serves an equal number of consecutive rows.
+    column_factors: Array
+    row_factors: Array  # float32 (3, height)
 
     @classmethod
     def separable(cls, across: tuple[ArrayLike, ...], down: tuple[ArrayLike, ...]) -> "Rays":
-        """From the X, Y and Z factors of each column and of each row."""
+        """Make rays from the X, Y and Z factors of each column (`across`) and row (`down`)."""
         columns = np.array(np.broadcast_arrays(*across), np.float32)
         rows = np.array(np.broadcast_arrays(*down), np.float32)
         return cls(columns.reshape(3, 1, -1), rows)
 
     @classmethod
     def dense(cls, x: ArrayLike, y: ArrayLike, z: ArrayLike) -> "Rays":
-        """From the X, Y and Z of each pixel."""
+        """Make rays from the X, Y and Z of each pixel."""
         pixels = np.array(np.broadcast_arrays(x, y, z), np.float32, order="C")
         return cls(pixels, np.ones(pixels.shape[:2], np.float32))
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.down.shape[1], self.across.shape[2]
+        return self.row_factors.shape[1], self.column_factors.shape[2]
 
     def vectors(self) -> Array:
-        """Unit rays, shaped (height, width, 3)."""
-        rays = np.moveaxis(self.across * self.down[:, :, None], 0, -1).astype(np.float64)
+        """Return the unit rays in float64, with the shape (height, width, 3)."""
+        products = self.column_factors * self.row_factors[:, :, None]
+        rays = np.moveaxis(products, 0, -1).astype(np.float64)
         length = np.linalg.norm(rays, axis=-1, keepdims=True)
         return np.asarray(rays / np.maximum(length, 1e-30))
 
 
 class Plane(NamedTuple):
-    """Where the samples of one plane, luma or chroma, sit in a picture."""
+    """The subsampling and the siting of one plane of a picture, luma or chroma."""
 
     size: Size  # of the picture
     step: Size = (1, 1)  # picture pixels from one sample to the next
@@ -84,21 +94,21 @@ class Plane(NamedTuple):
 
     @property
     def scale(self) -> Array:
-        """Samples across the whole picture, in x and y."""
+        """The picture's width and height in samples, not rounded."""
         return np.asarray(np.divide(self.size, self.step))
 
     def locate(self, fraction: ArrayLike) -> Array:
-        """The sample coordinates of a point given in fractions of the picture."""
+        """Convert points from fractions of the picture to sample coordinates."""
         return np.asarray(
             np.asarray(fraction) * self.scale - 0.5 - np.divide(self.offset, self.step)
         )
 
-    def whole_samples(self, corners: ArrayLike) -> Array:
-        """The first and the last sample in a rectangle given by two corners, in fractions."""
+    def sample_bounds(self, corners: ArrayLike) -> Array:
+        """Return the first and last sample of a rectangle whose corners are given as fractions."""
         first, beyond = np.floor(np.asarray(corners) * self.scale + 0.5)
         return np.array([first, np.maximum(beyond - 1, first)])
 
     def positions(self, axis: int, samples: Array) -> Array:
-        """Sample coordinates along x (0) or y (1) as -1 to 1, from edge to edge."""
+        """Normalize sample coordinates on x (axis 0) or y (1), so that the edges are -1 and 1."""
         pixels = (samples + 0.5) * self.step[axis] + self.offset[axis]
         return np.asarray(2 * pixels / self.size[axis] - 1)

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from fishstream.config import ConvertConfig
 from fishstream.errors import UsageError
+from fishstream.geometry.framing import RIG_FOV, coverage_mask, views_of_lens, views_of_sphere
 from fishstream.geometry.projections import PROJECTIONS
-from fishstream.geometry.rig import RIG_FOV, seen_in, views_of_lens, views_of_sphere
 from fishstream.geometry.space import Size
 from fishstream.geometry.view import View
 from fishstream.settings import Settings
@@ -37,7 +37,7 @@ def colmap_settings(settings: Settings, config: ConvertConfig, frame_size: Size)
         fov = config.flags.views[0]["fov"] if config.flags.views else RIG_FOV
         if isinstance(fov, str) or fov > (PROJECTIONS["perspective"].max_fov or fov):
             raise UsageError(f"--colmap writes perspective views, which cannot have --fov {fov}")
-        side = 2 * settings.camera.detail(frame_size) * math.tan(math.radians(fov / 2))
+        side = 2 * settings.camera.pixels_per_radian(frame_size) * math.tan(math.radians(fov / 2))
         size = size or (2 * max(round(min(side, LONGEST_SIDE) / 2), 1),) * 2
         lens_views = _default_lens_views(settings, fov, size, frame_size)
     if size[0] % 2 or size[1] % 2:
@@ -86,4 +86,4 @@ def _one_lens(view: View, size: Size, settings: Settings, frame_size: Size) -> i
 def _visible_share(lens_view: LensView, size: Size, settings: Settings, frame_size: Size) -> float:
     view, lens = lens_view
     camera = settings.camera if lens is None else replace(settings.camera, eye=lens)
-    return float(seen_in(view, size, camera, frame_size, PROBES).mean())
+    return float(coverage_mask(view, size, camera, frame_size, PROBES).mean())

@@ -40,7 +40,7 @@ from fishstream.media.write.outputs import (
 from fishstream.media.write.sink import Job, Sink, with_no_signal_screen
 from fishstream.motion.live import LiveSteadier
 from fishstream.profiles.resolve import warn_of_stretched_views
-from fishstream.render.samplers import interpolation_for, sampler_for
+from fishstream.render.sampling import choose_interpolation, choose_sampler
 from fishstream.render.warper import HISTORY_SECONDS
 from fishstream.settings import Settings
 from fishstream.system.outputs import check_output
@@ -93,9 +93,9 @@ def plan_job(
     size = default_output_size(
         settings, info, output
     )  # pinned, since a source may change its own midway
-    sampler = sampler_for(config.sampler, expected_frames(job))
+    sampler = choose_sampler(config.sampler, expected_frames(job))
     settings = replace(settings, size=size, sampler=sampler, source_kind=info.kind)
-    interp = interpolation_for(settings, info.size, info.format)
+    interp = choose_interpolation(settings, info.size, info.format)
     return replace(job, settings=replace(settings, interp=interp))
 
 
@@ -217,5 +217,5 @@ def video_size(settings: Settings, frame_size: Size) -> Size:
 
 def _is_reframed(settings: Settings) -> bool:
     """Return whether the output is one flat view of a sphere, or one that keyframes steer."""
-    is_flat = settings.grid == (1, 1) and PROJECTIONS[settings.view.projection].aimed
+    is_flat = settings.grid == (1, 1) and PROJECTIONS[settings.view.projection].is_directional
     return is_flat and (settings.camera.fov == 360 or bool(settings.keyframes))

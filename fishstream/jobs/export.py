@@ -9,9 +9,9 @@ import numpy as np
 
 from fishstream.config import ConvertConfig
 from fishstream.errors import UsageError
-from fishstream.geometry.maps import build_maps, is_seen
+from fishstream.geometry.map_kernels import UNSEEN
+from fishstream.geometry.maps import Maps, build_maps, is_seen
 from fishstream.geometry.space import Array, Size
-from fishstream.geometry.trace.kernels import UNSEEN, Maps
 from fishstream.jobs.plan import make_plan
 from fishstream.media.read.source import Source
 from fishstream.settings import Settings

@@ -13,7 +13,7 @@ from fishstream import pipeline
 from fishstream.errors import UsageError
 from fishstream.estimate.pair.upright import roll_scores
 from fishstream.estimate.reduced import small_mean
-from fishstream.geometry.camera import WHOLE, Camera
+from fishstream.geometry.camera import NO_MARGINS, Camera
 from fishstream.geometry.space import rotation
 from fishstream.media.pixels import to_bgr8
 from fishstream.media.read.source import Source, SourceInfo
@@ -102,7 +102,7 @@ def _right_way_up(source: Source, settings: Settings, correction: Correction) ->
     Two lenses were turned upright when they were fitted.
     """
     camera = settings.camera
-    is_sphere = camera.layout == "equirect" and camera.margins == WHOLE
+    is_sphere = camera.layout == "equirect" and camera.margins == NO_MARGINS
     is_told = _is_posed(camera) or any(view.roll for view in settings.views)
     if not is_sphere or is_told or read_source_telemetry(source.info).sensors:
         return correction

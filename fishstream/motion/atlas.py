@@ -12,8 +12,8 @@ import numpy as np
 
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
-from fishstream.geometry.cube import FACE_AIMS
-from fishstream.geometry.maps import Tracer, is_seen
+from fishstream.geometry.cube import FACE_DIRECTIONS
+from fishstream.geometry.maps import RayMapper, is_seen
 from fishstream.geometry.space import Array, Plane, Rays, Size, rotation
 from fishstream.motion.rotations import IDENTITY, applied, inverse
 
@@ -35,7 +35,7 @@ class Atlas:
             camera = replace(camera, eye=camera.eye or 0)
         self._camera = camera
         self._aims, reach = _charts(camera, frame_size)
-        detail = camera.detail(frame_size)
+        detail = camera.pixels_per_radian(frame_size)
         # Pixels in a radian, at the middle of a chart.
         self.density = min(
             math.sqrt(pixels / (4 * len(self._aims) * reach.prod())), detail * SPARE_DETAIL
@@ -119,7 +119,7 @@ class Atlas:
 
     def _maps(self, turn: Array) -> tuple[Array, Array]:
         to_camera = inverse(turn @ self._camera.pose)
-        maps = Tracer(self._camera, to_camera, self._plane, "cut").trace(self._rays)
+        maps = RayMapper(self._camera, to_camera, self._plane, "cut").trace(self._rays)
         return maps.x, maps.y
 
 
@@ -135,8 +135,10 @@ def _charts(camera: Camera, frame_size: Size) -> tuple[Array, Array]:
     """Where each chart looks, and how far they all reach in x and y."""
     aim = camera.lenses[camera.eye or 0].pose if camera.lenses else IDENTITY
     rays = spiral(PROBES)
-    maps = Tracer(camera, aim, Plane(frame_size), "cut").trace(Rays.dense(*rays.T[:, None]))
+    maps = RayMapper(camera, aim, Plane(frame_size), "cut").trace(Rays.dense(*rays.T[:, None]))
     seen = rays[is_seen(maps.x[0])]
     if not len(seen) or seen[:, 2].min() < math.cos(WIDEST_CHART):
-        return np.array([rotation(*each) for each in FACE_AIMS.values()]), np.full(2, CUBE_REACH)
+        return np.array([rotation(*each) for each in FACE_DIRECTIONS.values()]), np.full(
+            2, CUBE_REACH
+        )
     return (camera.pose @ aim)[None], np.abs(2 * seen[:, :2] / (1 + seen[:, 2:])).max(axis=0)

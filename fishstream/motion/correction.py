@@ -10,7 +10,7 @@ import numpy as np
 
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
-from fishstream.geometry.space import Array, Size, angles_of, rotation
+from fishstream.geometry.space import Array, Size, euler_angles, rotation
 from fishstream.motion import inside, rotations, shutter, smoothing
 from fishstream.motion.track import Track
 from fishstream.settings import Settings, StabilizationOptions
@@ -78,7 +78,7 @@ def steadied(settings: Settings, turn: Array) -> Settings:
         return settings
     views = []
     for view in settings.views:
-        yaw, pitch, roll = angles_of(turn @ rotation(view.yaw, view.pitch, view.roll))
+        yaw, pitch, roll = euler_angles(turn @ rotation(view.yaw, view.pitch, view.roll))
         views.append(replace(view, yaw=yaw, pitch=pitch, roll=roll))
     return replace(settings, views=tuple(views))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.framing import outline_of
-from fishstream.geometry.maps import Tracer, is_seen
+from fishstream.geometry.maps import RayMapper, is_seen
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Array, Plane, Rays, Size, rotation
 from fishstream.motion import rotations
@@ -37,7 +37,9 @@ class Bounds:
     def __init__(self, settings: Settings, frame_size: Size) -> None:
         self._size = frame_size
         cameras = {pane.camera for pane in settings.panes(frame_size)}
-        self._tracers = [Tracer(it, it.pose.T, Plane(frame_size), settings.seam) for it in cameras]
+        self._tracers = [
+            RayMapper(it, it.pose.T, Plane(frame_size), settings.seam) for it in cameras
+        ]
         # Two lenses that leave a gap at their seam are still a sphere.
         is_pair = settings.camera.layout == "dual-fisheye" and settings.seam in ("blend", "cut")
         self.has_edges = not is_pair and not self._sees(spiral(500)[None])[0]
@@ -49,7 +51,7 @@ class Bounds:
             view = pane.view
             aim = rotation(view.yaw, view.pitch, view.roll)
             # A panorama of all that the lens sees has no room, and must not be pinned by that.
-            margins = MARGINS if PROJECTIONS[view.projection].aimed else MARGINS[:1]
+            margins = MARGINS if PROJECTIONS[view.projection].is_directional else MARGINS[:1]
             for margin in margins:
                 rays, outline = _rays_of(pane, margin)
                 if self._sees(rays[None] @ aim.T)[0]:

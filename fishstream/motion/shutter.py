@@ -87,7 +87,7 @@ def unrolled(frame: Frame, camera: Camera, sweep: Array, scan: Array) -> Frame:
         shifts = rotations.applied(slopes, Series(MOMENTS, sweep).at(places @ scan))
         planes = frame.format.planes(frame.size)
         for plane, samples, output in zip(planes, frame.planes, outputs, strict=True):
-            (left, top), (right, bottom) = plane.whole_samples(camera.region(index)).astype(int)
+            (left, top), (right, bottom) = plane.sample_bounds(camera.region(index)).astype(int)
             part = np.s_[top : bottom + 1, left : right + 1]
             output[part] = _shifted(samples[part], shifts, plane)
     return replace(frame, planes=tuple(outputs), owner=None)

@@ -7,13 +7,11 @@ from typing import Any
 from fishstream.errors import UsageError
 from fishstream.geometry.camera import EYES, Camera, default_lenses
 from fishstream.geometry.framing import automatic_fov
-from fishstream.geometry.grids import GRIDS
-from fishstream.geometry.keyframes import Keyframe
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.lens_models import MODELS
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Size, wrap_degrees
-from fishstream.geometry.view import View
+from fishstream.geometry.view import GRIDS, Keyframe, View
 from fishstream.options.table import MONO
 from fishstream.options.values import AUTOMATIC_FOVS
 from fishstream.profiles.schema import TOP_KEYS, Profile, Table
@@ -70,14 +68,18 @@ def _asked_projection(profile: Profile) -> str:
 
 def _checked(lens: Lens) -> Lens:
     model = MODELS[lens.model]
-    if not model.fewest <= len(lens.coefficients) <= model.most:
-        wanted = f"the coefficients {model.coefficients}" if model.most else "no coefficients"
+    if not model.min_coefficients <= len(lens.coefficients) <= model.max_coefficients:
+        wanted = (
+            f"the coefficients {model.coefficients}"
+            if model.max_coefficients
+            else "no coefficients"
+        )
         given = len(lens.coefficients)
         raise UsageError(f"the {lens.model} lens takes {wanted}, from a profile; it has {given}")
     if (lens.calibrated_fov or lens.fov) > model.max_fov:
         widest = f"{model.max_fov:g} degrees"
         raise UsageError(f"the {lens.model} lens spans at most {widest}, not {lens.fov:g}")
-    if lens.reach < LEAST_REACH:
+    if lens.max_theta < LEAST_REACH:
         raise UsageError(f"the coefficients of the {lens.model} lens describe no picture")
     return lens
 

@@ -6,7 +6,7 @@ from itertools import zip_longest
 from typing import Any
 
 from fishstream.errors import UsageError, closest_match
-from fishstream.geometry.lens_models import MOST_TERMS
+from fishstream.geometry.lens_models import MAX_COEFFICIENTS
 from fishstream.options import values
 from fishstream.options.table import OPTIONS
 from fishstream.options.values import HUGE, Parser, angle, between, field_of_view, numbers
@@ -48,7 +48,7 @@ LENS_KEYS: dict[str, Parser] = {
     "yaw": angle,
     "pitch": angle,
     "roll": angle,
-    "coefficients": numbers(between(-HUGE, HUGE), 0, MOST_TERMS, "[0.1, -0.02]"),
+    "coefficients": numbers(between(-HUGE, HUGE), 0, MAX_COEFFICIENTS, "[0.1, -0.02]"),
     "calibrated_fov": field_of_view,
     "skew": numbers(between(-0.5, 0.5), 2, 2, "[0.0, 0.0]"),
 }

@@ -1,4 +1,7 @@
-"""numba's cache, made quicker to load and aware of what a kernel calls. It uses private parts."""
+"""A subclass of numba's disk cache that loads faster and notices changes in what a kernel calls.
+
+It uses private parts of numba, so `compiling.py` does without it if it cannot be imported.
+"""
 
 import logging
 from contextlib import suppress
@@ -12,10 +15,18 @@ from numba.core.runtime import rtsys
 log = logging.getLogger(__name__)
 
 PACKAGE = Path(__file__).parents[1]
-SHARED_CODE = (PACKAGE / "geometry/trace/kernels.py", *PACKAGE.glob("system/vector/*.py"))
+# The files whose code or constants are compiled into the kernels of other folders.
+SHARED_CODE = (
+    "system/compiling.py",
+    "system/vector/*.py",
+    "geometry/map_kernels.py",
+    "render/stitch/tone.py",
+)
 
 
 class KernelCache(FunctionCache):  # type: ignore[misc]
+    """The cache of one kernel. A change to its folder or to `SHARED_CODE` invalidates it."""
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         self._folder = Path(function.__code__.co_filename).parent
@@ -25,8 +36,8 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
             with suppress(Exception):  # a damaged cache is only a miss
                 if found := load(signature, context):
                     return found
-        with suppress(OSError, RuntimeError):  # there is nowhere to keep the mark
-            _say_compiling()
+        with suppress(OSError, RuntimeError):  # there is nowhere to write the marker file
+            _announce_compiling()
         return None
 
     def _load_quickly(self, signature: object, context: object) -> object:
@@ -40,23 +51,25 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
 
     def _index_key(self, *arguments: object) -> object:
         # numba watches only a kernel's own file, but what it calls is compiled into it.
-        return super()._index_key(*arguments), _last_change(self._folder)
+        return super()._index_key(*arguments), _last_modified(self._folder)
 
 
 def use_kernel_cache(dispatcher: Any) -> None:
+    """Replace the disk cache of a numba dispatcher, if it has one."""
     if isinstance(dispatcher._cache, FunctionCache):
         dispatcher._cache = KernelCache(dispatcher.py_func)
 
 
 @cache
-def _last_change(folder: Path) -> float:
-    return max(path.stat().st_mtime for path in (*SHARED_CODE, *folder.glob("*.py")))
+def _last_modified(folder: Path) -> float:
+    shared = [path for pattern in SHARED_CODE for path in PACKAGE.glob(pattern)]
+    return max(path.stat().st_mtime for path in (*shared, *folder.glob("*.py")))
 
 
 @cache
-def _say_compiling() -> None:
-    """Once for each installation: a file beside the compiled code shows that it has been said."""
-    mark = Path(FunctionCache(use_kernel_cache).cache_path) / "has-compiled"
-    if not mark.exists():
+def _announce_compiling() -> None:
+    """Explain the delay once for each installation. A marker file in the cache records that."""
+    marker = Path(FunctionCache(use_kernel_cache).cache_path) / "has-compiled"
+    if not marker.exists():
         log.info("compiling for this CPU; the first use of a feature takes a few seconds longer")
-        mark.touch()
+        marker.touch()

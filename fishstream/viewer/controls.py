@@ -8,12 +8,11 @@ import numpy as np
 
 from fishstream.chain import settings_at
 from fishstream.errors import UsageError
-from fishstream.geometry.keyframes import Keyframe
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.lens_models import MODELS
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Size, wrap_degrees
-from fishstream.geometry.view import View
+from fishstream.geometry.view import Keyframe, View
 from fishstream.settings import Settings
 from fishstream.viewer import views
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from fishstream.chain import Chain
 from fishstream.frames import Frame, PixelFormat
-from fishstream.geometry.maps import Tracer, is_seen
+from fishstream.geometry.maps import RayMapper, is_seen
 from fishstream.geometry.space import Array, Plane, Size
 from fishstream.media.pixels import allocate_frame, to_bgr8
 from fishstream.settings import Pane, Settings
@@ -114,7 +114,7 @@ def view_outline(pane: Pane, size: Size) -> list[Array]:
 
     `size` is the size at which the source is drawn.
     """
-    tracer = Tracer(pane.camera, pane.view.turn(pane.camera), Plane(size), "cut")
+    tracer = RayMapper(pane.camera, pane.view.rotation_to(pane.camera), Plane(size), "cut")
     sides = np.array([-OUTLINE_INSET]), np.array([OUTLINE_INSET])
     edges = [(OUTLINE_POINTS, side) for side in sides] + [(side, OUTLINE_POINTS) for side in sides]
     lines = []

@@ -7,12 +7,10 @@ from typing import TypeVar
 import numpy as np
 
 from fishstream.geometry.camera import MOUNT_PITCHES, Camera
-from fishstream.geometry.grids import GRIDS
-from fishstream.geometry.keyframes import Keyframe
-from fishstream.geometry.maps import Tracer
+from fishstream.geometry.maps import RayMapper
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Array, Pair, Plane, Size, rotation, wrap_degrees
-from fishstream.geometry.view import View
+from fishstream.geometry.view import GRIDS, Keyframe, View
 from fishstream.settings import Settings
 
 Item = TypeVar("Item")
@@ -97,7 +95,7 @@ def look_at(view: View, camera: Camera, size: Size, position: Pair, stabilizing:
     if error > MAX_SEARCH_ERROR * size[0]:
         return view
     yaw, pitch = _yaw_and_pitch(stabilizing.T @ rotation(yaw, pitch)[:, 2])
-    if PROJECTIONS[view.projection].aimed:
+    if PROJECTIONS[view.projection].is_directional:
         return replace(view, yaw=round(yaw, 2), pitch=round(pitch, 2))
     center_ray = view.rays(np.zeros(1), np.zeros(1), SQUARE, camera).vectors()[0, 0]
     center_yaw, _ = _yaw_and_pitch(center_ray)
@@ -141,9 +139,9 @@ def _nearest_ray(
     view: View, camera: Camera, size: Size, point: Array
 ) -> tuple[float, float, float]:
     """Return the yaw and pitch of the view's ray that lands nearest a pixel, and its distance."""
-    view_rotation = view.turn(camera)
+    view_rotation = view.rotation_to(camera)
     rays = view.rays(SEARCH_POINTS, SEARCH_POINTS, SQUARE, camera)
-    maps = Tracer(camera, view_rotation, Plane(size), "cut").trace(rays)
+    maps = RayMapper(camera, view_rotation, Plane(size), "cut").trace(rays)
     distances = np.hypot(maps.x - point[0], maps.y - point[1])
     best = np.unravel_index(distances.argmin(), distances.shape)
     yaw, pitch = _yaw_and_pitch(camera.pose @ view_rotation @ rays.vectors()[best])

@@ -125,7 +125,7 @@ def _film_lap(path: Path, size: tuple[int, int], layout: str, encoding: list[str
     from fishstream.frames import Frame, PixelFormat
     from fishstream.geometry.camera import Camera
     from fishstream.geometry.view import View
-    from fishstream.render.renderer import Renderer
+    from fishstream.render.warper import Renderer
     from fishstream.settings import Settings
 
     pixels = PixelFormat(is_yuv=True, channels=1, full_range=False, chroma_step=(2, 2))

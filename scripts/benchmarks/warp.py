@@ -48,7 +48,7 @@ def _time_our_warp(source: Path, sampler: str) -> None:
     from fishstream.frames import Frame
     from fishstream.jobs.plan import make_plan
     from fishstream.media.opening import open_source
-    from fishstream.render.renderer import Renderer
+    from fishstream.render.warper import Renderer
 
     tune_process()
     options = {"layout": "dual-fisheye", "lens_fov": LENS_FOV, "size": SIZE, "fit": False}

@@ -26,14 +26,14 @@ def test_the_prior_holds_the_published_curves(row, name):
     angles = np.radians(np.arange(101))
     nominal = CURVES[name](angles) / CURVES[name](np.pi / 2) * 90
     lens = curved(Lens(fov=2 * nominal[-1]), np.append(0, KNOWN_LENSES[row]))
-    assert np.degrees(lens.off_axis(nominal / nominal[-1])) == pytest.approx(range(101), abs=0.06)
+    assert np.degrees(lens.theta_at(nominal / nominal[-1])) == pytest.approx(range(101), abs=0.06)
 
 
 def test_the_overlap_can_bend_only_the_rim():
     lens = curved(Lens(fov=195), RIM_TERMS * 0.3)
     inside = np.arange(81)
     assert rim_bend(RIM_TERMS * 0.3) == pytest.approx(0.3, abs=0.1)
-    assert np.degrees(lens.off_axis(inside / 97.5)) == pytest.approx(inside, abs=0.2)
+    assert np.degrees(lens.theta_at(inside / 97.5)) == pytest.approx(inside, abs=0.2)
 
 
 @pytest.mark.parametrize(

@@ -143,9 +143,9 @@ def test_the_lens_fov_key_on_a_calibrated_lens(model):
     controls.press("]")
     (wider,) = controls.settings.camera.lenses
     assert wider.fov > lens.fov
-    assert wider.off_axis(0.5) == pytest.approx(lens.off_axis(0.5) * wider.fov / lens.fov)
+    assert wider.theta_at(0.5) == pytest.approx(lens.theta_at(0.5) * wider.fov / lens.fov)
     controls.press("[")
-    assert controls.settings.camera.lenses[0].off_axis(0.5) == pytest.approx(lens.off_axis(0.5))
+    assert controls.settings.camera.lenses[0].theta_at(0.5) == pytest.approx(lens.theta_at(0.5))
 
 
 def test_the_lens_fov_flag_on_a_calibrated_lens(cli, tmp_path):

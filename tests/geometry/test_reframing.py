@@ -6,9 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import ffmpeg, first_frame, lettered_globe, positions_in, psnr, ramp, read, write
 
-from fishstream.geometry.keyframes import Keyframe, view_at
-from fishstream.geometry.view import View
-from fishstream.render.renderer import Renderer
+from fishstream.geometry.view import Keyframe, View, view_at
+from fishstream.render.warper import Renderer
 
 FLIGHT = """version = 1
 layout = "equirect"

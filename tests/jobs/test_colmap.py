@@ -12,7 +12,7 @@ import fishstream
 from fishstream.demo import DemoSource
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.media.write import colmap
-from fishstream.render.carried import Changes, carried
+from fishstream.render.attached_objects import ViewStatistics, find_attached_objects
 
 DUAL = ("--from", "dual-fisheye", "--no-fit")
 VIEWS = "version = 1\n" + "".join(
@@ -117,14 +117,14 @@ def test_masks_leave_out_what_travels_with_the_camera(cli, tmp_path):
 
 
 def test_a_shiny_pattern_travels_but_a_line_along_the_way_does_not():
-    random, changes = np.random.default_rng(1), Changes((128, 128))
+    random, changes = np.random.default_rng(1), ViewStatistics((128, 128))
     logo = cv2.resize(random.uniform(0, 60, (10, 10)), (40, 40), interpolation=cv2.INTER_CUBIC)
     for _ in range(12):
         grey = cv2.resize(random.uniform(0, 120, (16, 16)), (128, 128))
         grey[20:24] += 130
         grey[80:120, 40:80] = logo + random.uniform(20, 180)
         changes.add(np.dstack([grey.astype(np.uint8)] * 3))
-    (mask,) = carried([changes], [np.ones((128, 128), bool)])
+    (mask,) = find_attached_objects([changes], [np.ones((128, 128), bool)])
     assert mask[82:118, 42:78].all()
     assert not mask[:70].any()
 

@@ -8,7 +8,7 @@ from support import ROOT
 
 from fishstream.cli.app import COMMANDS
 from fishstream.config import ConvertConfig, InputOptions, OutputOptions
-from fishstream.geometry import camera, grids, lens_models, projections, view
+from fishstream.geometry import camera, lens_models, projections, view
 from fishstream.options import table
 from fishstream.options.table import OPTIONS, flag_of
 from fishstream.profiles.schema import SECTIONS, TOP_KEYS
@@ -23,7 +23,7 @@ CONVERTED = {"mount", "stacked", "swap_lenses", "stereo", "eye", "duration"}
     ("name", "implemented"),
     [
         ("layout", camera.LAYOUTS),
-        ("to", [*projections.PROJECTIONS, *grids.GRIDS]),
+        ("to", [*projections.PROJECTIONS, *view.GRIDS]),
         ("lens", lens_models.MODELS),
         ("faces", view.FACE_LAYOUTS),
         ("mount", [*camera.MOUNT_PITCHES, table.AUTO]),

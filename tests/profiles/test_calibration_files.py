@@ -271,7 +271,7 @@ def test_a_damaged_file_loads_or_is_refused(name, place, lost, added):
         profile = parse_profile(content[:cut] + added.encode() + content[cut + lost :])
     except UsageError:
         return
-    assert resolve_camera(profile, SIZE).lenses[0].reach > 0
+    assert resolve_camera(profile, SIZE).lenses[0].max_theta > 0
 
 
 def test_picking_a_camera():

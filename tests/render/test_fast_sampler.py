@@ -22,13 +22,12 @@ from hypothesis import strategies as st
 from llvmlite import binding as llvm
 
 from fishstream.geometry.camera import Camera, default_lenses
-from fishstream.geometry.maps import Tracer
+from fishstream.geometry.maps import Maps, RayMapper
 from fishstream.geometry.space import Plane, Rays
-from fishstream.geometry.trace.kernels import Maps
-from fishstream.render.fast import Grid, Stitching, pack_meshes, sample
-from fishstream.render.fast.cells import CELL, EMPTY, SMOOTH, classify
-from fishstream.render.samplers import Sampling
-from fishstream.render.seam import Band, cut_tiles
+from fishstream.render.grid import CELL, EMPTY, SMOOTH, SparseMaps, classify_cells
+from fishstream.render.grid_sampler import PlaneCorrections, pack_meshes, sample
+from fishstream.render.remap_sampler import SeamBlender, cut_seam_tiles
+from fishstream.render.sampling import SamplingOptions
 from fishstream.render.stitch.changes import Correction
 
 ROOT = Path(__file__).parents[2]
@@ -109,27 +108,29 @@ def cells_in(shape):
 
 
 def exact_grid(*maps):
-    """Every cell rough, so that the sampler is given just these positions."""
+    """Every cell is dense, so that the sampler is given just these positions."""
     rows, columns = cells_in(maps[0].shape)
     spare = (0, 0), (0, -maps[0].shape[0] % CELL), (0, -maps[0].shape[1] % CELL)
     cells = np.pad(np.float32(maps), spare).reshape(len(maps), rows, CELL, columns, CELL)
-    kinds = np.arange(rows * columns, dtype=np.int32).reshape(rows, columns)
+    cell_types = np.arange(rows * columns, dtype=np.int32).reshape(rows, columns)
     nodes = np.zeros((len(maps), 2 * rows + 1, 2 * columns + 1), np.float32)
-    return Grid(kinds, nodes, cells.swapaxes(2, 3).reshape(len(maps), -1, CELL))
+    return SparseMaps(cell_types, nodes, cells.swapaxes(2, 3).reshape(len(maps), -1, CELL))
 
 
 def wild_grid(rng, make_maps, out_shape, source_shape):
     """Cells of every kind, with any count of fields, and nodes that obey no rule."""
     rows, columns = cells_in(out_shape)
-    kinds = rng.choice([0, SMOOTH, EMPTY], (rows, columns)).astype(np.int32)
-    kinds[kinds == 0] = np.arange(tiles := np.count_nonzero(kinds == 0))
+    cell_types = rng.choice([0, SMOOTH, EMPTY], (rows, columns)).astype(np.int32)
+    cell_types[cell_types == 0] = np.arange(tiles := np.count_nonzero(cell_types == 0))
     count = rng.choice([2, 5, 8])
 
     def fields(shape):
         maps = [each for _ in range(4) for each in make_maps(rng, shape, source_shape)]
         return np.float32(maps[:count])
 
-    return Grid(kinds, fields((2 * rows + 1, 2 * columns + 1)), fields((tiles * CELL, CELL)))
+    return SparseMaps(
+        cell_types, fields((2 * rows + 1, 2 * columns + 1)), fields((tiles * CELL, CELL))
+    )
 
 
 def wild_meshes(rng, source_shape):
@@ -147,7 +148,7 @@ def wild_meshes(rng, source_shape):
 
 
 def draw(grid, sources, outs, interp, black=0):
-    sample(grid, sources, outs, interp=interp, black=black, highest=np.iinfo(outs[0].dtype).max)
+    sample(grid, sources, outs, SamplingOptions(black, None, interp))
     return outs
 
 
@@ -220,7 +221,9 @@ class TestOnEveryPath:
             random_plane(rng, (9, 9), dtype).repeat(10, 0).repeat(10, 1) for _ in range(planes)
         ]
         nodes = fields(*np.indices((7, 9)) * 8 - 0.5)
-        grid = Grid(np.full((3, 4), SMOOTH, np.int32), nodes, np.zeros((5, 0, CELL), np.float32))
+        grid = SparseMaps(
+            np.full((3, 4), SMOOTH, np.int32), nodes, np.zeros((5, 0, CELL), np.float32)
+        )
         maps = fields(*np.indices(shape))
         for source, out in zip(sources, warp(grid, sources, shape, interp), strict=True):
             own, other = (remapped(source, pair, interp)[0] for pair in (maps[:2], maps[2:4]))
@@ -237,7 +240,7 @@ class TestOnEveryPath:
         expected = warp(grid, sources, out_shape, interp)
         for flush_right in (False, True):
             outs = [fenced(np.zeros_like(out), flush_right) for out in expected]
-            fenced_grid = Grid(*(fenced(part, flush_right) for part in grid))
+            fenced_grid = SparseMaps(*(fenced(part, flush_right) for part in grid))
             draw(fenced_grid, [fenced(each, flush_right) for each in sources], outs, interp)
             assert np.array_equal(outs, expected)
 
@@ -254,9 +257,11 @@ class TestOnEveryPath:
         def stitched(guard):
             outs = [guard(np.zeros(out_shape, dtype)) for _ in range(planes)]
             nodes = guard(meshes.nodes.reshape(1, -1)).reshape(meshes.nodes.shape)
-            stitching = Stitching(meshes._replace(nodes=nodes), 16, 235, guard(luma))
-            options = {"interp": interp, "black": 16, "highest": 255, "stitching": stitching}
-            sample(Grid(*map(guard, grid)), [guard(source)] * planes, outs, **options)
+            corrections = PlaneCorrections(meshes._replace(nodes=nodes), 16, 235, guard(luma))
+            options = SamplingOptions(16, 255, interp)
+            sample(
+                SparseMaps(*map(guard, grid)), [guard(source)] * planes, outs, options, corrections
+            )
             return outs
 
         for flush_right in (False, True):
@@ -303,19 +308,21 @@ class TestTracingOnEveryPath:
     @seeded
     @given(generators, out_shapes, st.sampled_from(["dual-fisheye", "fisheye", "equirect", "eac"]))
     def test_no_ray_makes_a_read_or_write_stray(self, rng, shape, layout):
-        tracer = Tracer(
+        mapper = RayMapper(
             Camera(layout, default_lenses(layout, (96, 64))), np.eye(3), Plane((96, 64))
         )
         if layout == "fisheye":  # so that both of its tables are read, and they end at a fence
-            tracer._parts["has_series"], tracer._parts["tangential"] = False, 0.01
-            tracer._parts = fenced(tracer._parts.view(np.uint8), True).view(tracer._parts.dtype)
+            mapper._records["has_polynomial"], mapper._records["tangential"] = False, 0.01
+            mapper._records = fenced(mapper._records.view(np.uint8), True).view(
+                mapper._records.dtype
+            )
         lines = rng.choice([1, shape[0]])
         across = np.float32([hostile_maps(rng, (lines, shape[1]), (2, 2))[0] for _ in range(3)])
         rays = Rays(across, np.float32(rng.normal(size=(3, shape[0]))))
-        expected = tracer.fill(rays, tracer.empty_maps(shape))
+        expected = mapper.fill(rays, mapper.empty_maps(shape))
         for flush_right in (False, True):
             maps = fenced(np.zeros_like(expected), flush_right)
-            tracer.fill(Rays(*(fenced(part, flush_right) for part in rays)), maps)
+            mapper.fill(Rays(*(fenced(part, flush_right) for part in rays)), maps)
             assert np.array_equal(maps, expected, equal_nan=True)
 
     @seeded
@@ -324,25 +331,25 @@ class TestTracingOnEveryPath:
         rows, columns = cells_in(shape)
         maps = smooth_maps(rng, (4 * rows + 1, 4 * columns + 1), (50, 50))
         lattice, expected = np.float32((maps * pairs)[:5]), np.empty((rows, columns), np.int32)
-        classify(lattice, expected)
+        classify_cells(lattice, expected)
         for flush_right in (False, True):
-            kinds = fenced(np.full_like(expected, 99), flush_right)
-            classify(fenced(lattice, flush_right), kinds)
-            assert np.array_equal(kinds, expected)
+            cell_types = fenced(np.full_like(expected, 99), flush_right)
+            classify_cells(fenced(lattice, flush_right), cell_types)
+            assert np.array_equal(cell_types, expected)
 
     @seeded
     @given(generators, out_shapes, st.sampled_from([(), (3,)]))
     def test_the_general_seam_stays_in_its_picture(self, rng, shape, channels):
         weights = np.float32(rng.random(shape) < 0.5) * 0.4
         weights[-1, -1] = 0.4
-        tiles = cut_tiles(Maps(*np.zeros((4, *shape), np.float32), weights), 0)
+        tiles = cut_seam_tiles(Maps(*np.zeros((4, *shape), np.float32), weights), 0)
         source = np.full((2, 2, *channels), 200, np.uint8)
         for flush_right in (False, True):
             rows = fenced(
                 np.full((*shape, *channels), 100, np.uint8).reshape(shape[0], -1), flush_right
             )
             out = rows.reshape(*shape, *channels)
-            Band([tiles], Sampling(0, None, "linear")).mix(source, out)
+            SeamBlender([tiles], SamplingOptions(0, None, "linear")).blend(source, out)
             assert (out.T == np.where(weights, 140, 100).T).all()
 
 
@@ -368,7 +375,7 @@ def test_other_paths(cpu):
 def test_ten_bits_do_not_overshoot():
     source = np.uint16([[0, 0, 1023, 1023, 1023, 0]] * 6)
     grid, out = exact_grid(*np.full((2, 1, 1), 2.3)), np.empty((1, 1), np.uint16)
-    sample(grid, [source], [out], interp="cubic", black=0, highest=1023)
+    sample(grid, [source], [out], SamplingOptions(0, 1023, "cubic"))
     assert out == 1023
 
 
@@ -398,7 +405,7 @@ OUT = np.zeros((4, 6), np.uint8)
         (GRID, [SOURCE], np.zeros((4, 17), np.uint8), "the grid's shape"),
         (GRID, [SOURCE], np.broadcast_to(OUT, OUT.shape), "writable"),
         (GRID, [SOURCE], np.asfortranarray(OUT), "no gaps"),
-        (GRID._replace(kinds=GRID.kinds + 1), [SOURCE], OUT, "belong together"),
+        (GRID._replace(cell_types=GRID.cell_types + 1), [SOURCE], OUT, "belong together"),
         (GRID._replace(nodes=GRID.nodes[:, 1:]), [SOURCE], OUT, "belong together"),
         (GRID._replace(tiles=GRID.tiles[:1]), [SOURCE], OUT, "belong together"),
     ],

@@ -9,12 +9,11 @@ from hypothesis import strategies as st
 
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.lens import Lens
-from fishstream.geometry.maps import Tracer, is_seen
+from fishstream.geometry.maps import RayMapper, is_seen
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Plane
 from fishstream.geometry.view import View
-from fishstream.render.fast import trace_grid
-from fishstream.render.fast.cells import CELL, EMPTY
+from fishstream.render.grid import CELL, EMPTY, trace_sparse_maps
 
 BOUND = 0.05
 FRAME = (1280, 640)
@@ -44,24 +43,26 @@ def filled_in(grid, shape):
     basis = np.stack([(2 * t - 1) * (t - 1), 4 * t * (1 - t), t * (2 * t - 1)], axis=1)
     nodes = np.lib.stride_tricks.sliding_window_view(grid.nodes, (3, 3), (1, 2))[:, ::2, ::2]
     cells = basis @ nodes.astype(float) @ basis.T
-    is_rough = grid.kinds >= 0
-    cells[:, is_rough] = grid.tiles.reshape(len(cells), -1, CELL, CELL)[:, grid.kinds[is_rough]]
-    cells[:2, grid.kinds == EMPTY] = -16384
-    maps = cells.swapaxes(2, 3).reshape(len(cells), len(grid.kinds) * CELL, -1)
+    is_dense = grid.cell_types >= 0
+    cells[:, is_dense] = grid.tiles.reshape(len(cells), -1, CELL, CELL)[
+        :, grid.cell_types[is_dense]
+    ]
+    cells[:2, grid.cell_types == EMPTY] = -16384
+    maps = cells.swapaxes(2, 3).reshape(len(cells), len(grid.cell_types) * CELL, -1)
     return maps[:, : shape[0], : shape[1]]
 
 
 def both(camera, view, size, seam="blend"):
     plane = Plane(size)
-    tracer = Tracer(camera, view.turn(camera), Plane(FRAME), seam)
+    mapper = RayMapper(camera, view.rotation_to(camera), Plane(FRAME), seam)
 
     def rays_at(x, y):
         return view.rays(
             *(plane.positions(*at).clip(-1, 1) for at in enumerate((x, y))), size, camera
         )
 
-    full = tracer.trace(rays_at(np.arange(size[0]), np.arange(size[1])))
-    return trace_grid(tracer, rays_at, plane.shape), full
+    full = mapper.trace(rays_at(np.arange(size[0]), np.arange(size[1])))
+    return trace_sparse_maps(mapper, rays_at, plane.shape), full
 
 
 def assert_within_bound(grid, full):
@@ -89,7 +90,7 @@ def test_no_position_is_off_by_more_than_the_bound(rng):
 def test_a_turned_sphere_is_mostly_smooth(layout):
     grid, full = both(ideal(layout), View("equirect", 360, 20, 35, 10), FRAME)
     assert_within_bound(grid, full)
-    assert 0 < (grid.kinds >= 0).mean() < 0.25
+    assert 0 < (grid.cell_types >= 0).mean() < 0.25
 
 
 def test_a_speck_between_lattice_points_is_kept():

@@ -10,10 +10,10 @@ from support import ffmpeg, make_clip
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.view import View
-from fishstream.render import samplers
-from fishstream.render.renderer import Renderer
+from fishstream.render import sampling
 from fishstream.render.stitch.changes import Correction, Corrections
 from fishstream.render.stitch.stitcher import Needs, Stitcher
+from fishstream.render.warper import Renderer
 from fishstream.settings import Settings
 
 
@@ -43,9 +43,9 @@ def test_both_samplers_give_the_same_video(cli, tmp_path, view):
     ],
 )
 def test_auto_takes_the_fast_sampler_where_it_is_tested(monkeypatch, machine, asked, is_fast):
-    monkeypatch.setattr(samplers.platform, "machine", lambda: machine)
+    monkeypatch.setattr(sampling.platform, "machine", lambda: machine)
     settings = Settings(Camera(), (View(),), interp="linear", sampler=asked)
-    assert samplers.takes_fast_sampler(settings, (64, 64), yuv(10)) == is_fast
+    assert sampling.uses_grid_sampler(settings, (64, 64), yuv(10)) == is_fast
 
 
 def yuv(depth):
@@ -74,7 +74,7 @@ def test_the_fast_sampler_draws_what_the_reference_does(layout, size, depth, int
         )
         for name in ("numba", "opencv")
     )
-    assert fast.is_fast
+    assert fast.uses_grid
     for own, expected in zip(
         *(each.render(frame).planes for each in (fast, reference)), strict=True
     ):

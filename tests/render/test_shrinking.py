@@ -8,7 +8,7 @@ from support import first_frame, psnr, write
 from fishstream import Dewarper
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.view import View
-from fishstream.render.regions import regions_of
+from fishstream.render.sampling import supersampling_regions
 
 SIZE = (2048, 1024)
 
@@ -55,9 +55,9 @@ def test_a_zone_plate_shrunk_four_times(tmp_path, to, size, view, rays):
 
 def test_only_coarse_regions_take_more_samples():
     camera = Camera("dual-fisheye", default_lenses("dual-fisheye", SIZE))
-    (whole,) = regions_of(View("equirect", 360), SIZE, camera, SIZE)
-    assert whole.samples == (1, 1)
-    planet = regions_of(View("stereographic", 270), (1280, 1280), camera, SIZE)
+    (whole,) = supersampling_regions(View("equirect", 360), SIZE, camera, SIZE)
+    assert whole.supersampling == (1, 1)
+    planet = supersampling_regions(View("stereographic", 270), (1280, 1280), camera, SIZE)
     middle = next(r for r in planet if r.left <= 640 < r.right and r.top <= 640 < r.bottom)
-    assert (planet[0].samples, middle.samples) == ((1, 1), (2, 2))
+    assert (planet[0].supersampling, middle.supersampling) == ((1, 1), (2, 2))
     assert sum((r.right - r.left) * (r.bottom - r.top) for r in planet) == 1280 * 1280

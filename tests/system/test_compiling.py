@@ -49,6 +49,6 @@ def test_compiling_is_announced_once_for_an_installation(tmp_path, monkeypatch, 
     monkeypatch.setattr(kernel_cache.log, "handlers", [caplog.handler])
     monkeypatch.setattr(kernel_cache.log, "propagate", False)
     for function in (lambda x: x + 1, lambda x: 2 * x):
-        kernel_cache._say_compiling.cache_clear()  # as in a new process
+        kernel_cache._announce_compiling.cache_clear()  # as in a new process
         assert compiled(function)(1) == 2
     assert caplog.text.count("compiling for this CPU") == 1

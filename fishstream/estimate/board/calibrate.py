@@ -128,7 +128,7 @@ def _lens(solution: Solution, size: Size, rim: float | None) -> Lens:
     lens = Lens.calibrated(MODEL, solution.coefficients, solution.focal, solution.center, size)
     if rim is None:
         return lens
-    fov = 2 * float(np.degrees(lens.off_axis(rim / lens.radius_pixels(size)[0])))
+    fov = 2 * float(np.degrees(lens.theta_at(rim / lens.radius_pixels(size)[0])))
     return Lens.calibrated(MODEL, solution.coefficients, solution.focal, solution.center, size, fov)
 
 

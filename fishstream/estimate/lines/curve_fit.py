@@ -71,7 +71,9 @@ class Edges(NamedTuple):
         points = means.reshape(-1, POINTS, 2) @ np.linalg.inv(lens.shear).T
         radii = np.maximum(np.linalg.norm(points, axis=-1), TINY)
         outwards = (points / radii[..., None]) @ lens.pose[:, :2].T
-        return cls(radii * lens.reach, outwards, np.broadcast_to(lens.pose[:, 2], outwards.shape))
+        return cls(
+            radii * lens.max_theta, outwards, np.broadcast_to(lens.pose[:, 2], outwards.shape)
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["Edges"]) -> "Edges":

@@ -81,7 +81,7 @@ def fov_from_edges(
     def off_axis(radii: Floats, fov: float) -> Floats:
         if fov > MODELS[lens.model].max_fov:
             return np.full_like(radii, np.nan)
-        return lens.with_fov(fov).off_axis(radii)
+        return lens.with_fov(fov).theta_at(radii)
 
     return estimate_fov(pictures, circle_of(lens, size_of(pictures[0])), off_axis, trace)
 

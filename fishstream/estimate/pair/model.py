@@ -8,7 +8,7 @@ import numpy as np
 from fishstream.estimate.curve import RIM_TERMS, curved
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import Lens
-from fishstream.geometry.space import Array, Size, angles_of, rotation
+from fishstream.geometry.space import Array, Size, euler_angles, rotation
 
 # For each lens, the profile keys whose values must not change.
 Fixed = tuple[Set[str], ...]
@@ -95,6 +95,6 @@ def _with_curve(lens: Lens, terms: Array, fixed: Set[str]) -> Lens:
 
 def turned(lens: Lens, turn: Array) -> Lens:
     """Turned about its own axes."""
-    yaw, pitch, roll = angles_of(lens.pose @ turn)
+    yaw, pitch, roll = euler_angles(lens.pose @ turn)
     nearest_yaw = yaw + 360 * round((lens.yaw - yaw) / 360)
     return replace(lens, yaw=nearest_yaw, pitch=pitch, roll=roll)

@@ -35,7 +35,7 @@ class Overlap:
         self._pyramid = [[cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY) for picture in pictures]]
 
     def pixels_per_degree(self, camera: Camera) -> float:
-        return math.radians(camera.detail(self.size))
+        return math.radians(camera.pixels_per_radian(self.size))
 
     def greys(self, camera: Camera, step: float) -> list[Array]:
         """The frames, small enough to be sampled every `step` degrees."""

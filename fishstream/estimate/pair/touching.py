@@ -50,7 +50,7 @@ def _rings(overlap: Overlap, camera: Camera) -> Array:
     """Four evenly spaced rings, two on each side of the seam, shaped (rings, frames, columns)."""
     greys = overlap.greys(camera, STEP)
     size = greys[0].shape[1], greys[0].shape[0]
-    inset = np.degrees(INSET_PIXELS / camera.detail(size))
+    inset = np.degrees(INSET_PIXELS / camera.pixels_per_radian(size))
     belt = Belt(STEP, reach=STEP)
     rows = (inset * np.array([-3, -1, 1, 3]) - belt.offsets[0]) / STEP
     rays = belt.rays(np.arange(belt.shape[1]), rows).vectors() @ camera.lenses[0].pose.T

@@ -8,9 +8,9 @@ import numpy as np
 from fishstream.estimate.layout.up import SIDE, UPS, up_scores
 from fishstream.estimate.reduced import Pictures, size_of, small_mean
 from fishstream.geometry.camera import Camera
-from fishstream.geometry.cube import FACE_AIMS
-from fishstream.geometry.maps import Tracer
-from fishstream.geometry.space import Array, Plane, Rays, angles_of, rotation, wrap_degrees
+from fishstream.geometry.cube import FACE_DIRECTIONS
+from fishstream.geometry.maps import RayMapper
+from fishstream.geometry.space import Array, Plane, Rays, euler_angles, rotation, wrap_degrees
 
 # What the scene must outweigh for each roll, in the logarithm of a chance.
 ROLL_COSTS = {0: 0.0, 90: 0.5, -90: 0.5, 180: 1.5}
@@ -26,7 +26,7 @@ def turned_upright(pictures: Pictures, camera: Camera) -> Camera:
         return camera
     lenses = []
     for lens in camera.lenses:
-        yaw, pitch, own_roll = angles_of(rotation(roll=roll) @ lens.pose)
+        yaw, pitch, own_roll = euler_angles(rotation(roll=roll) @ lens.pose)
         yaw = lens.yaw + wrap_degrees(yaw - lens.yaw)
         lenses.append(replace(lens, yaw=yaw, pitch=pitch, roll=own_roll))
     return replace(camera, lenses=tuple(lenses))
@@ -40,10 +40,10 @@ def roll_scores(pictures: list[Array], camera: Camera) -> dict[int, float]:
     sideways = np.sinc(off_axis / np.pi)
     rays = Rays.dense(x * sideways, y * sideways, np.cos(off_axis))
     totals = dict.fromkeys(ROLL_COSTS, 0.0)
-    for aim in FACE_AIMS.values():
-        maps = Tracer(camera, rotation(*aim), Plane(size_of(pictures[0])), "cut").trace(rays)
+    for aim in FACE_DIRECTIONS.values():
+        maps = RayMapper(camera, rotation(*aim), Plane(size_of(pictures[0])), "cut").trace(rays)
         scores = up_scores(cv2.remap(each, maps.x, maps.y, cv2.INTER_LINEAR) for each in pictures)
         for roll in totals:
             up = rotation(*aim).T @ rotation(roll=-roll) @ UPS["top"]
-            totals[roll] += scores[max(UPS, key=lambda name: up @ UPS[name])] / len(FACE_AIMS)
+            totals[roll] += scores[max(UPS, key=lambda name: up @ UPS[name])] / len(FACE_DIRECTIONS)
     return totals

@@ -59,7 +59,7 @@ class SelfCalibration:
         if not miss < MOST_MISS:
             return "the picture does not move like a rigid scene, so it cannot calibrate the lens"
         curve = curve.with_scale_known() if has_seam else curve
-        if curve.error(min(self._camera.lenses[0].reach, QUARTER_TURN)) > MOST_ERROR:
+        if curve.error(min(self._camera.lenses[0].max_theta, QUARTER_TURN)) > MOST_ERROR:
             return "the camera does not turn enough, for how far it travels, to calibrate its lens"
         return curve
 

@@ -72,7 +72,7 @@ class CornerTracker:
         self.shots: list[Shot] = []
         self._lens = lens
         self._radius = int(np.clip(min(lens.radius_pixels(size)), WINDOW, WORKING_RADIUS))
-        self._scale = self._radius / lens.reach  # pixels for each nominal radian
+        self._scale = self._radius / lens.max_theta  # pixels for each nominal radian
         side = 2 * self._radius + 1
         shrink = min(self._radius / min(lens.radius_pixels(size)), 1)
         self._small_size = max(round(size[0] * shrink), 1), max(round(size[1] * shrink), 1)

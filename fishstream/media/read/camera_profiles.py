@@ -14,7 +14,7 @@ import numpy as np
 from av.container import InputContainer
 
 from fishstream.errors import FishstreamError, reason
-from fishstream.geometry.camera import FRONT_HALF, SIDE_BY_SIDE, TOP_BOTTOM, WHOLE
+from fishstream.geometry.camera import FRONT_HALF, NO_MARGINS, SIDE_BY_SIDE, TOP_BOTTOM
 from fishstream.media.pyav import text_tags
 from fishstream.media.read.container import size_of, video_tracks
 from fishstream.media.read.filenames import lens_file_of
@@ -212,7 +212,7 @@ def _layout_and_coverage(tag: SphericalMetadata, info: SourceInfo) -> dict[str, 
         eyes_across = 2 if tag.stereo == SIDE_BY_SIDE else 1
         face_width = info.size[0] / CUBE_FACES_ACROSS / eyes_across
         return {"layout": layout, "padding": min(tag.padding / face_width, MAX_CUBE_PADDING)}
-    if layout != "equirect" or np.allclose(tag.margins, WHOLE, atol=MARGIN_TOLERANCE):
+    if layout != "equirect" or np.allclose(tag.margins, NO_MARGINS, atol=MARGIN_TOLERANCE):
         return {"layout": layout}
     if np.allclose(tag.margins, FRONT_HALF, atol=MARGIN_TOLERANCE):
         return {"layout": "half-equirect"}

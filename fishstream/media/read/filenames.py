@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fishstream.errors import FishstreamError, reason
-from fishstream.geometry.cube import FACE_AIMS
+from fishstream.geometry.cube import FACE_DIRECTIONS
 from fishstream.media.stills.encoding import STILL_SUFFIXES
 from fishstream.media.write.numbering import SequencePattern
 
@@ -230,7 +230,7 @@ def group_cube_faces(paths: Sequence[Path]) -> list[tuple[Path, ...]]:
     if max(map(len, cubes.values()), default=0) < MIN_FACES:
         return []
     for faces in cubes.values():
-        if missing := [face for face in FACE_AIMS if face not in faces]:
+        if missing := [face for face in FACE_DIRECTIONS if face not in faces]:
             example = next(iter(faces.values()))
             raise FishstreamError(f"the cube of {example} lacks a face: {', '.join(missing)}")
-    return [tuple(faces[face] for face in FACE_AIMS) for faces in cubes.values()]
+    return [tuple(faces[face] for face in FACE_DIRECTIONS) for faces in cubes.values()]

@@ -14,7 +14,7 @@ from typing import BinaryIO, NamedTuple
 
 from fishstream.errors import FishstreamError
 from fishstream.geometry.lens import Lens
-from fishstream.geometry.space import Pair, angles_of, rotation, wrap_degrees
+from fishstream.geometry.space import Pair, euler_angles, rotation, wrap_degrees
 from fishstream.options import values
 from fishstream.profiles.resolve import lens_table
 from fishstream.profiles.schema import Profile
@@ -268,7 +268,7 @@ def _with_rotation(
 ) -> Lens:
     """Set a lens's yaw, pitch and roll. The two small tilts are about the stored picture's axes."""
     mounted = rotation(yaw=180 * index, roll=about_axis - UPRIGHT_ROLL)
-    yaw, pitch, roll = angles_of(mounted @ rotation(yaw=about_y, pitch=-about_x))
+    yaw, pitch, roll = euler_angles(mounted @ rotation(yaw=about_y, pitch=-about_x))
     return replace(lens, yaw=yaw, pitch=pitch, roll=roll)
 
 

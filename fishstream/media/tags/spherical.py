@@ -13,7 +13,14 @@ from dataclasses import dataclass, replace
 from typing import BinaryIO
 
 from fishstream.errors import FishstreamError
-from fishstream.geometry.camera import FRONT_HALF, SIDE_BY_SIDE, TOP_BOTTOM, WHOLE, Margins, Pose
+from fishstream.geometry.camera import (
+    FRONT_HALF,
+    NO_MARGINS,
+    SIDE_BY_SIDE,
+    TOP_BOTTOM,
+    Margins,
+    Pose,
+)
 from fishstream.geometry.space import Size
 from fishstream.media.tags import mp4
 from fishstream.media.tags.matroska import element
@@ -67,7 +74,7 @@ class SphericalMetadata:
     """What the tags of a file say about its projection, crop, stereo packing and pose."""
 
     projection: str = "flat"
-    margins: Margins = WHOLE
+    margins: Margins = NO_MARGINS
     stereo: str | None = None
     is_right_eye_first: bool = False
     pose: Pose = (0.0, 0.0, 0.0)
@@ -145,8 +152,8 @@ def _parse_margins(fields: dict[str, str]) -> Margins:
         bottom = 1 - (top + height) / full_height
         margins = left / full_width, top / full_height, right, bottom
     except (KeyError, ValueError, ArithmeticError):
-        return WHOLE
-    return margins if min(margins) > -MARGIN_TOLERANCE else WHOLE
+        return NO_MARGINS
+    return margins if min(margins) > -MARGIN_TOLERANCE else NO_MARGINS
 
 
 def _read_mp4_tags(file: BinaryIO) -> tuple[bytes, bytes]:

@@ -14,7 +14,7 @@ import numpy as np
 
 from fishstream.errors import UsageError
 from fishstream.frames import Frame
-from fishstream.geometry.rig import seen_in
+from fishstream.geometry.framing import coverage_mask
 from fishstream.geometry.space import Array, rotation
 from fishstream.geometry.view import View
 from fishstream.media.pixels import to_bgr8, to_picture
@@ -23,7 +23,7 @@ from fishstream.media.write.encoders import MUXERS
 from fishstream.media.write.numbering import check_numbered, matching_files, numbered, remove_older
 from fishstream.media.write.sink import Job
 from fishstream.media.write.stills import StillSink
-from fishstream.render.carried import Changes, carried
+from fishstream.render.attached_objects import ViewStatistics, find_attached_objects
 from fishstream.settings import Pane, Settings
 from fishstream.system.interrupts import uninterrupted
 from fishstream.system.outputs import temporary_name
@@ -62,7 +62,7 @@ class ColmapSink(StillSink):
         self._mask_patterns = [
             folder / MASKS_FOLDER / name / f"{PICTURE_NAME}.png" for name in self._view_names
         ]
-        self._changes = [Changes(pane.size) for pane in self._panes]
+        self._changes = [ViewStatistics(pane.size) for pane in self._panes]
         super().__init__(folder / IMAGES_FOLDER / PICTURE_NAME, job)
 
     def _checked_patterns(self) -> list[Path]:
@@ -126,7 +126,7 @@ class ColmapSink(StillSink):
             self._coverage(pane, changes.size)
             for pane, changes in zip(self._panes, self._changes, strict=True)
         ]
-        attached = carried(self._changes, coarse_coverage)
+        attached = find_attached_objects(self._changes, coarse_coverage)
         if attached is None:
             log.info("the camera moves too little to find objects that move with it and mask them")
         elif fraction := np.mean([each.mean() for each in attached]):
@@ -144,7 +144,7 @@ class ColmapSink(StillSink):
         camera, seam = pane.camera, self._job.settings.seam
         if camera.eye is None and camera.layout == "dual-fisheye" and seam in ("front", "back"):
             camera = replace(camera, eye=int(seam == "back"))
-        return seen_in(pane.view, pane.size, camera, self._job.source.size, mask_size)
+        return coverage_mask(pane.view, pane.size, camera, self._job.source.size, mask_size)
 
     def _rig_config(self) -> list[dict[str, object]]:
         """Describe each view as a pinhole camera, rotated relative to the first.

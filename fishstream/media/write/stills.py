@@ -10,8 +10,8 @@ import numpy as np
 
 from fishstream.errors import UsageError
 from fishstream.frames import Frame
-from fishstream.geometry.cube import FACE_AIMS
-from fishstream.geometry.space import angles_of, rotation
+from fishstream.geometry.cube import FACE_DIRECTIONS
+from fishstream.geometry.space import euler_angles, rotation
 from fishstream.geometry.view import View
 from fishstream.media.pixels import log_tone_mapping, to_picture
 from fishstream.media.stills.encoding import FORMATS, encode_still, lost_in_still, report_losses
@@ -39,7 +39,7 @@ def wants_face_files(settings: Settings) -> bool:
 
 def face_files(path: Path) -> list[Path]:
     """Return the names of the six faces' files for an output name."""
-    return [path.with_stem(f"{path.stem}_{face}") for face in FACE_AIMS]
+    return [path.with_stem(f"{path.stem}_{face}") for face in FACE_DIRECTIONS]
 
 
 class StillSink(Sink):
@@ -70,8 +70,8 @@ class StillSink(Sink):
             return [self._path]
         if job.settings.grid != (1, 1):
             raise UsageError("--faces files takes one view, not a grid or a stereo pair")
-        if width != len(FACE_AIMS) * height:
-            strip = f"{len(FACE_AIMS) * height}x{height}"
+        if width != len(FACE_DIRECTIONS) * height:
+            strip = f"{len(FACE_DIRECTIONS) * height}x{height}"
             raise UsageError(f"with --faces files, --size is that of six faces in a row: {strip}")
         check = check_output if self.takes_one_frame else check_numbered
         for pattern in face_files(self._path):
@@ -98,9 +98,9 @@ class StillSink(Sink):
             yield frame, settings
             return
         cube_rotation = rotation(settings.view.yaw, settings.view.pitch, settings.view.roll)
-        faces = np.hsplit(to_picture(frame), len(FACE_AIMS))
-        for face, angles in zip(faces, FACE_AIMS.values(), strict=True):
-            view = View("perspective", 90, *angles_of(cube_rotation @ rotation(*angles)))
+        faces = np.hsplit(to_picture(frame), len(FACE_DIRECTIONS))
+        for face, angles in zip(faces, FACE_DIRECTIONS.values(), strict=True):
+            view = View("perspective", 90, *euler_angles(cube_rotation @ rotation(*angles)))
             yield Frame.of(face).with_colour_tags_of(frame.format), settings.with_view(view)
 
     def _write_pending(self, path: Path, content: bytes) -> None:

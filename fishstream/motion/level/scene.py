@@ -12,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fishstream.geometry.space import Array
-from fishstream.geometry.trace.kernels import part
 from fishstream.motion.atlas import spiral
 from fishstream.motion.level.edges import Edges
 from fishstream.motion.level.vanishing import NEARLY_ONE, ONE, VanishingPoints
 from fishstream.motion.rotations import DOWN, angle_between, shortest_turn, unit
-from fishstream.system.compiling import compiled
+from fishstream.system.compiling import compiled, kernel_helper
 
 # Past 45 degrees a room's walls would do as its floor, so more takes a clear landscape.
 GREATEST_TILT = math.radians(46)
@@ -154,18 +153,18 @@ class _Scene:
         return down
 
 
-@part
+@kernel_helper
 def _peak(square: np.float32, spread: np.float32) -> np.float32:
     """Of the squared sine of an angle: highest at 0, and 0 on average over all angles."""
     return spread / (spread + square) - np.sqrt(spread / (ONE + spread))  # type: ignore[no-any-return]
 
 
-@part
+@kernel_helper
 def _square(value: np.float32) -> np.float32:
     return value * value
 
 
-@part
+@kernel_helper
 def _dot(down: tuple[float, float, float], table: Array, row: int, column: int) -> np.float32:
     x, y, z = table[row, column], table[row + 1, column], table[row + 2, column]
     return np.float32(down[0] * x + down[1] * y + down[2] * z)

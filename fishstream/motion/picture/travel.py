@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fishstream.geometry.space import Array
-from fishstream.geometry.trace.kernels import kernel, part
 from fishstream.motion.atlas import spiral
 from fishstream.motion.picture.fitting import misses, tolerance
 from fishstream.motion.picture.matching import Pairs
 from fishstream.motion.rotations import IDENTITY, from_vectors, unit
+from fishstream.system.compiling import kernel_helper, scalar_kernel
 
 Vector = tuple[float, float, float]
 
@@ -114,23 +114,23 @@ def _refined(
     return TravelFit(turn, heading, errors)
 
 
-@part
+@kernel_helper
 def _cross(a: Vector, b: Vector, scale: float) -> Vector:
     x, y, z = a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
     return x * scale, y * scale, z * scale
 
 
-@part
+@kernel_helper
 def _dot(a: Vector, b: Vector) -> float:
     return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
 
 
-@part
+@kernel_helper
 def _row(table: Array, index: int) -> Vector:
     return table[index, 0], table[index, 1], table[index, 2]
 
 
-@part
+@kernel_helper
 def _axes(heading: Vector, ray: Vector) -> tuple[Vector, Vector, float]:
     """At a ray: the directions across travel and along it, and the sine to the heading."""
     sine = math.sqrt(max(1 - _dot(heading, ray) ** 2, NEAREST_TO_HEADING**2))
@@ -138,7 +138,7 @@ def _axes(heading: Vector, ray: Vector) -> tuple[Vector, Vector, float]:
     return across, _cross(across, ray, 1.0), sine
 
 
-@kernel
+@scalar_kernel
 def _search(
     rays: Array, shifts: Array, trust: Array, noise: float, rounds: int, found: Array
 ) -> None:
@@ -168,7 +168,7 @@ def _search(
                 _solve(sums, found[index])
 
 
-@part
+@kernel_helper
 def _solve(sums: Array, solution: Array) -> None:
     """Cramer's rule for three equations, whose right side is the last row."""
     damping = 1e-3 * (sums[0, 0] + sums[1, 1] + sums[2, 2]) + 1e-30
@@ -181,7 +181,7 @@ def _solve(sums: Array, solution: Array) -> None:
     solution[2] = _dot(right, _cross(a, b, scale))
 
 
-@kernel
+@scalar_kernel
 def _sum_equations(
     rays: Array,
     shifts: Array,

@@ -14,7 +14,7 @@ from fishstream.errors import UsageError
 from fishstream.geometry.camera import LAYOUTS, default_lenses
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.lens_models import MODELS, Coefficients, fold_angle
-from fishstream.geometry.space import Array, Pair, Size, angles_of
+from fishstream.geometry.space import Array, Pair, Size, euler_angles
 from fishstream.options.values import parsed
 from fishstream.profiles.resolve import lens_table
 from fishstream.profiles.schema import LENS_KEYS, Profile, Table
@@ -44,7 +44,7 @@ class Intrinsics:
     def __post_init__(self) -> None:
         model = MODELS[self.model]
         count = len(self.coefficients)
-        if not model.fewest <= count <= model.most:
+        if not model.min_coefficients <= count <= model.max_coefficients:
             raise UsageError(f"the {self.model} model cannot have {count} coefficients")
         if min(self.focal) <= 0:
             raise UsageError(f"the focal length must be above 0, not {min(self.focal):g}")
@@ -131,7 +131,7 @@ def _relative_pose(cameras: tuple[Intrinsics, ...]) -> tuple[float, float, float
     first, second = cameras[0].pose, cameras[-1].pose
     if len(cameras) == 1 or first is None or second is None:
         return None
-    return angles_of(first.T @ second)
+    return euler_angles(first.T @ second)
 
 
 def _place_lenses(profile: ImportedProfile, size_per_lens: Size | None) -> ImportedProfile:

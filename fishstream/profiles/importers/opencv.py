@@ -161,7 +161,7 @@ def _declared_model(table: DocumentTable, document: DocumentTable) -> str | None
 
 def _pinhole_coefficients(coefficients: Coefficients) -> Coefficients:
     """Drop the thin prism and tilt coefficients, which must be zero."""
-    max_count = MODELS["pinhole"].most
+    max_count = MODELS["pinhole"].max_coefficients
     if len(coefficients) not in PINHOLE_COEFFICIENT_COUNTS:
         raise UsageError(f"OpenCV has no model with {len(coefficients)} distortion coefficients")
     if any(coefficients[max_count:]):

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from fishstream.geometry.camera import Camera
-from fishstream.geometry.maps import Tracer, is_seen
+from fishstream.geometry.maps import RayMapper, is_seen
 from fishstream.geometry.space import Array, Plane, Rays
 
 SEAM_DEGREES = 90.0  # off the front lens's axis
@@ -71,7 +71,9 @@ class Belt:
 
     def sights(self, camera: Camera, plane: Plane) -> list[Sight]:
         """Of the front lens, then of the back one."""
-        tracers = [Tracer(camera, camera.lenses[0].pose, plane, side) for side in ("front", "back")]
+        tracers = [
+            RayMapper(camera, camera.lenses[0].pose, plane, side) for side in ("front", "back")
+        ]
         return [Sight(*tracer.trace(self._all_rays)[:2]) for tracer in tracers]
 
 

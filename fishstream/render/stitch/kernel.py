@@ -10,14 +10,15 @@ import numpy as np
 
 from fishstream.render.stitch.tone import ToneCurve
 from fishstream.system.vector import (
+    ArrayRef,
     Value,
-    View,
     clamp,
+    constant,
+    if_then,
     loop,
     minimum,
-    routine,
-    scratch,
-    when,
+    stack_array,
+    vector_kernel,
     where,
 )
 
@@ -39,20 +40,20 @@ PART = np.dtype(
 )
 
 
-@routine
+@vector_kernel
 def correct_part(
-    source: View,
-    out: View,
-    luma: View,  # corrected already
-    parts: View,  # one PART
-    tops: View,  # the first row after each row of nodes, and the end
-    downs: View,  # for each row of the plane: the share of the lower node
-    columns: View,  # for each sample in a row of the part: the node to its left,
-    acrosses: View,  # and the share of the next one
-    kinds: View,
-    places: View,
-    gains: View,
-    luma_gains: View,  # for chroma
+    source: ArrayRef,
+    out: ArrayRef,
+    luma: ArrayRef,  # corrected already
+    parts: ArrayRef,  # one PART
+    tops: ArrayRef,  # the first row after each row of nodes, and the end
+    downs: ArrayRef,  # for each row of the plane: the share of the lower node
+    columns: ArrayRef,  # for each sample in a row of the part: the node to its left,
+    acrosses: ArrayRef,  # and the share of the next one
+    kinds: ArrayRef,
+    places: ArrayRef,
+    gains: ArrayRef,
+    luma_gains: ArrayRef,  # for chroma
     fixed_point: Value,  # of the tone curve
     *,
     lanes: int,
@@ -60,7 +61,7 @@ def correct_part(
     is_chroma: bool,
 ) -> None:
     part, fixed_point = parts[0], fixed_point.astype(np.float32)
-    ends, line = scratch(len(PLACE_FIELDS), 2, lanes), scratch(lanes)
+    ends, line = stack_array(len(PLACE_FIELDS), 2, lanes), stack_array(lanes)
     for node_row in loop(kinds.shape[0]):
         for start in loop(columns.shape[0], step=lanes):
             first = minimum(start, columns.shape[0] - lanes)  # the last block steps back
@@ -68,23 +69,23 @@ def correct_part(
             nodes, across = columns.load(lanes, first), acrosses.load(lanes, first)
             samples = first.astype(np.int32) + np.arange(lanes)
             channel = samples - samples // channels * channels
-            kind = kinds[node_row].look_up(nodes)
+            kind = kinds[node_row].gather(nodes)
             is_shifted, is_mixed = ~(kind < SHIFTED).all(), ~(kind < MIXED).all()
 
-            with when(~kind.equals(HIDDEN).all()):
+            with if_then(~kind.equals(HIDDEN).all()):
                 at = node_row, nodes * channels + channel, across, channels
                 gain, luma_gain = _between(*_ends(gains, *at)), _between(*_ends(luma_gains, *at))
-                with when(is_shifted):
-                    for field in loop(where(is_mixed, Value.of(len(PLACE_FIELDS)), OTHER_X)):
+                with if_then(is_shifted):
+                    for field in loop(where(is_mixed, constant(len(PLACE_FIELDS)), OTHER_X)):
                         found = _ends(places[field], node_row, nodes, across, 1)
                         ends[field, 0], ends[field, 1] = found
 
                 for row in loop(tops[node_row + 1], tops[node_row]):
                     down = downs[row]
                     for plane in source, out:  # the CPU cannot foresee so many rows
-                        plane[row].moved(left * plane.strides[1] + BYTES_AHEAD).prefetch()
+                        plane[row].offset(left * plane.strides[1] + BYTES_AHEAD).prefetch()
                     line[0] = _as_float(source.load(lanes, (row, left)))
-                    with when(is_shifted):
+                    with if_then(is_shifted):
                         line[0] = _moved(source, ends, down, is_mixed, channel, channels)
                     level = line.load(lanes) - part["zero"]
                     if out.dtype == np.float32:  # floats do not clip
@@ -94,7 +95,7 @@ def correct_part(
                     if is_chroma:
                         new_luma = _light(luma, part, row, left, lanes)
                         old_luma = ToneCurve(luma_gain(down), fixed_point).invert(new_luma)
-                        scale = Value.of(part["chroma_scale"])
+                        scale = constant(part["chroma_scale"])
                         level = curve.apply_to_chroma(level, scale, old_luma, new_luma)
                     else:
                         level = curve.apply(level)
@@ -102,32 +103,32 @@ def correct_part(
 
 
 def _moved(
-    source: View, ends: View, down: Value, is_mixed: Value, channel: Value, channels: int
+    source: ArrayRef, ends: ArrayRef, down: Value, is_mixed: Value, channel: Value, channels: int
 ) -> Value:
     """A row of a block from its shifted places, with the other lens's share."""
-    levels = scratch(2, channel.lanes or 1)
+    levels = stack_array(2, channel.lanes or 1)
 
     def field(index: Value | int) -> Value:
         upper, lower = (ends.load(channel.lanes, (index, end)) for end in range(2))
         return _between(upper, lower)(down)
 
-    for lens in loop(where(is_mixed, Value.of(2), 1)):
+    for lens in loop(where(is_mixed, constant(2), 1)):
         x, y = (field(lens * OTHER_X + axis) for axis in (X, Y))
         levels[lens] = _read(source, x, y, channel, channels)
-    with when(is_mixed):
+    with if_then(is_mixed):
         own, other = (levels.load(channel.lanes, lens) for lens in range(2))
         levels[0] = _between(own, other)(clamp(field(OTHER_WEIGHT), 0, 1))
     return levels.load(channel.lanes, 0)
 
 
-def _rounded(level: Value, part: View, out: View) -> Value:
+def _rounded(level: Value, part: ArrayRef, out: ArrayRef) -> Value:
     return clamp(level + (part["zero"] + 0.5), 0, part["highest"]).astype(out.dtype)
 
 
-def _light(luma: View, part: View, row: Value, left: Value, lanes: int) -> Value:
-    across, down = part["luma_step"].numbers(2)
-    found = Value.gather([luma[row * down, (left + lane) * across] for lane in range(lanes)])
-    return _as_float(found) - Value.of(part["black"])
+def _light(luma: ArrayRef, part: ArrayRef, row: Value, left: Value, lanes: int) -> Value:
+    across, down = part["luma_step"]
+    found = Value.from_lanes([luma[row * down, (left + lane) * across] for lane in range(lanes)])
+    return _as_float(found) - constant(part["black"])
 
 
 def _between(first: Value, second: Value) -> Callable[[Value], Value]:
@@ -135,13 +136,13 @@ def _between(first: Value, second: Value) -> Callable[[Value], Value]:
     return lambda share: first + share * rise
 
 
-def _ends(values: View, row: Value, nodes: Value, across: Value, step: int) -> list[Value]:
+def _ends(values: ArrayRef, row: Value, nodes: Value, across: Value, step: int) -> list[Value]:
     """A block's values at the row of nodes above it, and at that below."""
     lines = values[row], values[row + 1]
-    return [_between(line.look_up(nodes), line.look_up(nodes + step))(across) for line in lines]
+    return [_between(line.gather(nodes), line.gather(nodes + step))(across) for line in lines]
 
 
-def _read(source: View, x: Value, y: Value, channel: Value, channels: int) -> Value:
+def _read(source: ArrayRef, x: Value, y: Value, channel: Value, channels: int) -> Value:
     """Bilinear. The plane is at least two pixels each way."""
     firsts, shares = [], []
     for place, length in (x, source.shape[1] // channels), (y, source.shape[0]):
@@ -156,7 +157,9 @@ def _read(source: View, x: Value, y: Value, channel: Value, channels: int) -> Va
     ]
 
     def tap(down: int, right: int) -> Value:
-        return _as_float(Value.gather([source[top + down, left + right] for top, left in corners]))
+        return _as_float(
+            Value.from_lanes([source[top + down, left + right] for top, left in corners])
+        )
 
     upper, lower = (_between(tap(down, 0), tap(down, channels))(shares[X]) for down in range(2))
     return _between(upper, lower)(shares[Y])

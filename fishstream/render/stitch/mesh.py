@@ -55,7 +55,10 @@ class Mesh:
         """Where the other lens has what each node shows. Past its rim, a place on that."""
         lens = self._other_lens
         x, y, z = np.moveaxis(self._rays @ self._front_pose.T @ lens.pose, -1, 0)
-        around, off_axis = np.arctan2(y, x), np.minimum(np.arctan2(np.hypot(x, y), z), lens.reach)
+        around, off_axis = (
+            np.arctan2(y, x),
+            np.minimum(np.arctan2(np.hypot(x, y), z), lens.max_theta),
+        )
         sideways = np.sin(off_axis)
         rays = np.dstack([sideways * np.cos(around), sideways * np.sin(around), np.cos(off_axis)])
         return lens.project(rays @ lens.pose.T, self._size).astype(np.float32)
@@ -69,7 +72,7 @@ class Mesh:
     @cached_property
     def room(self) -> Array:
         """Each node's degrees from the rim."""
-        return np.degrees(self._lens.reach - self._lens.off_axis(self.radii)).astype(np.float32)
+        return np.degrees(self._lens.max_theta - self._lens.theta_at(self.radii)).astype(np.float32)
 
     @cached_property
     def is_shown(self) -> Array:

@@ -34,7 +34,7 @@ class Flow(NamedTuple):
 
 def has_overlap(camera: Camera) -> bool:
     """Lenses that share too little would be bent to match by chance."""
-    return sum(math.degrees(lens.reach) for lens in camera.lenses) >= 180 + LEAST_OVERLAP
+    return sum(math.degrees(lens.max_theta) for lens in camera.lenses) >= 180 + LEAST_OVERLAP
 
 
 class Parallax:
@@ -45,7 +45,7 @@ class Parallax:
         self._pixels = pixels
         self._routes = routes
         plane = pixels.planes(size)[0]
-        is_fine = np.radians(camera.detail(size)) * SEARCHED.step > MOST_PIXELS_PER_STEP
+        is_fine = np.radians(camera.pixels_per_radian(size)) * SEARCHED.step > MOST_PIXELS_PER_STEP
         self._sights = Belt(SEARCHED.step / (1 + is_fine), SEARCHED.reach).sights(camera, plane)
         rim_rows = round(RIM_DEGREES / SEARCHED.step)
         masks = [inside(sight.seen, rim_rows) for sight in SEARCHED.sights(camera, plane)]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fishstream.geometry.space import Array
-from fishstream.system.vector import Value, View, loop, routine, when
+from fishstream.system.vector import ArrayRef, Value, if_then, loop, vector_kernel
 
 
 def cheapest_path(costs: Array, step_cost: float) -> Array:
@@ -17,8 +17,8 @@ def cheapest_path(costs: Array, step_cost: float) -> Array:
     return path
 
 
-@routine
-def _add_up(totals: View, step_cost: Value, origins: View) -> None:
+@vector_kernel
+def _add_up(totals: ArrayRef, step_cost: Value, origins: ArrayRef) -> None:
     """Add the cost of the best way to each place, and note its row in the column before."""
     columns, rows = totals.shape
     for column in loop(columns, 1):
@@ -26,14 +26,14 @@ def _add_up(totals: View, step_cost: Value, origins: View) -> None:
         for step in (1, -1):  # a cheap way spreads down the column, then up
             for count in loop(rows, 1):
                 row = count if step > 0 else rows - 1 - count
-                with when(ways[row - step] + step_cost < ways[row]):
+                with if_then(ways[row - step] + step_cost < ways[row]):
                     ways[row], came_from[row] = ways[row - step] + step_cost, came_from[row - step]
         for row in loop(rows):
             totals[column, row] += ways[row]
 
 
-@routine
-def _walk_back(origins: View, path: View) -> None:
+@vector_kernel
+def _walk_back(origins: ArrayRef, path: ArrayRef) -> None:
     for count in loop(path.shape[0], 1):
         column = path.shape[0] - count
         path[column - 1] = origins[column, path[column]]

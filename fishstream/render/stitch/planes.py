@@ -48,7 +48,7 @@ class _Part:
         self._steps = np.array([*plane.step, *plane.step, 1], np.float32)[:, None, None]
         self._channels = channels = 1 if pixels.is_yuv else pixels.channels
         first, last = np.minimum(
-            plane.whole_samples(mesh.region), np.subtract(plane.shape[::-1], 1)
+            plane.sample_bounds(mesh.region), np.subtract(plane.shape[::-1], 1)
         )
         (left, top), (width, height) = first.astype(int), (last + 1 - first).astype(int)
         rows, downs = _between_nodes(height, mesh.shape[0])

@@ -18,7 +18,7 @@ from support.segments import ENVIRONMENT, SMALL
 
 from fishstream.jobs.batch import shared_fits
 from fishstream.jobs.batch.tasks import StagingFolder
-from fishstream.render.renderer import Renderer
+from fishstream.render.warper import Renderer
 
 TWO_LENSES = "v360=e:dfisheye:h_fov=190:v_fov=190:w=512:h=256"
 

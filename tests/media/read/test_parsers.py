@@ -82,7 +82,7 @@ def test_panorama_areas(numbers, is_stereo):
     camera = resolve_settings(
         profile_from_spherical_metadata(SphericalMetadata.from_xml(xml), source), source.size
     ).camera
-    assert 0 < camera.detail(source.size) < 10**4
+    assert 0 < camera.pixels_per_radian(source.size) < 10**4
 
 
 @pytest.fixture(scope="module")

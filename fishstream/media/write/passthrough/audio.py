@@ -166,7 +166,7 @@ class _AudioMapper:
         def at(seconds: float) -> Array:
             assert self._ambisonic is not None
             settings = writer.job.settings_at(float(writer.origin) + seconds)
-            view_to_camera = settings.view.turn(settings.camera)
+            view_to_camera = settings.view.rotation_to(settings.camera)
             if writer.job.input_options.mirror:
                 view_to_camera = MIRROR @ view_to_camera
             return matrix_for(self._ambisonic, view_to_camera)
@@ -202,7 +202,7 @@ def choose_audio_encoding(
 def _is_view_rotated(job: Job) -> bool:
     """Return whether the view is rotated or mirrored relative to the camera at any time."""
     settings = job.settings
-    is_identity = np.allclose(settings.view.turn(settings.camera), np.eye(3))
+    is_identity = np.allclose(settings.view.rotation_to(settings.camera), np.eye(3))
     varies = bool(settings.keyframes or settings.stabilization)
     return varies or job.input_options.mirror or not is_identity
 

@@ -1,1 +1,0 @@
-"""The numba kernels that fill the maps, one for each kind of source."""
