@@ -164,3 +164,20 @@ def test_gopro_max_tracks_match_the_reference(footage):
     reference = read(footage / "gopro_max/max_3k_reference.jpg")
     out = Dewarper(layout="gopro-max", size=reference.shape[1::-1])(tracks)
     assert psnr(out, reference, blur=2) > 42
+
+
+# The 3K and the 5.6K mode, at a quarter of their size.
+@pytest.mark.parametrize(("middle", "side", "overlap"), [(184, 192, 8), (336, 344, 16)])
+def test_gopro_max_tracks_are_an_eac_with_overlapping_columns(middle, side, overlap):
+    globe, face, pad = lettered_globe(), 400, 2
+    size = 3 * face + 2 * pad, 2 * (face + 2 * pad)
+    tracks = []
+    for row in np.vsplit(Dewarper(layout="equirect", to="eac", size=size)(globe), 2):
+        left, centre, right = np.hsplit(row[pad:-pad, pad:-pad], 3)
+        parts = [cv2.resize(centre, (middle, middle), interpolation=cv2.INTER_AREA)]
+        for at, picture in (0, left), (2, right):
+            picture = cv2.resize(picture, (side - overlap, middle), interpolation=cv2.INTER_AREA)
+            parts.insert(at, np.hstack([picture[:, : side // 2], picture[:, -side // 2 :]]))
+        tracks.append(np.hstack(parts))
+    out = Dewarper(layout="gopro-max", size=globe.shape[1::-1])(np.vstack(tracks))
+    assert psnr(out, globe, blur=2) > 28  # with four columns more or fewer, it is under 25
