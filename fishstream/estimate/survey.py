@@ -81,13 +81,13 @@ class Survey:
         """Of two equidistant lenses that join, if the edges clearly show one."""
         curve = fit_curve(self.edges(camera.lenses), prior(SEAM_SCALE_ERROR))
         curve = curve and curve.with_scale_known()
-        return curve if curve and is_trusted(curve, QUARTER_TURN) else None
+        return curve if curve and is_trusted(curve, QUARTER_TURN, has_seam=True) else None
 
     def lone_curve_from_edges(self, lens: Lens, uncertainty: float) -> CurveEstimate | None:
         """Of one equidistant lens, whose FOV may be wrong by `uncertainty` degrees."""
         start = prior(uncertainty / lens.fov / 2, LONE_LENS_LOOSENESS)
         curve = fit_curve(self.edges([lens]), start)
-        return curve if curve and is_trusted(curve, lens.reach) else None
+        return curve if curve and is_trusted(curve, lens.reach, has_seam=False) else None
 
     @property
     def _middle(self) -> Array:

@@ -47,8 +47,13 @@ ANNEALING = (1.0, 0.6, 0.35, 0.2, 0.1, 0.0, 0.0, 0.0, 0.0)
 # Edges within a cube of this side on the unit sphere belong to one thing, and err together.
 WITNESS_CELL = 0.35
 FEWEST_WITNESSES = 10  # for each lens
+# The share of the edges that must lead to a vanishing point. Where fewer do, as in a ruin or a
+# forest, the right angles cannot be relied on either.
+LEAST_ORDER = 0.42
 MOST_ERROR, LEAST_DEPARTURE = 1.0, 0.5  # degrees
 DEPARTURE_PER_ERROR = 0.75
+# One lens sees half of the scene and has no seam to check its FOV, so one crooked wall misleads it.
+LONE_DEPARTURE_PER_ERROR = 4.0
 LEAST_SIGNIFICANCE = 3.0
 NUDGE = 1e-4
 TINY = 1e-9
@@ -93,10 +98,11 @@ class _Errors(NamedTuple):
     half_length: Array  # the RMS distance of its points from its middle
 
 
-def is_trusted(curve: CurveEstimate, reach: float) -> bool:
+def is_trusted(curve: CurveEstimate, reach: float, has_seam: bool) -> bool:
     """Whether a curve from edges is likely to be better than the equidistant rule."""
     error = curve.error(reach)
-    is_worth_it = curve.departure(reach) > max(LEAST_DEPARTURE, DEPARTURE_PER_ERROR * error)
+    margin = DEPARTURE_PER_ERROR if has_seam else LONE_DEPARTURE_PER_ERROR
+    is_worth_it = curve.departure(reach) > max(LEAST_DEPARTURE, margin * error)
     return error < MOST_ERROR and is_worth_it and curve.significance() > LEAST_SIGNIFICANCE
 
 
@@ -114,6 +120,8 @@ def fit_curve(edges: Edges, prior: CurveEstimate) -> CurveEstimate | None:
     if len(points) < 2:
         return None
     square_pairs = np.argwhere(np.triu(np.abs(points @ points.T) < NEARLY_SQUARE, 1))
+    if len(square_pairs) < VANISHING_POINTS:  # two directions may be nearly square by chance
+        square_pairs = square_pairs[:0]
 
     terms = prior.terms
     information = np.eye(TERMS + points.size)
@@ -140,7 +148,8 @@ def fit_curve(edges: Edges, prior: CurveEstimate) -> CurveEstimate | None:
         terms = terms + step[:TERMS]
         points = _unit(points + step[TERMS:].reshape(-1, 3))
 
-    if np.sum(shares[fits[1] > 0.5] ** 2) < FEWEST_WITNESSES * lenses:
+    has_witnesses = np.sum(shares[fits[1] > 0.5] ** 2) >= FEWEST_WITNESSES * lenses
+    if not has_witnesses or np.average(fits[1], weights=shares) < LEAST_ORDER:
         return None
     # The sandwich estimator: it goes by how much the witnesses disagree, and not by their errors.
     by_witness = np.zeros((witnesses.max() + 1, len(information)))
