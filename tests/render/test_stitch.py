@@ -166,19 +166,23 @@ def noisy_clip(count, rate=10):
 
 
 def test_parallax_adds_no_flicker():
-    def unrest(settings, forgets=False):
-        warper, seams = Warper(), []
-        for frame in frames:
-            if forgets:
-                warper.forget()
-            seams.append(warper.warp(frame, settings).planes[0][SEAM].astype("f4"))
+    def unrest(settings):
+        warper = Warper()
+        seams = [warper.warp(frame, settings).planes[0][SEAM].astype("f4") for frame in frames]
         changes = np.diff([cv2.blur(seam, (3, 3)) for seam in seams[-6:]], axis=0)
         return np.abs(changes).mean(axis=(1, 2, 3)).max()
 
+    def jitter(forgets):
+        stitcher, shifts = Stitcher(Needs.of(frames[0], BENT)), []
+        for frame in frames:
+            if forgets:
+                stitcher.forget()
+            shifts.append([lens.shifts for lens in stitcher.corrections(frame).lenses])
+        return np.abs(np.diff(shifts[-6:], axis=0)).mean()
+
     frames = noisy_clip(16, rate=15)
-    smoothed = unrest(BENT)
-    assert smoothed < 1.02 * unrest(MATCHED)
-    assert smoothed < unrest(BENT, forgets=True)
+    assert unrest(BENT) < 1.02 * unrest(MATCHED)
+    assert jitter(forgets=False) < jitter(forgets=True) / 4
 
 
 def test_exposure_follows_a_change_gradually():

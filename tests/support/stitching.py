@@ -58,6 +58,13 @@ def video_frames(pictures, rate):
     return frames
 
 
+def standing_pictures(rig, world, count):
+    """From a camera on a tripod. Only the noise changes, so the world is traced once."""
+    clean = replace(rig, noise=0).photograph(world)
+    grains = np.random.default_rng(0).normal(0, rig.noise, (count, *clean.shape[:2], 1))
+    return list(np.rint(clean + grains).clip(0, 255).astype(np.uint8))
+
+
 def stitched(frames, settings, **changes):
     warper, settings = Warper(), replace(settings, **changes)
     return [to_bgr8(warper.warp(frame, settings)) for frame in frames]
@@ -114,6 +121,23 @@ def seam_variation(panoramas):
     """The standard deviation over time that the worst 1% of the seam exceeds, in levels."""
     strips = [seam_strip(_grey(panorama), 6) for panorama in panoramas]
     return float(np.quantile(np.std(strips, axis=0), 0.99))
+
+
+def seam_score(frame, settings):
+    """The correlation of the two lenses' fine detail, within 2.5 degrees of the seam.
+
+    The correction maximises much the same thing, so this score alone cannot judge it.
+    """
+    details = []
+    for side in "front", "back":
+        [alone] = stitched([frame], settings, seam=side)
+        grey = cv2.resize(_grey(alone), (1440, 720), interpolation=cv2.INTER_AREA)
+        strip = seam_strip(grey, 2.5)
+        fine = cv2.GaussianBlur(strip, (0, 0), 0.7) - cv2.GaussianBlur(strip, (0, 0), 2.5)
+        fine -= cv2.blur(fine, (121, 1))  # a rim runs along the strip, and is no detail
+        details.append(fine / np.sqrt(cv2.blur(fine**2, (31, 21)) + 1))
+    front, back = details
+    return float(np.sum(front * back) / max(np.linalg.norm(front) * np.linalg.norm(back), 1e-9))
 
 
 def _grey(panorama):

@@ -17,6 +17,10 @@ FINE_BLUR, COARSE_BLUR = 0.8, 2.5
 RIM_LENGTH = 81  # what stays the same for this many columns is a rim, not the scene
 CONTRAST_WINDOW = (31, 21)
 NOISE = 1.0  # in levels of 255; fainter detail is not raised to full contrast
+SHADOW = 25.0  # in levels of 255; it keeps noise in the dark from counting as a difference
+# Differences are natural logarithms. One this broad, in pixels, and this small is exposure.
+EXPOSURE_COLUMNS, MOST_LOCAL_EXPOSURE = 41, 0.15
+MOST_DIFFERENCE = 0.5
 TINY = 1e-6
 
 
@@ -89,6 +93,22 @@ def smoothed_around(columns: Array, sigma: float) -> Array:
     """Values for each column of a belt, blurred around the seam."""
     thrice = cv2.GaussianBlur(np.concatenate([columns] * 3)[None], (0, 1), sigma)
     return np.asarray(thrice[0, len(columns) : -len(columns)])
+
+
+def ramp(values: Array, ends: tuple[float, float]) -> Array:
+    """0 at the first end and 1 at the second, and no more or less beyond them."""
+    return np.asarray(np.clip((values - ends[0]) / (ends[1] - ends[0]), 0, 1), np.float32)
+
+
+def log_difference(front: Array, back: Array, shared: Array) -> Array:
+    """How unlike two grey belts are, whatever their exposure. 0 where only one sees."""
+    ratio = np.log((front + SHADOW) / (back + SHADOW))
+    sample = ratio[::2, ::8][shared[::2, ::8] > 0]
+    ratio = (ratio - (np.median(sample) if sample.size else 0)) * shared
+    window = EXPOSURE_COLUMNS, 1
+    local = np.clip(ratio, -MOST_LOCAL_EXPOSURE, MOST_LOCAL_EXPOSURE)
+    ratio -= cv2.blur(local, window) / (cv2.blur(shared, window) + TINY)
+    return np.asarray(np.minimum(np.abs(ratio), MOST_DIFFERENCE) * shared)
 
 
 class Detailer:

@@ -1,83 +1,164 @@
 """How far apart two lenses see each place in the belt, by optical flow.
 
-A sweep across the seam finds near things. Lucas-Kanade steps, from coarse detail to fine, do the
-rest. They follow the picture without jumps, so a little noise moves the flow only a little.
+1. A sweep across the seam finds near things.
+2. Lucas-Kanade steps, from coarse detail to fine, follow their shapes.
+3. Such steps also match unrelated things, so the flow is kept only where the lenses then agree.
+4. A last refinement is bounded, and so a little noise moves it only a little.
 """
+
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from fishstream.geometry.space import Array
-from fishstream.render.stitch.belt import Belt, Detailer, blurred, inside
+from fishstream.render.stitch.belt import (
+    TINY,
+    Belt,
+    Detailer,
+    blurred,
+    inside,
+    log_difference,
+    ramp,
+)
 from fishstream.render.stitch.sweep import sweep
 
 CELLS = Belt(step=1.0, reach=4.0)  # where the flow is found
 SEARCHED = Belt(step=0.25, reach=8.0)  # where its pictures may come from
 WRAP_CELLS = 8  # repeated at each end, since the belt has none
-ROUNDS = {2: 4, 4: 4}  # by pixels to a cell
+COARSE_PIXELS, FINE_PIXELS = 2, 4  # to a cell
+COARSE_ROUNDS, FINE_ROUNDS, LAST_ROUNDS = 3, 1, 3
+# How many cells those rounds may move the flow. The last may go twice as far if it is confirmed.
+COARSE_REACH, FINE_REACH, LAST_REACH = 1.0, 0.4, 1.0
 FULL_LIKENESS = 0.6  # a match is believed in proportion to its correlation, up to this
 EDGE_ROWS = 1  # where one lens's picture ends, which is no edge in the scene
 FAINT_POWER = 0.05
-LEAST_BELIEF = 0.05
+LEAST_BELIEF = 0.2
 # In cells. Evidence is spread by a narrow blur, and by a wide one for places that have none.
 NEAR_BLUR, FAR_WINDOW, FAR_SHARE = 0.6, (25, 9), 0.05
-DOUBT = 0.0005  # draws the flow back to the sweep's where the evidence is no firmer than this
+DOUBT = 0.0005  # draws the flow back to where it started, if the evidence is no firmer than this
 MOST_STEP = 2.0  # pixels
 STRIDE = 1.5  # detail that only one lens has shortens every step
 # Parallax runs across the seam, so a shift along it is held this firmly to its neighbours' mean.
 ALONG_HOLD = 0.002
 RIM_LENGTH = 161  # longer than the fit's, as the edge of a near thing may run along the seam
 
+JUDGED_BLUR = 2.0  # cells; wider than the flow's own detail, so that a chance match stays weak
+# In each pair, the first value counts for nothing and the second counts fully.
+MATCHING = (0.45, 0.65)  # the correlation of detail; unrelated things can be bent to reach 0.5
+AGREEING = (0.3, 0.12)  # the mean of `log_difference`
+TEXTURED = (0.05, 0.2)  # the power of detail in the plainer lens
+# Degrees from the seam. Further out one lens is shown nearly alone, and the other sees its barrel.
+BLENDED = (3.5, 1.5)
+FILL_BLUR = 2.0  # cells; how far a confirmed shift spreads to its neighbours
+SWEEP_WEIGHT = 0.1  # of the sweep's shift, against that of confirmed neighbours
+
+
+class _Match(NamedTuple):
+    """How the lenses compare in each cell once they are shifted. Each field runs from 0 to 1."""
+
+    texture: Array  # both have some
+    agreement: Array  # their levels are alike, as they also are on a plain wall
+    confidence: Array  # their levels and their texture are alike
+
 
 class FlowFinder:
     def __init__(self, masks: list[Array]) -> None:
         """The masks are of the searched belt, front then back."""
-        self._levels = [_Level(masks, pixels) for pixels in ROUNDS]
+        self._coarse, self._fine = _Level(masks, COARSE_PIXELS), _Level(masks, FINE_PIXELS)
+        self._blended = ramp(np.abs(CELLS.offsets), BLENDED)[:, None, None]
 
     def find(self, belts: list[Array]) -> Array:
         """From two searched belts, grey with white at 255, to the shift (..., 2) in CELLS.
 
         It is given half way: the front lens sees a place at -shift / 2, the back at +shift / 2.
         """
-        pictures = [level.details(belts) for level in self._levels]
-        coarse = np.zeros((CELLS.shape[0], CELLS.shape[1] + 2 * WRAP_CELLS, 2), np.float32)
-        front, back = pictures[-1]
-        coarse[..., 1] = sweep(front, back, coarse.shape[1]) * SEARCHED.step / CELLS.step
-        rest: Array = np.zeros_like(coarse)
-        for level, pair in zip(self._levels, pictures, strict=True):
-            for _ in range(ROUNDS[level.pixels]):
-                evidence = _evidence(*level.half_way(pair, coarse + rest))
-                rest = _improved(evidence, rest * level.pixels) / level.pixels
-        return np.ascontiguousarray((coarse + rest)[:, WRAP_CELLS:-WRAP_CELLS])
+        coarse, fine = self._coarse, self._fine
+        coarse_greys, greys = coarse.resized(belts), fine.resized(belts)
+        details = fine.details(greys)
+        swept = np.zeros((CELLS.shape[0], CELLS.shape[1] + 2 * WRAP_CELLS, 2), np.float32)
+        rows = sweep(greys, details, fine.masks, swept.shape[1])
+        swept[..., 1] = rows * SEARCHED.step / CELLS.step
+
+        shift = coarse.refined(coarse.details(coarse_greys), swept, COARSE_ROUNDS, COARSE_REACH)
+        shift = fine.refined(details, shift, FINE_ROUNDS, FINE_REACH)
+        match = _judged(fine.half_way(details, shift), coarse.half_way(coarse_greys, shift))
+        shift = _confirmed(shift, match.confidence, swept * match.agreement)
+        freedom = match.texture * self._blended + match.confidence
+        shift = fine.refined(details, shift, LAST_ROUNDS, LAST_REACH * freedom)
+        return np.ascontiguousarray(shift[:, WRAP_CELLS:-WRAP_CELLS])
 
 
 class _Level:
     """The searched belt with so many pixels to a cell."""
 
     def __init__(self, masks: list[Array], pixels: int) -> None:
-        self.pixels = pixels
+        self._pixels = pixels
         self._shape = Belt(CELLS.step / pixels, SEARCHED.reach).shape
-        self._detailers = [Detailer(np.floor(self._resized(mask)), RIM_LENGTH) for mask in masks]
+        self.masks = [np.floor(mask) for mask in self.resized(masks)]
+        self._detailers = [Detailer(mask, RIM_LENGTH) for mask in self.masks]
         rows, columns = CELLS.shape[0] * pixels, self._shape[1] + 2 * WRAP_CELLS * pixels
         top = (self._shape[0] - rows) // 2
         places = np.meshgrid(np.arange(columns), np.arange(top, top + rows))
         self._places = np.dstack(places).astype(np.float32)
 
-    def details(self, belts: list[Array]) -> list[Array]:
-        pairs = zip(self._detailers, belts, strict=True)
-        return [detail(self._resized(belt)) for detail, belt in pairs]
+    def resized(self, belts: list[Array]) -> list[Array]:
+        wrap = WRAP_CELLS * self._pixels
+        small = (
+            cv2.resize(each, self._shape[::-1], interpolation=cv2.INTER_AREA) for each in belts
+        )
+        return [cv2.copyMakeBorder(each, 0, 0, wrap, wrap, cv2.BORDER_WRAP) for each in small]
+
+    def details(self, greys: list[Array]) -> list[Array]:
+        return [detail(grey) for detail, grey in zip(self._detailers, greys, strict=True)]
 
     def half_way(self, pair: list[Array], shift: Array) -> tuple[Array, Array]:
         """Both pictures moved to meet."""
-        half = cv2.resize(shift * (self.pixels / 2), self._places.shape[1::-1])
+        half = cv2.resize(shift * (self._pixels / 2), self._places.shape[1::-1])
         front = cv2.remap(pair[0], self._places - half, None, cv2.INTER_LINEAR)
         back = cv2.remap(pair[1], self._places + half, None, cv2.INTER_LINEAR)
         return front, back
 
-    def _resized(self, belt: Array) -> Array:
-        small = cv2.resize(belt, self._shape[::-1], interpolation=cv2.INTER_AREA)
-        wrap = WRAP_CELLS * self.pixels
-        return cv2.copyMakeBorder(small, 0, 0, wrap, wrap, cv2.BORDER_WRAP)
+    def refined(
+        self, details: list[Array], start: Array, rounds: int, reach: Array | float
+    ) -> Array:
+        """The shift after Lucas-Kanade steps, which take it up to `reach` cells from `start`."""
+        change = np.zeros_like(start)
+        for _ in range(rounds):
+            evidence = _evidence(*self.half_way(details, start + change))
+            change = _improved(evidence, change * self._pixels) / self._pixels
+            change = np.clip(change, -reach, reach)
+        return np.asarray(start + change)
+
+
+def _judged(details: tuple[Array, Array], greys: tuple[Array, Array]) -> _Match:
+    """From fine details and coarse greys, both moved to meet."""
+    front, back = details
+    shared = (front * back != 0).astype(np.float32)
+    front_power, back_power = (_local_mean(each * each * shared) for each in details)
+    likeness = _local_mean(front * back) / ((front_power + back_power) / 2 + FAINT_POWER)
+    shared = np.floor(cv2.resize(shared, greys[0].shape[::-1], interpolation=cv2.INTER_AREA))
+    difference = _local_mean(log_difference(*greys, shared)) / (_local_mean(shared) + TINY)
+    agreement = ramp(difference, AGREEING)
+    texture = ramp(np.minimum(front_power, back_power), TEXTURED)
+    confidence = agreement * ramp(likeness, MATCHING)
+    confidence *= np.sqrt(confidence.mean(axis=0))  # a chance match seldom spans the belt
+    return _Match(texture, agreement, confidence)
+
+
+def _local_mean(values: Array) -> Array:
+    """Around each cell, with a last axis of one."""
+    while len(values) > CELLS.shape[0]:
+        values = cv2.resize(values, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+    return blurred(values, JUDGED_BLUR)[..., None]
+
+
+def _confirmed(shift: Array, confidence: Array, fallback: Array) -> Array:
+    """Replace an unconfirmed shift with that of its neighbours, by normalised convolution."""
+    nearby = blurred(confidence, FILL_BLUR)[..., None]
+    weight = SWEEP_WEIGHT * (1 - nearby)
+    filled = (blurred(confidence * shift, FILL_BLUR) + weight * fallback) / (nearby + weight)
+    return np.asarray(filled + confidence * (shift - filled))
 
 
 def _evidence(front: Array, back: Array) -> Array:

@@ -10,7 +10,7 @@ from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
 from fishstream.render.stitch import route
-from fishstream.render.stitch.belt import Belt, Sight, inside, smoothed_around
+from fishstream.render.stitch.belt import TINY, Belt, Sight, inside, smoothed_around
 from fishstream.render.stitch.changes import Bend
 from fishstream.render.stitch.flow import CELLS, SEARCHED, FlowFinder
 from fishstream.render.stitch.mesh import Mesh
@@ -25,6 +25,7 @@ FADE_PER_SHIFT, SHORTEST_FADE = 6.0, 2.0  # degrees
 EVEN_DEGREES = 6.0  # along the seam
 UNSEEN_DOUBLING = 0.035  # lenses that differ less than this everywhere are left alone
 LEAST_SHIFT = 0.04  # degrees; less is not worth the softening
+SCATTER_WEIGHT = 3.0  # a shift is halved where its square is this many times its variance
 
 
 class Flow(NamedTuple):
@@ -77,11 +78,11 @@ class Parallax:
         places = self._places - half, self._places + half
         front, back = map(_moved, belts, places)
         seen = [np.floor(mask + 0.01) for mask in map(_moved, self._masks, places)]
-        return route.find_route(front, back, seen, self._middle)
+        return route.find_route(front, back, seen, self._masks[0] * self._masks[1], self._middle)
 
     def settle(self, recent: list[tuple[float, Flow]]) -> list[Bend] | None:
         weights = [weight for weight, _ in recent]
-        shift = _mean([flow.shift for _, flow in recent], weights)
+        shift = _steady([flow.shift for _, flow in recent], weights)
         given_way = _mean([flow.route for _, flow in recent], weights)
         if not (shift.any() or given_way.any()):
             return None
@@ -138,3 +139,14 @@ def _faded(shift: Array) -> Array:
 
 def _mean(values: list[Array], weights: list[float]) -> Array:
     return np.asarray(np.average(values, 0, np.array(weights, np.float32)))
+
+
+def _steady(shifts: list[Array], weights: list[float]) -> Array:
+    """The mean shift, shrunk as by a Wiener filter where the measurements disagree.
+
+    There the match was chance, or a thing has moved on, and the mean is right for no frame.
+    """
+    mean = _mean(shifts, weights)
+    variance = _mean([np.square(shift - mean) for shift in shifts], weights)
+    power = np.square(mean)
+    return np.asarray(mean * power / (power + SCATTER_WEIGHT * variance + TINY))

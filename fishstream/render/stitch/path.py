@@ -1,39 +1,48 @@
-"""The cheapest way through a table of costs, by dynamic programming (Viterbi)."""
+"""The probability of each path through a table of costs, by the forward-backward algorithm.
+
+The cheapest path jumps when noise tips the balance between two. Probabilities only shift a little.
+"""
 
 import numpy as np
 
 from fishstream.geometry.space import Array
-from fishstream.system.vector import Value, View, loop, routine, when
+from fishstream.system.vector import Value, View, loop, routine, scratch
+
+WRAP_SHARE = 16  # this part of the columns is repeated at each end, since the paths are closed
+MOST_COST = 30.0  # above a column's cheapest; it keeps products within float32
+LEAST_PROBABILITY = 1e-12  # of any row, so that strong evidence can always make a path jump
 
 
-def cheapest_path(costs: Array, step_cost: float) -> Array:
-    """A row for each column. Each row of change from one column to the next costs `step_cost`."""
-    totals = np.array(costs.T, np.float32, order="C")
-    origins = np.indices(totals.shape, np.int64)[1]
-    path = np.empty(len(totals), np.int64)
-    _add_up(totals, float(step_cost), origins)
-    path[-1] = totals[-1].argmin()
-    _walk_back(origins, path)
-    return path
+def path_probabilities(costs: Array, step_cost: float) -> Array:
+    """For each column, the probability that a closed path crosses it in each row.
+
+    Costs are negative log probabilities. Each row of change between columns costs `step_cost`.
+    """
+    wrap = costs.shape[1] // WRAP_SHARE
+    excess = np.minimum(costs - costs.min(axis=0), MOST_COST)
+    likelihoods = np.pad(np.exp(-excess.T, dtype=np.float32), ((wrap, wrap), (0, 0)), "wrap")
+    forward, backward = np.ones((2, *likelihoods.shape), np.float32)
+    decay = float(np.exp(-step_cost))
+    _pass_messages(np.ascontiguousarray(likelihoods), decay, forward)
+    _pass_messages(np.ascontiguousarray(likelihoods[::-1]), decay, backward)
+    joint = (forward.astype(np.float64) * likelihoods * backward[::-1])[wrap:-wrap].T
+    return np.asarray(joint / joint.sum(axis=0), np.float32)
 
 
 @routine
-def _add_up(totals: View, step_cost: Value, origins: View) -> None:
-    """Add the cost of the best way to each place, and note its row in the column before."""
-    columns, rows = totals.shape
+def _pass_messages(likelihoods: View, decay: Value, messages: View) -> None:
+    """Each column's message is what all columns before it say of its rows."""
+    columns, rows = likelihoods.shape
+    total = scratch(1)
     for column in loop(columns, 1):
-        ways, came_from = totals[column - 1], origins[column]
-        for step in (1, -1):  # a cheap way spreads down the column, then up
+        message = messages[column]
+        total[0] = 0
+        for row in loop(rows):
+            message[row] = messages[column - 1, row] * likelihoods[column - 1, row]
+            total[0] += message[row]
+        for step in (1, -1):  # a recursive filter, down the column and then up
             for count in loop(rows, 1):
                 row = count if step > 0 else rows - 1 - count
-                with when(ways[row - step] + step_cost < ways[row]):
-                    ways[row], came_from[row] = ways[row - step] + step_cost, came_from[row - step]
+                message[row] += decay * message[row - step]
         for row in loop(rows):
-            totals[column, row] += ways[row]
-
-
-@routine
-def _walk_back(origins: View, path: View) -> None:
-    for count in loop(path.shape[0], 1):
-        column = path.shape[0] - count
-        path[column - 1] = origins[column, path[column]]
+            message[row] = message[row] / total[0] + LEAST_PROBABILITY
