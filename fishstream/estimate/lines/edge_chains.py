@@ -22,6 +22,7 @@ SHORTEST_PIECE = 12
 WIDEST_GAP = 48.0
 JOIN_TURN = 10.0
 JOIN_OFFSET = 1.2
+BAND_ENDS = 256  # ends that are compared with their neighbours at once
 # A corner is a turn of this many degrees between the pixels this far before and after it.
 CORNER_TURN = 14.0
 CORNER_SPAN = 3
@@ -111,18 +112,33 @@ def _continuations(pieces: list[Floats]) -> dict[int, int]:
     behind = np.concatenate([piece[[SHORTEST_PIECE - 1, -SHORTEST_PIECE]] for piece in pieces])
     headings = tips - behind
     headings /= np.maximum(np.linalg.norm(headings, axis=1, keepdims=True), 1e-9)
-    matcher = cv2.BFMatcher(cv2.NORM_L2)
-    neighbours = matcher.radiusMatch(tips.astype(np.float32), tips.astype(np.float32), WIDEST_GAP)
-    pairs = [(match.queryIdx, match.trainIdx) for matches in neighbours for match in matches]
-    here, there = np.array(pairs).T
+    here, there = _facing_pairs(tips, headings)
     gaps = tips[there] - tips[here]
     course = (headings[here] - headings[there]) / 2
     in_line = np.linalg.norm(course, axis=1) > np.cos(np.radians(JOIN_TURN / 2))
     in_line &= (gaps * course).sum(axis=1) > 0
     in_line &= np.abs(gaps[:, 0] * course[:, 1] - gaps[:, 1] * course[:, 0]) < JOIN_OFFSET
-    # Matches come nearest first, so in reverse the nearest is the one that stays.
-    nearest = dict(zip(here[in_line][::-1].tolist(), there[in_line][::-1].tolist(), strict=True))
+    # The farthest come first, so the nearest is the one that stays.
+    order = np.flatnonzero(in_line)[np.argsort(-np.linalg.norm(gaps[in_line], axis=1))]
+    nearest = dict(zip(here[order].tolist(), there[order].tolist(), strict=True))
     return {end: other for end, other in nearest.items() if nearest.get(other) == end}
+
+
+def _facing_pairs(tips: Floats, headings: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The indexes of all ends that are near each other and point roughly opposite ways."""
+    order = np.argsort(tips[:, 1])
+    places, ways = tips[order].astype(np.float32), headings[order].astype(np.float32)
+    pairs = []
+    for first in range(0, len(order), BAND_ENDS):
+        band = slice(first, first + BAND_ENDS)
+        rows = np.add(places[band][[0, -1], 1], (-WIDEST_GAP, WIDEST_GAP))
+        low, high = np.searchsorted(places[:, 1], rows)
+        is_facing = ways[band] @ ways[low:high].T < -np.cos(np.radians(JOIN_TURN + 1))
+        is_facing &= np.abs(places[band, :1] - places[low:high, 0]) < WIDEST_GAP
+        pairs.append(np.add(np.argwhere(is_facing), (first, low)))
+    here, there = order[np.concatenate(pairs)].T
+    is_near = np.linalg.norm(tips[there] - tips[here], axis=1) < WIDEST_GAP
+    return here[is_near], there[is_near]
 
 
 def _walk(edges: NDArray[np.uint8]) -> tuple[NDArray[np.int32], NDArray[np.bool_]]:
@@ -131,8 +147,13 @@ def _walk(edges: NDArray[np.uint8]) -> tuple[NDArray[np.int32], NDArray[np.bool_
     long = [contour for contour in contours if len(contour) >= SHORTEST_PIECE]
     pixels = np.concatenate([np.empty((0, 1, 2), np.int32), *long]).reshape(-1, 2)
     # A contour goes along a thin line and comes back, so only first visits are kept.
-    firsts = np.unique(pixels[:, 1] * edges.shape[1] + pixels[:, 0], return_index=True)[1]
-    pixels = pixels[np.sort(firsts)]
+    places, visits = (
+        pixels[:, 1] * edges.shape[1] + pixels[:, 0],
+        np.arange(len(pixels), dtype="i4"),
+    )
+    firsts = np.full(edges.size, len(pixels), np.int32)
+    np.minimum.at(firsts, places, visits)
+    pixels = pixels[firsts[places] == visits]
     return pixels, np.abs(np.diff(pixels, axis=0, prepend=pixels[:1])).max(axis=1) == 1
 
 
