@@ -7,8 +7,8 @@ from functools import cached_property
 
 from fishstream.estimate.curve import QUARTER_TURN, SEAM_SCALE_ERROR, CurveEstimate, prior
 from fishstream.estimate.layout.guess import FoundLayout, against_tag, best_layout, in_lens_order
+from fishstream.estimate.layout.mount import likely_mount
 from fishstream.estimate.layout.readings import BENT_LINES, Reading, all_readings
-from fishstream.estimate.layout.up import likely_mount
 from fishstream.estimate.lines.curve_fit import Edges, fit_curve, is_trusted
 from fishstream.estimate.lines.edge_chains import trace_chains
 from fishstream.estimate.lines.straight_edges import FovEstimate, circle_of, fov_from_edges
@@ -129,7 +129,7 @@ class Survey:
     def likely_mount(self, lens: Lens) -> str | None:
         circle = Circle(lens.center_pixels(self.size), lens.radius_pixels(self.size))
         smalls = (small_mean([picture]) for picture in self.pictures)
-        return likely_mount(around_circle(small, self.size, circle) for small in smalls)
+        return likely_mount([around_circle(small, self.size, circle) for small in smalls])
 
     def table(self, circle: Circle) -> Table:
         """A circle as a profile holds it."""

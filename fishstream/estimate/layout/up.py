@@ -18,8 +18,6 @@ UPS = {
     "ahead": (0, 0, 1),
     "behind": (0, 0, -1),
 }
-MOUNT_UPS = {"wall": "top", "ceiling": "behind", "floor": "ahead"}
-LEAST_LEAD = 0.2  # of a likely mount over the next, in the logarithm of a chance
 
 
 def up_network(layer: Layer, planes: Any) -> Any:
@@ -51,10 +49,3 @@ def up_scores(views: Iterable[Array]) -> dict[str, float]:
     ]
     mean = np.mean(answers, axis=(0, 1))
     return dict(zip(UPS, (mean - np.logaddexp.reduce(mean)).tolist(), strict=True))
-
-
-def likely_mount(views: Iterable[Array]) -> str | None:
-    """None where the scene does not tell."""
-    scores = up_scores(views)
-    *_, (second, _), (best, mount) = sorted((scores[up], name) for name, up in MOUNT_UPS.items())
-    return mount if best - second > LEAST_LEAD else None
