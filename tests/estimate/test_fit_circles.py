@@ -1,6 +1,7 @@
 import cv2
 import numpy as np
 import pytest
+from support import worlds
 from support.fit_pictures import (
     as_jpeg,
     assert_close,
@@ -11,6 +12,7 @@ from support.fit_pictures import (
     scenery,
     with_noise,
 )
+from support.rigs import Rig
 
 from fishstream.estimate.reduced import small_mean
 from fishstream.estimate.rim.circles import Circle, find_circle
@@ -134,6 +136,14 @@ def test_a_dark_side_of_the_scene_is_inside_the_circle(light, black):
     scene = lens_picture(SIZE, circle) * lighting[..., None] + black
     found = find_circle([with_noise(cv2.GaussianBlur(scene, (0, 0), 4), 1)])
     assert_close(found, circle, 0.02 * circle.radius[0])
+
+
+def test_the_lit_part_of_a_room_is_not_taken_for_a_squeezed_circle():
+    room = Rig(lenses=1, fill=0.9, vignetting=0.7, supersampling=1).photograph(worlds.room())
+    rows, columns = np.indices(room.shape[:2]) / len(room)
+    lighting = np.where(columns > 0.22 + 0.4 * abs(rows - 0.5), 1, 0.03)
+    picture = with_noise(cv2.GaussianBlur(room * lighting[..., None] + 15, (0, 0), 3), 1)
+    assert_close(find_circle([picture]), round_circle(255.5, 255.5, 230.4), 7)
 
 
 def test_a_rough_circle_is_centred_on_a_soft_rim_that_is_brighter_on_one_side():

@@ -43,7 +43,7 @@ def test_bright_blobs_are_lights_and_dark_ones_are_not():
 
 
 def test_only_a_level_camera_has_the_horizon_across_its_middle():
-    horizons = {mount: mount_cues(view(worlds.street(), mount)).horizon for mount in PITCHES}
+    horizons = {mount: mount_cues(view(worlds.room(), mount)).horizon for mount in PITCHES}
     assert horizons["wall"] > max(horizons["ceiling"], horizons["floor"]) + 0.3
 
 

@@ -12,6 +12,7 @@ from fishstream.estimate.rim.refine import center_on_soft_rim, refine_circle
 __all__ = ["Circle", "circles_of", "find_circle", "find_circle_pair"]
 
 MOST_BLUR = 0.035  # of a rim that is called clear, in radii
+DOUBTFUL_BLUR = 0.025  # above which a part of the scene may have been taken for the surround
 # Lifting the shadows moves any rim out a little. A circle that grows more has taken in dark scene.
 LEAST_GROWTH = 0.015
 
@@ -32,26 +33,25 @@ def find_circle_pair(pictures: Pictures, stacked: bool) -> tuple[Circle | None, 
 
 def circles_of(discs: Discs) -> tuple[Circle | None, ...]:
     """Each disc, moved onto its rim, and to a fraction of a pixel if that is sharp."""
-    cropped = discs.inside.cropped
-    found = [_on_rim(discs, rough) for rough in discs.circles]
-    if discs.blur >= MOST_BLUR and (lifted := discs.inside.with_shadows_lifted(discs)):
-        for index, rough in enumerate(lifted.circles):
-            near = lifted.inside.snapped(rough, _others(lifted, rough))
-            # The lit half of a rim is enough to make a wrong circle look sharp.
-            may_yield = not found[index].is_clear or lifted.blur < MOST_BLUR
-            if may_yield and _takes_in_a_dark_side(near, found[index]):
-                found[index] = replace(near, is_clear=False)
-    circles: list[Circle | None] = [cropped.in_frame(circle) for circle in found]
+    lifted = discs.inside.with_shadows_lifted(discs) if discs.blur > DOUBTFUL_BLUR else None
+    found = (_on_rim(discs, lifted, index) for index in range(len(discs.circles)))
+    circles: list[Circle | None] = [discs.inside.cropped.in_frame(circle) for circle in found]
     if discs.covered is not None:
         circles.insert(discs.covered, None)
     return tuple(circles)
 
 
-def _on_rim(discs: Discs, rough: Circle) -> Circle:
+def _on_rim(discs: Discs, lifted: Discs | None, index: int) -> Circle:
     cropped = discs.inside.cropped
-    others = _others(discs, rough)
-    near = discs.inside.snapped(rough, others)
-    if sharp := refine_circle(cropped.pictures, near, others):
+    others = _others(discs, index)
+    near = discs.inside.snapped(discs.circles[index], others)
+    sharp = refine_circle(cropped.pictures, near, others)
+    # The lit half of a rim is enough to make a wrong circle look sharp.
+    if lifted and (not sharp or lifted.blur < MOST_BLUR):
+        wider = lifted.inside.snapped(lifted.circles[index], _others(lifted, index))
+        if _takes_in_a_dark_side(wider, sharp or near):
+            return replace(wider, is_clear=False)
+    if sharp:
         return sharp
     if discs.blur < MOST_BLUR:
         return center_on_soft_rim(cropped.mean, cropped.box.size, near, others)
@@ -65,5 +65,5 @@ def _takes_in_a_dark_side(lifted: Circle, first: Circle) -> bool:
     return growth > LEAST_GROWTH * mean_radius(first) and shift > growth / 2
 
 
-def _others(discs: Discs, circle: Circle) -> list[Circle]:
-    return [other for other in discs.circles if other is not circle]
+def _others(discs: Discs, index: int) -> list[Circle]:
+    return [*discs.circles[:index], *discs.circles[index + 1 :]]
