@@ -12,7 +12,6 @@ from fishstream.estimate.rim.refine import center_on_soft_rim, refine_circle
 __all__ = ["Circle", "circles_of", "find_circle", "find_circle_pair"]
 
 MOST_BLUR = 0.035  # of a rim that is called clear, in radii
-DOUBTFUL_BLUR = 0.025  # above which a part of the scene may have been taken for the surround
 # Lifting the shadows moves any rim out a little. A circle that grows more has taken in dark scene.
 LEAST_GROWTH = 0.015
 
@@ -33,12 +32,18 @@ def find_circle_pair(pictures: Pictures, stacked: bool) -> tuple[Circle | None, 
 
 def circles_of(discs: Discs) -> tuple[Circle | None, ...]:
     """Each disc, moved onto its rim, and to a fraction of a pixel if that is sharp."""
-    lifted = discs.inside.with_shadows_lifted(discs) if discs.blur > DOUBTFUL_BLUR else None
+    lifted = discs.inside.with_shadows_lifted(discs) if _may_lack_a_side(discs) else None
     found = (_on_rim(discs, lifted, index) for index in range(len(discs.circles)))
     circles: list[Circle | None] = [discs.inside.cropped.in_frame(circle) for circle in found]
     if discs.covered is not None:
         circles.insert(discs.covered, None)
     return tuple(circles)
+
+
+def _may_lack_a_side(discs: Discs) -> bool:
+    """What is left of a circle without its dark side is blurred, or passes for an ellipse."""
+    wide, high = discs.circles[0].radius
+    return discs.blur >= MOST_BLUR or (len(discs.circles) == 1 and wide != high)
 
 
 def _on_rim(discs: Discs, lifted: Discs | None, index: int) -> Circle:
