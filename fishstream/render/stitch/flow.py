@@ -45,7 +45,7 @@ RIM_LENGTH = 161  # longer than the fit's, as the edge of a near thing may run a
 
 JUDGED_BLUR = 2.0  # cells; wider than the flow's own detail, so that a chance match stays weak
 # In each pair, the first value counts for nothing and the second counts fully.
-MATCHING = (0.45, 0.65)  # the correlation of detail; unrelated things can be bent to reach 0.5
+MATCHING = (0.4, 0.6)  # the correlation of slopes; unrelated things can be bent to reach 0.4
 AGREEING = (0.3, 0.12)  # the mean of `log_difference`
 TEXTURED = (0.05, 0.2)  # the power of detail in the plainer lens
 # Degrees from the seam. Further out one lens is shown nearly alone, and the other sees its barrel.
@@ -135,12 +135,16 @@ def _judged(details: tuple[Array, Array], greys: tuple[Array, Array]) -> _Match:
     """From fine details and coarse greys, both moved to meet."""
     front, back = details
     shared = (front * back != 0).astype(np.float32)
-    front_power, back_power = (_local_mean(each * each * shared) for each in details)
-    likeness = _local_mean(front * back) / ((front_power + back_power) / 2 + FAINT_POWER)
+    powers = [_local_mean(each * each * shared) for each in details]
+    # Only slopes across the seam can confirm a shift across it.
+    scale = inside(shared, EDGE_ROWS) / 4
+    front, back = (cv2.Sobel(each, cv2.CV_32F, 0, 1) * scale for each in details)
+    slope_power = _local_mean(front * front + back * back) / 2
+    likeness = _local_mean(front * back) / (slope_power + FAINT_POWER)
     shared = np.floor(cv2.resize(shared, greys[0].shape[::-1], interpolation=cv2.INTER_AREA))
     difference = _local_mean(log_difference(*greys, shared)) / (_local_mean(shared) + TINY)
     agreement = ramp(difference, AGREEING)
-    texture = ramp(np.minimum(front_power, back_power), TEXTURED)
+    texture = ramp(np.minimum(*powers), TEXTURED)
     confidence = agreement * ramp(likeness, MATCHING)
     confidence *= np.sqrt(confidence.mean(axis=0))  # a chance match seldom spans the belt
     return _Match(texture, agreement, confidence)

@@ -10,7 +10,7 @@ from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
 from fishstream.render.stitch import route
-from fishstream.render.stitch.belt import TINY, Belt, Sight, inside, smoothed_around
+from fishstream.render.stitch.belt import TINY, Belt, Sight, inside, ramp, smoothed_around
 from fishstream.render.stitch.changes import Bend
 from fishstream.render.stitch.flow import CELLS, SEARCHED, FlowFinder
 from fishstream.render.stitch.mesh import Mesh
@@ -23,7 +23,9 @@ LEAST_OVERLAP = 4.0  # degrees
 BENT = Belt(CELLS.step, reach=14.0)  # where the flow is carried on and fades out
 FADE_PER_SHIFT, SHORTEST_FADE = 6.0, 2.0  # degrees
 EVEN_DEGREES = 6.0  # along the seam
-UNSEEN_DOUBLING = 0.035  # lenses that differ less than this everywhere are left alone
+# Lenses that differ less than the first everywhere are left alone. The bend grows until the
+# second, so that noise cannot switch it on and off.
+VISIBLE_DOUBLING = (0.035, 0.05)
 LEAST_SHIFT = 0.04  # degrees; less is not worth the softening
 SCATTER_WEIGHT = 3.0  # a shift is halved where its square is this many times its variance
 
@@ -64,9 +66,11 @@ class Parallax:
             belts = np.clip(np.nan_to_num(belts), 0, 255)
         front, back = small = [_halved(belt) for belt in belts]
         shared = self._masks[0] * self._masks[1]
-        if route.worst_doubling(front, back, shared, self._middle) < UNSEEN_DOUBLING:
+        doubling = route.worst_doubling(front, back, shared, self._middle)
+        need = ramp(np.asarray(doubling), VISIBLE_DOUBLING)
+        if not need:
             return Flow(*(np.zeros((*belt.shape, 2), np.float32) for belt in (BENT, route.BELT)))
-        shift = _faded(self._finder.find(list(belts)))
+        shift = _faded(need * self._finder.find(list(belts)))
         return Flow(shift, self._route(small, shift))
 
     def _route(self, belts: list[Array], shift: Array) -> Array:

@@ -22,7 +22,10 @@ SECTOR_COLUMNS = 16
 CHANCE = 0.07  # noise alone scores this well, and must move nothing
 # In units of the score: the cost of each row of shift, and of each row of change between sectors.
 SHIFT_COST, CHANGE_COST = 0.001, 0.007
-TEMPERATURE = 0.007  # paths whose costs differ by less than this are averaged
+# An edge that crosses the seam matches at every shift, and noise would choose among them. So each
+# shift also costs a share of the sector's mean score, and more in the direction that is rare.
+AMBIGUITY_COSTS = np.maximum(-0.008 * SHIFTS, 0.04 * SHIFTS)
+TEMPERATURE = 0.014  # paths whose costs differ by less than this are averaged
 SMOOTHING = 0.5  # sectors
 NOISE_VARIANCE = 2.0  # in levels of 255, squared
 
@@ -31,6 +34,7 @@ def sweep(greys: list[Array], details: list[Array], masks: list[Array], places: 
     """For pairs of belts: how many rows further on the back lens sees, at so many places."""
     scores = _detail_scores(*details) * _level_correlations(greys, masks).clip(0, 1)
     costs = SHIFT_COST * np.abs(SHIFTS[:, None]) - np.maximum(scores, CHANCE)
+    costs += np.outer(AMBIGUITY_COSTS, scores.mean(axis=0).clip(0))
     probabilities = path_probabilities(costs / TEMPERATURE, CHANGE_COST / TEMPERATURE)
     expected = smoothed_around((SHIFTS @ probabilities).astype(np.float32), SMOOTHING)
     return cv2.resize(expected[None], (places, 1))
