@@ -29,7 +29,9 @@ def inside_network(layer: Layer, planes: Any) -> Any:
 
 def chance_inside(picture: Array) -> Array:
     """A square grid over the whole picture, from 0 to 1: the mean over its four mirror images."""
-    paler = np.maximum(picture, LEAST_CHANNEL * picture.max(axis=2, keepdims=True))
+    blue, green, red = np.moveaxis(picture, 2, 0)
+    brightest = np.maximum(np.maximum(blue, green), red)  # many times faster than max(axis=2)
+    paler = np.maximum(picture, LEAST_CHANNEL * brightest[..., None])
     planes = network_input(paler, SIDE)
     mirrors = [(), (-1,), (-2,), (-1, -2)]
     mirrored = np.stack([np.flip(planes, axes) for axes in mirrors])
