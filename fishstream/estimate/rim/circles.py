@@ -32,26 +32,31 @@ def find_circle_pair(pictures: Pictures, stacked: bool) -> tuple[Circle | None, 
 
 def circles_of(discs: Discs) -> tuple[Circle | None, ...]:
     """Each disc, moved onto its rim, and to a fraction of a pixel if that is sharp."""
-    cropped = discs.inside.cropped
-    found = [_on_rim(discs, rough) for rough in discs.circles]
-    if discs.blur >= MOST_BLUR and (lifted := discs.inside.with_shadows_lifted(discs)):
-        for index, rough in enumerate(lifted.circles):
-            near = lifted.inside.snapped(rough, _others(lifted, rough))
-            # The lit half of a rim is enough to make a wrong circle look sharp.
-            may_yield = not found[index].is_clear or lifted.blur < MOST_BLUR
-            if may_yield and _takes_in_a_dark_side(near, found[index]):
-                found[index] = replace(near, is_clear=False)
-    circles: list[Circle | None] = [cropped.in_frame(circle) for circle in found]
+    lifted = discs.inside.with_shadows_lifted(discs) if _may_lack_a_side(discs) else None
+    found = (_on_rim(discs, lifted, index) for index in range(len(discs.circles)))
+    circles: list[Circle | None] = [discs.inside.cropped.in_frame(circle) for circle in found]
     if discs.covered is not None:
         circles.insert(discs.covered, None)
     return tuple(circles)
 
 
-def _on_rim(discs: Discs, rough: Circle) -> Circle:
+def _may_lack_a_side(discs: Discs) -> bool:
+    """What is left of a circle without its dark side is blurred, or passes for an ellipse."""
+    wide, high = discs.circles[0].radius
+    return discs.blur >= MOST_BLUR or (len(discs.circles) == 1 and wide != high)
+
+
+def _on_rim(discs: Discs, lifted: Discs | None, index: int) -> Circle:
     cropped = discs.inside.cropped
-    others = _others(discs, rough)
-    near = discs.inside.snapped(rough, others)
-    if sharp := refine_circle(cropped.pictures, near, others):
+    others = _others(discs, index)
+    near = discs.inside.snapped(discs.circles[index], others)
+    sharp = refine_circle(cropped.pictures, near, others)
+    # The lit half of a rim is enough to make a wrong circle look sharp.
+    if lifted and (not sharp or lifted.blur < MOST_BLUR):
+        wider = lifted.inside.snapped(lifted.circles[index], _others(lifted, index))
+        if _takes_in_a_dark_side(wider, sharp or near):
+            return replace(wider, is_clear=False)
+    if sharp:
         return sharp
     if discs.blur < MOST_BLUR:
         return center_on_soft_rim(cropped.mean, cropped.box.size, near, others)
@@ -65,5 +70,5 @@ def _takes_in_a_dark_side(lifted: Circle, first: Circle) -> bool:
     return growth > LEAST_GROWTH * mean_radius(first) and shift > growth / 2
 
 
-def _others(discs: Discs, circle: Circle) -> list[Circle]:
-    return [other for other in discs.circles if other is not circle]
+def _others(discs: Discs, index: int) -> list[Circle]:
+    return [*discs.circles[:index], *discs.circles[index + 1 :]]
