@@ -1,6 +1,7 @@
 """The work of `fishstream calibrate`: read pictures of a chessboard, and save the fitted lens.
 
-The corner detection and the solver are in `estimate/board/`.
+The corner detection and the solver are in `estimate/board_detection.py` and
+`estimate/board_calibration.py`.
 """
 
 import io
@@ -18,9 +19,9 @@ import cv2
 import numpy as np
 
 from fishstream.errors import FishstreamError, UsageError, reason
-from fishstream.estimate.board.calibrate import MODEL, Calibrated, calibrate
-from fishstream.estimate.board.drawing import PRINT_DPI, draw_board, draw_report
-from fishstream.estimate.board.views import Dropped, Survey
+from fishstream.estimate.board_calibration import CALIBRATED_MODEL, BoardCalibration, calibrate
+from fishstream.estimate.board_detection import BoardCollector, DroppedView
+from fishstream.estimate.board_plots import PRINT_DPI, draw_board, draw_report
 from fishstream.frames import Frame
 from fishstream.geometry.camera import LAYOUTS
 from fishstream.geometry.space import Array, Size
@@ -65,7 +66,7 @@ def calibrate_files(
     board: Size,
     outputs: CalibrationOutputs,
     progress: Callable[[int, int | None], None],
-) -> Calibrated:
+) -> BoardCalibration:
     """Calibrate a lens from stills, folders or videos, and write the requested outputs.
 
     `board` counts the inner corners. `progress` gets the number of pictures done and expected.
@@ -97,7 +98,7 @@ def parse_board(text: str) -> Size:
     return columns, rows
 
 
-def _log_dropped(dropped: Sequence[Dropped]) -> None:
+def _log_dropped(dropped: Sequence[DroppedView]) -> None:
     """Log the pictures that were not used, with one line for each cause."""
     names = defaultdict(list)
     for name, cause in dropped:
@@ -127,9 +128,9 @@ def list_inputs(inputs: Sequence[Path]) -> list[Path]:
 
 def find_boards(
     files: Sequence[Path], board: Size, progress: Callable[[int, int | None], None]
-) -> Survey:
+) -> BoardCollector:
     """Search the files for the board. An unreadable file is dropped, unless all are unreadable."""
-    survey = Survey(board)
+    survey = BoardCollector(board)
     failures = []
     done, expected = 0, len(files)
     for path in files:
@@ -144,7 +145,7 @@ def find_boards(
                     progress(done, expected)
         except FishstreamError as error:
             failures.append(error)
-            survey.dropped.append(Dropped(str(path), str(error)))
+            survey.dropped.append(DroppedView(str(path), str(error)))
     if failures and not done:
         raise failures[0]
     return survey
@@ -185,7 +186,7 @@ def choose_format(path: Path, requested: str | None) -> str:
     raise UsageError(f"the output {path} must end in one of {' '.join(suffixes)}")
 
 
-def save_calibration(result: Calibrated, path: Path, lens_format: str) -> None:
+def save_calibration(result: BoardCalibration, path: Path, lens_format: str) -> None:
     """Write the lens in one of `LENS_FORMATS`. The file is replaced atomically."""
     if lens_format == "profile":
         content = format_profile(_to_profile(result)).encode()
@@ -197,14 +198,14 @@ def save_calibration(result: Calibrated, path: Path, lens_format: str) -> None:
         temporary.write_bytes(content)
 
 
-def summarize_calibration(result: Calibrated) -> dict[str, Any]:
+def summarize_calibration(result: BoardCalibration) -> dict[str, Any]:
     """Return the figures that `--json` prints."""
     return {
         "rms": result.solution.rms,
         "focal": result.solution.focal,
         "center": result.solution.center,
         "views": len(result.names),
-        "model": MODEL,
+        "model": CALIBRATED_MODEL,
         "coefficients": result.coefficients,
         "size": result.size,
         "fov": result.lens.fov,
@@ -213,7 +214,7 @@ def summarize_calibration(result: Calibrated) -> dict[str, Any]:
     }
 
 
-def _to_profile(result: Calibrated) -> Profile:
+def _to_profile(result: BoardCalibration) -> Profile:
     top = {
         "description": f"Calibrated from {len(result.names)} views to {result.solution.rms:.3f} px",
         "layout": "fisheye",
@@ -223,12 +224,12 @@ def _to_profile(result: Calibrated) -> Profile:
     return Profile(top, (lens_table(result.lens),))
 
 
-def _camera_matrix(result: Calibrated) -> Array:
+def _camera_matrix(result: BoardCalibration) -> Array:
     (fx, fy), (cx, cy) = result.solution.focal, result.solution.center
     return np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
 
 
-def _format_opencv(result: Calibrated, suffix: str) -> bytes:
+def _format_opencv(result: BoardCalibration, suffix: str) -> bytes:
     """Return the content of an OpenCV FileStorage file, or of a NumPy archive."""
     matrix, coefficients = _camera_matrix(result), np.reshape(result.coefficients, (-1, 1))
     if suffix == ".npz":
@@ -244,7 +245,7 @@ def _format_opencv(result: Calibrated, suffix: str) -> bytes:
     return storage.releaseAndGetString().encode()
 
 
-def _format_ros(result: Calibrated) -> str:
+def _format_ros(result: BoardCalibration) -> str:
     """Return the YAML of a ROS `camera_info`."""
     import yaml
 

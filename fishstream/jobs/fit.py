@@ -10,12 +10,12 @@ import cv2
 
 from fishstream.config import ConvertConfig
 from fishstream.errors import UsageError
-from fishstream.estimate.curve import CurveEstimate, curved, recentred
-from fishstream.estimate.diagram import proof_picture
-from fishstream.estimate.findings import Findings
-from fishstream.estimate.lines.straight_edges import fov_from_edges
-from fishstream.estimate.survey import Survey
-from fishstream.estimate.turning.calibrate import SelfCalibration
+from fishstream.estimate.edge_fov import fov_from_edges
+from fishstream.estimate.fit_diagram import proof_picture
+from fishstream.estimate.lens_curve import CurveEstimate, curved, recentred
+from fishstream.estimate.probe import FrameProbe
+from fishstream.estimate.result import EstimationResult
+from fishstream.estimate.self_calibration import SelfCalibration
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import Lens
 from fishstream.jobs.plan import Plan, Planner, announce
@@ -47,14 +47,14 @@ def fit_source(
     plan = planner.plan()
     camera, findings = plan.settings.camera, plan.findings
     if camera.layout in LONE_LAYOUTS:
-        camera, findings = _lone_lenses(plan, planner.survey, turning)
+        camera, findings = _lone_lenses(plan, planner.probe, turning)
     elif turning.is_found and findings.curve is None:
         log.warning("the curve that the camera's turning shows would open the seam; it is not used")
     if findings.is_warning:
         announce(plan, source)
 
     if picture:
-        write_still(picture, proof_picture(planner.survey.pictures, plan.start, camera))
+        write_still(picture, proof_picture(planner.probe.pictures, plan.start, camera))
     save_profile(_profile(plan, camera), output)
     return findings.summary(camera, source.info.size)
 
@@ -66,7 +66,7 @@ class _TurningCamera:
         self._source = source
         self.is_found = False
 
-    def curve(self, camera: Camera, survey: Survey) -> CurveEstimate | None:
+    def curve(self, camera: Camera, probe: FrameProbe) -> CurveEstimate | None:
         info = self._source.info
         if info.kind != "video":
             return None
@@ -78,7 +78,7 @@ class _TurningCamera:
                     calibration.add(grey, float(frame.time))
                     if calibration.has_enough:
                         break
-        result = calibration.result(survey.edges(camera.lenses))
+        result = calibration.result(probe.edges(camera.lenses))
         if isinstance(result, str):
             is_cut = (info.duration or 0) > LONGEST_READ
             part = f"in the first {LONGEST_READ} s, " if is_cut else ""
@@ -88,20 +88,22 @@ class _TurningCamera:
         return result
 
 
-def _lone_lenses(plan: Plan, survey: Survey, turning: _TurningCamera) -> tuple[Camera, Findings]:
+def _lone_lenses(
+    plan: Plan, probe: FrameProbe, turning: _TurningCamera
+) -> tuple[Camera, EstimationResult]:
     """Improves on `convert` for lenses without a seam, by reading more of the source."""
     camera, findings, origins = plan.settings.camera, plan.findings, plan.origins.lenses
     lacks_fov = camera.layout == "fisheye" and findings.is_fov_assumed and not findings.curve
     if lacks_fov:
         # Any estimate will do here, since its margin is printed and the profile can be edited.
-        findings = replace(findings, fov=fov_from_edges(survey.pictures, camera.lenses[0]))
+        findings = replace(findings, fov=fov_from_edges(probe.pictures, camera.lenses[0]))
         if findings.fov:
             camera = replace(camera, lenses=(camera.lenses[0].with_fov(findings.fov.fov),))
 
     start = camera
-    if findings.curve and (first := survey.fov_from_edges(plan.start.lenses[0])):
+    if findings.curve and (first := probe.fov_from_edges(plan.start.lenses[0])):
         start = replace(camera, lenses=(plan.start.lenses[0].with_fov(first.fov),))
-    if findings.is_model_assumed and (curve := turning.curve(start, survey)):
+    if findings.is_model_assumed and (curve := turning.curve(start, probe)):
         lenses = (_calibrated(lens, curve, i, origins[i]) for i, lens in enumerate(start.lenses))
         return replace(camera, lenses=tuple(lenses)), replace(findings, fov=None, curve=curve)
     if lacks_fov and findings.fov is None:

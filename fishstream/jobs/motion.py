@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 from fishstream import pipeline
 from fishstream.errors import UsageError
-from fishstream.estimate.pair.upright import roll_scores
-from fishstream.estimate.reduced import small_mean
+from fishstream.estimate.orientation import roll_scores
+from fishstream.estimate.pictures import small_mean
 from fishstream.geometry.camera import NO_MARGINS, Camera
 from fishstream.geometry.space import rotation
 from fishstream.media.pixels import to_bgr8

@@ -12,14 +12,13 @@ import numpy as np
 
 from fishstream.config import ConvertConfig
 from fishstream.errors import UsageError
-from fishstream.estimate.curve import CurveEstimate, curved
-from fishstream.estimate.findings import Findings
-from fishstream.estimate.layout.readings import Reading
-from fishstream.estimate.origins import Origins, trace_origins
-from fishstream.estimate.pair.fit import PairFit, fit_pair
-from fishstream.estimate.pair.upright import turned_upright
-from fishstream.estimate.pair.vignetting import estimate_vignetting
-from fishstream.estimate.survey import CIRCLE_LAYOUTS, Survey, layout_by_shape
+from fishstream.estimate.layout_detection import Reading
+from fishstream.estimate.lens_curve import CurveEstimate, curved
+from fishstream.estimate.orientation import turned_upright
+from fishstream.estimate.pair_fit import PairFit, fit_pair
+from fishstream.estimate.probe import CIRCLE_LAYOUTS, FrameProbe, layout_by_shape
+from fishstream.estimate.result import EstimationResult, Origins, trace_origins
+from fishstream.estimate.vignetting import estimate_vignetting
 from fishstream.frames import LINEAR, Frame
 from fishstream.geometry.camera import LAYOUTS, TOP_BOTTOM, Camera
 from fishstream.media.pixels import to_bgr8
@@ -46,7 +45,7 @@ LAYOUT_KEYS = ("layout", "stacked", "swap_lenses", "refine", "margins", "padding
 @dataclass(frozen=True)
 class Plan:
     settings: Settings
-    findings: Findings
+    findings: EstimationResult
     origins: Origins
     start: Camera  # before two lenses were fitted to each other
     drops_an_eye: bool = False  # without being told to
@@ -73,9 +72,9 @@ def refit(frames: Sequence[Frame], settings: Settings) -> Settings:
     camera = settings.camera
     if camera.layout not in CIRCLE_LAYOUTS:
         return settings
-    survey = survey_of(frames)
+    probe = probe_frames(frames)
     stacked = camera.is_stacked
-    circles = [survey.table(each) for each in survey.circles(camera.layout, stacked) if each]
+    circles = [probe.table(each) for each in probe.circles(camera.layout, stacked) if each]
     lenses = list(camera.lenses)
     for index, lens in enumerate(lenses):
         low, high = camera.region(index)
@@ -88,18 +87,18 @@ def refit(frames: Sequence[Frame], settings: Settings) -> Settings:
     # The rims are the way back from lenses that were tuned far off.
     starts = dict.fromkeys([camera, on_rims])
     fits = [
-        fit_pair(survey.overlap, start, (set(), set()), survey.curve_from_edges) for start in starts
+        fit_pair(probe.overlap, start, (set(), set()), probe.curve_from_edges) for start in starts
     ]
     best = max(fits, key=lambda fit: fit.after)
     if not best.is_matched:
         return settings
-    vignetting = settings.vignetting and estimate_vignetting(survey.pictures, best.camera)
+    vignetting = settings.vignetting and estimate_vignetting(probe.pictures, best.camera)
     return replace(settings, camera=best.camera, vignetting=vignetting)
 
 
-def survey_of(frames: Sequence[Frame], pixel_aspect: float = 1.0) -> Survey:
+def probe_frames(frames: Sequence[Frame], pixel_aspect: float = 1.0) -> FrameProbe:
     alike = [frame for frame in frames if frame.size == frames[0].size]
-    return Survey([to_bgr8(_well_exposed(frame)) for frame in alike], pixel_aspect)
+    return FrameProbe([to_bgr8(_well_exposed(frame)) for frame in alike], pixel_aspect)
 
 
 def _well_exposed(frame: Frame) -> Frame:
@@ -127,7 +126,7 @@ class Planner:
         source: Source,
         request: ConvertConfig,
         defaults: Table | None = None,
-        find_curve: Callable[[Camera, Survey], CurveEstimate | None] = lambda *_: None,
+        find_curve: Callable[[Camera, FrameProbe], CurveEstimate | None] = lambda *_: None,
     ) -> None:
         """`find_curve` is asked for the curve of two lenses before their straight edges are."""
         self._find_curve = find_curve
@@ -142,8 +141,8 @@ class Planner:
         self._estimates = request.fit and self._top.get("refine", True)
 
     @cached_property
-    def survey(self) -> Survey:
-        return survey_of(self._source.samples(SAMPLES), self._info.pixel_aspect)
+    def probe(self) -> FrameProbe:
+        return probe_frames(self._source.samples(SAMPLES), self._info.pixel_aspect)
 
     def plan(self) -> Plan:
         shape, findings = self._layout()
@@ -193,7 +192,7 @@ class Planner:
         if self._is_recorded:
             settings = replace(settings, source_kind=self._info.kind)
         if layout == "dual-fisheye" and settings.match_exposure and not settings.vignetting:
-            vignetting = estimate_vignetting(self.survey.pictures, settings.camera)
+            vignetting = estimate_vignetting(self.probe.pictures, settings.camera)
             settings = replace(settings, vignetting=vignetting)
         origins = trace_origins(layers | {"estimate": estimate}, start, settings.camera)
         drops_an_eye = bool(start.stereo) and "eye" not in self._top
@@ -212,7 +211,7 @@ class Planner:
         """How two eyes are said to share the frame."""
         return None if self._top.get("stereo") == MONO else self._top.get("stereo")
 
-    def _layout(self) -> tuple[Table, Findings]:
+    def _layout(self) -> tuple[Table, EstimationResult]:
         """The layout, with how the frame is divided, and whether it was estimated."""
         width, height = self._info.size
         layout = self._top.get("layout")
@@ -226,13 +225,15 @@ class Planner:
         elif layout is None and (self._top.get("stacked") or len(self._stated.lenses) == 2):
             layout = "dual-fisheye"
         if layout is None and self._estimates:
-            found = self.survey.layout(self._is_possible)
+            found = self.probe.layout(self._is_possible)
             shape = {"layout": found.layout, "stacked": found.stacked}
             if found.stereo and not LAYOUTS[found.layout]:
                 shape["stereo"] = found.stereo
-            return shape, Findings(is_layout_estimated=True, alternatives=found.alternatives)
+            return shape, EstimationResult(
+                is_layout_estimated=True, alternatives=found.alternatives
+            )
         layout = layout or layout_by_shape(self._info.size, self._info.pixel_aspect, self._packing)
-        return {"layout": layout, "stacked": stacked}, Findings()
+        return {"layout": layout, "stacked": stacked}, EstimationResult()
 
     def _is_possible(self, reading: Reading) -> bool:
         """Whether it agrees with what is said of the eyes and the lenses."""
@@ -249,7 +250,7 @@ class Planner:
         if not (self._estimates and is_tagged) or camera.lenses or camera.layout == "gopro-max":
             return ()
         # The first frame is decoded anyway, and a check should not hold up the start.
-        return survey_of(self._source.samples(1), self._info.pixel_aspect).against_tag(camera)
+        return probe_frames(self._source.samples(1), self._info.pixel_aspect).against_tag(camera)
 
     def _circles(
         self, given: Profile, layout: str, stacked: bool
@@ -258,24 +259,24 @@ class Planner:
         is_missing = any(CIRCLE_KEYS - lens.keys() for lens in given.lenses)
         if not (self._estimates and is_missing and layout in CIRCLE_LAYOUTS):
             return (), (), ()
-        circles = self.survey.circles(layout, stacked and layout != "fisheye")
-        found = tuple(self.survey.table(circle) if circle else {} for circle in circles)
+        circles = self.probe.circles(layout, stacked and layout != "fisheye")
+        found = tuple(self.probe.table(circle) if circle else {} for circle in circles)
         edges = tuple(bool(circle and circle.is_clear) for circle in circles)
-        return found, (self.survey.fallback(layout, circles),), edges
+        return found, (self.probe.fallback(layout, circles),), edges
 
     def _lone_lens(
-        self, camera: Camera, given: Profile, findings: Findings
-    ) -> tuple[Table, Findings]:
+        self, camera: Camera, given: Profile, findings: EstimationResult
+    ) -> tuple[Table, EstimationResult]:
         """What straight edges say of a lens that nothing describes, if it beats the default."""
         is_described = given.lens(0).keys() & {"fov", "coefficients", *CIRCLE_KEYS}
         if camera.layout != "fisheye" or is_described or not self._estimates:
             return {}, findings
         [lens] = camera.lenses
-        if (estimate := self.survey.fov_from_edges(lens)) is None:
+        if (estimate := self.probe.fov_from_edges(lens)) is None:
             return {}, findings
         if findings.is_model_assumed:
             start = lens.with_fov(estimate.fov)
-            if curve := self.survey.lone_curve_from_edges(start, estimate.uncertainty):
+            if curve := self.probe.lone_curve_from_edges(start, estimate.uncertainty):
                 return lens_table(curved(start, curve.terms)), replace(findings, curve=curve)
         if estimate.overrules(lens.fov):
             return {"fov": estimate.fov}, replace(findings, fov=estimate)
@@ -284,20 +285,20 @@ class Planner:
     def _likely_mount(self, camera: Camera) -> str | None:
         if camera.layout not in AIMED_LAYOUTS or not self._request.fit:
             return None
-        return self.survey.likely_mount(camera.lenses[0])
+        return self.probe.likely_mount(camera.lenses[0])
 
     def _pair_curve(self, camera: Camera) -> CurveEstimate | None:
-        return self._find_curve(camera, self.survey) or self.survey.curve_from_edges(camera)
+        return self._find_curve(camera, self.probe) or self.probe.curve_from_edges(camera)
 
     def _fit_pair(self, start: Camera, flags: Profile, given: Profile) -> PairFit:
         # A model is a choice, whoever made it. Only flags fix numbers.
         fixed = [flags.lens(i).keys() | (given.lens(i).keys() & {"model"}) for i in range(2)]
         order = -1 if self._top.get("swap_lenses") else 1
-        pair = fit_pair(self.survey.overlap, start, tuple(fixed[::order]), self._pair_curve)
+        pair = fit_pair(self.probe.overlap, start, tuple(fixed[::order]), self._pair_curve)
         knows_up = start.mount != "wall" or any("roll" in lens for lens in given.lenses)
         if knows_up or not pair.is_matched:
             return pair
-        return pair._replace(camera=turned_upright(self.survey.pictures, pair.camera))
+        return pair._replace(camera=turned_upright(self.probe.pictures, pair.camera))
 
 
 def _without_mount(profile: Profile) -> Profile:

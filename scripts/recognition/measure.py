@@ -10,7 +10,7 @@ from collections import Counter
 import cv2
 import numpy as np
 
-from fishstream.estimate.layout.guess import find_layout
+from fishstream.estimate.layout_detection import find_layout
 
 from .chance import Chance
 from .frames import random_frame

@@ -14,9 +14,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from fishstream.estimate.layout import up
-from fishstream.estimate.network import ENLARGE
-from fishstream.estimate.rim import inside
+from fishstream.estimate import networks
 
 from .lessons import inside_lesson, up_lesson
 from .scenes import scene
@@ -28,7 +26,6 @@ LEARNING_RATE, WEIGHT_DECAY = 5e-3, 0.05
 
 
 class Course(NamedTuple):
-    module: object  # the weights are written beside it
     network: Callable
     widths: dict  # channels of each layer, by the name of its scale
     lesson: Callable
@@ -39,8 +36,7 @@ class Course(NamedTuple):
 
 COURSES = {
     "inside": Course(
-        inside,
-        inside.inside_network,
+        networks.inside_network,
         {"fine": 16, "quarter": 24, "eighth": 32, "whole": 48, "out": 1},
         inside_lesson,
         nn.functional.binary_cross_entropy_with_logits,
@@ -48,9 +44,8 @@ COURSES = {
         steps=11_000,
     ),
     "up": Course(
-        up,
-        up.up_network,
-        {"fine": 16, "quarter": 24, "eighth": 48, "whole": 64, "out": len(up.UPS)},
+        networks.up_network,
+        {"fine": 16, "quarter": 24, "eighth": 48, "whole": 64, "out": len(networks.UPS)},
         up_lesson,
         nn.functional.cross_entropy,
         lessons=20_000,
@@ -69,10 +64,10 @@ class Layers(nn.ModuleDict):
     def forward(self, name, planes, stride=1):
         if name not in self:
             width = next(self.widths[word] for word in name.split() if word in self.widths)
-            side = 1 if stride == ENLARGE else 4 if name == "fine" else 3
+            side = 1 if stride == networks.ENLARGE else 4 if name == "fine" else 3
             convolution = nn.Conv2d(planes.shape[1], width, side, max(stride, 1), (side - 1) // 2)
             rest = [] if name == "out" else [nn.BatchNorm2d(width), nn.ReLU(inplace=True)]
-            rest += [nn.Upsample(scale_factor=2)] if stride == ENLARGE else []
+            rest += [nn.Upsample(scale_factor=2)] if stride == networks.ENLARGE else []
             self[name] = nn.Sequential(convolution, *rest)
         return self[name](planes)
 
@@ -114,7 +109,7 @@ def turned(planes, answers, random):
 
     if answers.ndim == 4:
         return turn(planes), turn(answers)
-    return turn(planes), answers[:, up.turned_ups(turns, is_mirrored)]
+    return turn(planes), answers[:, networks.turned_ups(turns, is_mirrored)]
 
 
 def varied(planes, answers, random):
@@ -153,7 +148,7 @@ def train(name, cache):
         losses.append(loss.item())
         if step % REPORT_STEPS == 0 or step == course.steps:
             print(f"{name}: step {step}, loss {np.mean(losses[-REPORT_STEPS:]):.4f}", flush=True)
-            layers.save(Path(course.module.__file__).with_suffix(".npz"))
+            layers.save(Path(networks.__file__).with_name(f"{name}.npz"))
 
 
 def main():

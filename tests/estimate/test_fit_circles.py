@@ -14,9 +14,10 @@ from support.fit_pictures import (
 )
 from support.rigs import Rig
 
-from fishstream.estimate.reduced import small_mean
-from fishstream.estimate.rim.circles import Circle, find_circle
-from fishstream.estimate.rim.refine import center_on_soft_rim
+from fishstream.estimate.circle_refinement import center_on_soft_rim
+from fishstream.estimate.circles import find_circle
+from fishstream.estimate.ellipse import Circle
+from fishstream.estimate.pictures import small_mean
 
 SIZE = (800, 600)
 CIRCLE = round_circle(420.3, 290.7, 270.4)

@@ -9,7 +9,7 @@ from support.fit_rigs import landscape
 from support.rigs import CONSUMER_CAMERA, CURVES, Pose, Rig, turned
 from support.shapes import misplacement, planned
 
-from fishstream.estimate.curve import KNOWN_LENSES, RIM_TERMS, curved, rim_bend
+from fishstream.estimate.lens_curve import KNOWN_LENSES, RIM_TERMS, curved, rim_bend
 from fishstream.geometry.lens import Lens
 
 OBLIQUE = Pose(np.zeros(3), turned(30, 5, -3))

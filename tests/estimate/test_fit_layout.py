@@ -17,8 +17,9 @@ from support.fit_pictures import (
 )
 from support.fit_rigs import landscape
 
-from fishstream.estimate.layout.guess import FoundLayout, find_layout
-from fishstream.estimate.rim.circles import Circle, find_circle_pair
+from fishstream.estimate.circles import find_circle_pair
+from fishstream.estimate.ellipse import Circle
+from fishstream.estimate.layout_detection import LayoutEstimate, find_layout
 from fishstream.geometry.camera import LAYOUTS
 
 SIZE = (1000, 500)
@@ -115,8 +116,8 @@ def test_one_lens_in_a_wide_frame(circle):
 
 @pytest.mark.parametrize("size", [(800, 400), (800, 450), (500, 500)])
 def test_a_sphere_is_recognised_in_any_shape(size):
-    assert find_layout([sphere(*size)]) == FoundLayout("equirect", (), False)
-    assert find_layout([cv2.resize(landscape(), size)]) == FoundLayout("equirect", (), False)
+    assert find_layout([sphere(*size)]) == LayoutEstimate("equirect", (), False)
+    assert find_layout([cv2.resize(landscape(), size)]) == LayoutEstimate("equirect", (), False)
 
 
 @pytest.mark.parametrize(
@@ -131,13 +132,13 @@ def test_a_sphere_is_recognised_in_any_shape(size):
 )
 def test_a_sphere_is_recognised_between_bars(bars):
     picture = as_jpeg(pad(landscape(), **bars), 85)
-    assert find_layout([picture]) == FoundLayout("equirect", (), False)
+    assert find_layout([picture]) == LayoutEstimate("equirect", (), False)
 
 
 def test_a_caption_on_a_bar_does_not_hide_the_bar():
     picture = pad(landscape(), left=200, bottom=120)
     cv2.putText(picture, "Day 3", (500, 590), 0, 1.5, (255, 255, 255), 3)
-    assert find_layout([picture]) == FoundLayout("equirect", (), False)
+    assert find_layout([picture]) == LayoutEstimate("equirect", (), False)
 
 
 @pytest.mark.parametrize("size", [(800, 450), (800, 400), (600, 400), (400, 600)])

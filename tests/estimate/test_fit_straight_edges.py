@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from support.fit_pictures import lens_picture, round_circle
 
-from fishstream.estimate.lines.straight_edges import estimate_fov
-from fishstream.estimate.rim.circles import Circle
+from fishstream.estimate.edge_fov import estimate_fov
+from fishstream.estimate.ellipse import Circle
 
 SIDE = 800
 CIRCLE = round_circle((SIDE - 1) / 2, (SIDE - 1) / 2, SIDE / 2)

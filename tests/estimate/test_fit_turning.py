@@ -9,9 +9,9 @@ from support.fit_rigs import landscape
 from support.rigs import CONSUMER_CAMERA, Pose, Rig, riding, swinging, turned
 from support.shapes import misplacement, rolling_shutter_frames, saved_camera
 
-from fishstream.estimate.curve import curved
-from fishstream.estimate.lines.curve_fit import Edges
-from fishstream.estimate.turning.calibrate import SelfCalibration
+from fishstream.estimate.edge_curve import EdgePoints
+from fishstream.estimate.lens_curve import curved
+from fishstream.estimate.self_calibration import SelfCalibration
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import Lens
 
@@ -29,7 +29,7 @@ def self_calibrated(frames, rate):
     calibration = SelfCalibration(Camera(lenses=(lens,)), ONE_LENS.size)
     for index, frame in enumerate(frames):
         calibration.add(frame[..., 1].copy(), index / rate)
-    curve = calibration.result(Edges.of([], lens))
+    curve = calibration.result(EdgePoints.of([], lens))
     return curve if isinstance(curve, str) else Camera(lenses=(curved(lens, curve.terms),))
 
 

@@ -7,7 +7,7 @@ from support import worlds
 from support.fit_pictures import scenery, with_noise
 from support.rigs import Pose, Rig, turned
 
-from fishstream.estimate.layout.mount import likely_mount, mount_cues
+from fishstream.estimate.orientation import likely_mount, mount_cues
 
 SIDE = 384
 PITCHES = {"wall": 0, "ceiling": -90, "floor": 90}

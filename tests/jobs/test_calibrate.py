@@ -13,7 +13,7 @@ from PIL import Image
 from support import boards, ffmpeg, read, write
 from support.lens_formulas import rays_within
 
-from fishstream.estimate.board.calibrate import calibrate
+from fishstream.estimate.board_calibration import calibrate
 from fishstream.jobs.calibrate import choose_format, find_boards, list_inputs, save_calibration
 from fishstream.profiles.files import load_profile
 from fishstream.profiles.importers.calibration import adapt_to_frame

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from fishstream.estimate.rim.circles import Circle
+from fishstream.estimate.ellipse import Circle
 
 
 def scenery(width, height, seed=0):

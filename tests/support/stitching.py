@@ -9,7 +9,7 @@ from fractions import Fraction
 import cv2
 import numpy as np
 
-from fishstream.estimate.pair.vignetting import estimate_vignetting
+from fishstream.estimate.vignetting import estimate_vignetting
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import Lens

@@ -10,10 +10,10 @@ import numpy as np
 
 from fishstream.config import ConvertConfig
 from fishstream.errors import FishstreamError
-from fishstream.estimate.layout.guess import FoundLayout, find_layout
-from fishstream.estimate.rim.circles import Circle
+from fishstream.estimate.ellipse import Circle
+from fishstream.estimate.layout_detection import LayoutEstimate, find_layout
 from fishstream.geometry.space import Array
-from fishstream.jobs.plan import make_plan, survey_of
+from fishstream.jobs.plan import make_plan, probe_frames
 from fishstream.media.opening import open_source
 from fishstream.media.read.source import Source
 from fishstream.media.tags.exif import BODY_SERIAL_NUMBER, EXIF_IFD, LENS_MODEL, MAKE, MODEL
@@ -65,7 +65,7 @@ def _read_size_and_camera(path: Path) -> tuple[tuple[int, int] | None, tuple[str
 class _CachedFit(NamedTuple):
     key: tuple[object, ...]  # what must be equal for the fit to be reused
     mask: Array
-    layout: FoundLayout
+    layout: LayoutEstimate
     settings: Settings
 
 
@@ -100,7 +100,7 @@ class SharedFits:
         fits = self._fits[reference]
         key = (source.info.size, source.info.declared, config)
         candidates = [fit for fit in fits if fit.key == key]
-        [picture] = survey_of(source.samples(1)).pictures
+        [picture] = probe_frames(source.samples(1)).pictures
         mask = _image_mask(picture)
         for fit in candidates:  # comparing masks spares most stills the search for circles
             if _is_same_mask(fit.mask, mask):
@@ -132,7 +132,7 @@ def _is_same_mask(known: Array, new: Array) -> bool:
     return bool(is_distinctive and np.count_nonzero(known != new) < CIRCLE_TOLERANCE * known.sum())
 
 
-def _is_same_camera(known: FoundLayout, new: FoundLayout, exif_names_camera: bool) -> bool:
+def _is_same_camera(known: LayoutEstimate, new: LayoutEstimate, exif_names_camera: bool) -> bool:
     """Compare two layouts and their circles. If the new picture is too dark, EXIF decides."""
     if exif_names_camera and known.sure and not new.sure:
         return True

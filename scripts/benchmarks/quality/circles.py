@@ -17,12 +17,12 @@ from benchmarks.common import Row
 from benchmarks.quality.sheets import FOOTAGE, Cell, footage, save_sheet
 from fishstream import Dewarper
 from fishstream.config import ConvertConfig
-from fishstream.estimate.layout.guess import find_layout
-from fishstream.estimate.layout.mount import MOUNT_UPS, likely_mount
-from fishstream.estimate.layout.up import up_scores
-from fishstream.estimate.rim.circles import Circle
+from fishstream.estimate.ellipse import Circle
+from fishstream.estimate.layout_detection import find_layout
+from fishstream.estimate.networks import up_scores
+from fishstream.estimate.orientation import MOUNT_UPS, likely_mount
 from fishstream.geometry.camera import MOUNT_PITCHES, default_lenses
-from fishstream.jobs.plan import Planner, survey_of
+from fishstream.jobs.plan import Planner, probe_frames
 from fishstream.media.opening import open_source
 
 MOST_CIRCLE_ERROR = 0.04  # of the radius
@@ -153,7 +153,7 @@ def _drawn(picture: np.ndarray, circles: Iterable[Circle | None]) -> np.ndarray:
 
 def _reduced(path: Path) -> np.ndarray:
     with open_source(path, ConvertConfig.from_options({}).access) as source:
-        [picture] = survey_of(source.samples(1)).pictures
+        [picture] = probe_frames(source.samples(1)).pictures
     scale = WIDTH / max(picture.shape)
     return cv2.resize(picture, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)
 
@@ -230,7 +230,7 @@ def _recognised(path: Path) -> tuple[str | None, Cell]:
     with open_source(path, request.input_options) as source:
         planner = Planner(source, request)
         plan = planner.plan()
-        picture = planner.survey.pictures[0]
+        picture = planner.probe.pictures[0]
     size, findings = picture.shape[1::-1], plan.findings
     circles = [
         Circle(lens.center_pixels(size), lens.radius_pixels(size), all(findings.edges))

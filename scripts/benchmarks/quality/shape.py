@@ -199,9 +199,7 @@ def _real_pairs(sheets: Path) -> Iterator[Row]:
             after > before - 0.02,
             f"the curve is {90 * radii[0] / radii[1] - 45:+.1f} degrees from equidistant at 45",
         )
-        off_view, on_view = (
-            _drawn(planner.survey.pictures[0], each.settings) for each in (off, on)
-        )
+        off_view, on_view = (_drawn(planner.probe.pictures[0], each.settings) for each in (off, on))
         cells.append([(f"{path.name}: off", off_view), ("on", on_view)])
     save_sheet(sheets / "shape_real_two_lenses.png", cells, height=300)
 

@@ -1,1 +1,0 @@
-"""A lens calibrated from pictures of a chessboard."""

@@ -1,0 +1,55 @@
+"""A picture to judge a fit by: the circles on the frame, and the seam before and after."""
+
+import cv2
+import numpy as np
+
+from fishstream.estimate.pictures import Pictures
+from fishstream.geometry.camera import Camera
+from fishstream.geometry.space import Array, Plane, Size
+from fishstream.render.stitch.belt import Belt
+
+WIDTH = 1440
+BELT = Belt(step=180 / WIDTH, reach=7.0)  # shown in two halves, one under the other
+TALLEST_FRAME = 1440
+LENS_COLOURS = ((0, 255, 0), (255, 0, 255))  # front and back, in BGR
+OUTLINE_POINTS = 360
+MARK_SIZE = 24
+CAPTION_HEIGHT, CAPTION_SIZE, CAPTION_PLACE = 32, 18, (8, 23)
+WHITE = (255, 255, 255)
+
+
+def proof_picture(pictures: Pictures, start: Camera, fitted: Camera) -> Array:
+    picture = pictures[len(pictures) // 2]
+    parts = [_circles(picture, fitted)]
+    if fitted.layout == "dual-fisheye":
+        for title, camera in ("before", start), ("after", fitted):
+            key = "front lens green, back lens magenta, grey where they agree"
+            parts += [_caption(f"The seam {title}: {key}"), _seam(picture, camera)]
+    return np.vstack(parts)
+
+
+def _circles(picture: Array, camera: Camera) -> Array:
+    scale = min(WIDTH / picture.shape[1], TALLEST_FRAME / picture.shape[0])
+    size: Size = max(round(picture.shape[1] * scale), 1), max(round(picture.shape[0] * scale), 1)
+    small = cv2.resize(picture, size, interpolation=cv2.INTER_AREA)
+    around = np.linspace(0, 2 * np.pi, OUTLINE_POINTS)
+    unit_circle = np.stack([np.cos(around), np.sin(around)], axis=1)
+    for lens, colour in zip(camera.lenses, LENS_COLOURS, strict=False):
+        x, y = lens.center_pixels(size)
+        outline = unit_circle @ lens.shear.T * lens.radius_pixels(size) + (x, y)
+        cv2.polylines(small, [np.rint(outline).astype(np.int32)], True, colour, 1, cv2.LINE_AA)
+        cv2.drawMarker(small, (round(x), round(y)), colour, cv2.MARKER_CROSS, MARK_SIZE)
+    return np.pad(small, ((0, 0), (0, WIDTH - size[0]), (0, 0)))
+
+
+def _seam(picture: Array, camera: Camera) -> Array:
+    grey = cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY)
+    sights = BELT.sights(camera, Plane((grey.shape[1], grey.shape[0])))
+    front, back = (sight.read(grey).astype(np.uint8) for sight in sights)
+    return np.vstack(np.hsplit(np.dstack([back, front, back]), 2))
+
+
+def _caption(text: str) -> Array:
+    strip = np.zeros((CAPTION_HEIGHT, WIDTH, 3), np.uint8)
+    cv2.putText(strip, text, CAPTION_PLACE, WHITE, cv2.FontFace("sans"), CAPTION_SIZE)
+    return strip

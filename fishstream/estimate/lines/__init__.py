@@ -1,1 +1,0 @@
-"""What the straight edges in a scene tell of a lens."""

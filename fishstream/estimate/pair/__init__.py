@@ -1,1 +1,0 @@
-"""How two back-to-back lenses fit each other."""

@@ -1,1 +1,0 @@
-"""Where a lens's circle lies in the frame."""
