@@ -6,10 +6,10 @@ import numpy as np
 from fishstream.estimate.pictures import Pictures
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Plane, Size
-from fishstream.render.stitch.belt import Belt
+from fishstream.render.stitch.strip import OverlapStrip
 
 WIDTH = 1440
-BELT = Belt(step=180 / WIDTH, reach=7.0)  # shown in two halves, one under the other
+BELT = OverlapStrip(step=180 / WIDTH, reach=7.0)  # shown in two halves, one under the other
 TALLEST_FRAME = 1440
 LENS_COLOURS = ((0, 255, 0), (255, 0, 255))  # front and back, in BGR
 OUTLINE_POINTS = 360
@@ -44,7 +44,7 @@ def _circles(picture: Array, camera: Camera) -> Array:
 
 def _seam(picture: Array, camera: Camera) -> Array:
     grey = cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY)
-    sights = BELT.sights(camera, Plane((grey.shape[1], grey.shape[0])))
+    sights = BELT.maps(camera, Plane((grey.shape[1], grey.shape[0])))
     front, back = (sight.read(grey).astype(np.uint8) for sight in sights)
     return np.vstack(np.hsplit(np.dstack([back, front, back]), 2))
 

@@ -10,13 +10,13 @@ import numpy as np
 from fishstream.estimate.pictures import Pictures
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Plane, Size, wrap_degrees
-from fishstream.render.stitch.belt import Belt, Detailer, inside
+from fishstream.render.stitch.strip import DetailFilter, OverlapStrip, erode_rows
 from fishstream.system.threads import in_strips
 
 RIM_DEGREES = 1.0  # next to the rim the picture is dark and smeared
 # Pictures are halved until a belt's pixel spans no more than this many of theirs.
 MOST_PIXELS_PER_STEP = 2.0
-JUDGED_BELT = Belt(step=0.25, reach=3.0)
+JUDGED_BELT = OverlapStrip(step=0.25, reach=3.0)
 # An overlap that covers less of the judged belt than this is marked down, as it agrees by chance.
 FULL_COVER = 0.25
 
@@ -59,21 +59,21 @@ class Overlap:
             self._pyramid.append([_halved(grey) for grey in self._pyramid[-1]])
         return self._pyramid[level]
 
-    def detail(self, camera: Camera, belt: Belt, shared_only: bool = True) -> Detail:
+    def detail(self, camera: Camera, belt: OverlapStrip, shared_only: bool = True) -> Detail:
         greys = self.greys(camera, belt.step)
-        sights = belt.sights(camera, Plane((greys[0].shape[1], greys[0].shape[0])))
-        masks = [inside(sight.seen, round(RIM_DEGREES / belt.step)) for sight in sights]
+        sights = belt.maps(camera, Plane((greys[0].shape[1], greys[0].shape[0])))
+        masks = [erode_rows(sight.seen, round(RIM_DEGREES / belt.step)) for sight in sights]
         if shared_only:  # with one mask, its border bends the detail of both lenses alike
             masks = [masks[0] * masks[1]] * 2
 
         def of_lens(lens: int, _: int) -> Array:
-            detail = Detailer(masks[lens])
+            detail = DetailFilter(masks[lens])
             return np.stack([detail(sights[lens].read(grey)) for grey in greys])
 
         front, back = in_strips(2, of_lens, 1)
         return Detail(front, back, *masks)
 
-    def agreement(self, camera: Camera, belt: Belt = JUDGED_BELT) -> float:
+    def agreement(self, camera: Camera, belt: OverlapStrip = JUDGED_BELT) -> float:
         """The correlation of the lenses' detail at the seam: 1 at best, near 0 a degree apart."""
         front, back, mask, _ = self.detail(camera, belt)
         return correlation(front, back) * min(float(mask.mean()) / FULL_COVER, 1.0)
@@ -115,7 +115,7 @@ def find_matches(
     """The likeliest shifts, best first, for FOVs between two multiples of the camera's."""
     least, most = (round((180 / factor - 180) / STEP) for factor in reversed(factors))
     shifts = np.arange(least - ACROSS_SLACK, most + ACROSS_SLACK + 1)
-    belt = Belt(STEP, STEP * (np.abs(shifts).max() // 2 + SPARE_ROWS))
+    belt = OverlapStrip(STEP, STEP * (np.abs(shifts).max() // 2 + SPARE_ROWS))
     scores = _sector_scores(overlap.detail(camera, belt, shared_only=False), shifts)
     rolls = (np.arange(belt.shape[1]) * STEP + 180) % 360 - 180
     is_square = np.abs((rolls + 45) % 90 - 45) <= SQUARE_DEGREES

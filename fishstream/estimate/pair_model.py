@@ -11,7 +11,7 @@ from fishstream.estimate.overlap import Detail, Overlap
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Array, Size, euler_angles, rotation
-from fishstream.render.stitch.belt import Belt, inside
+from fishstream.render.stitch.strip import OverlapStrip, erode_rows
 from fishstream.system.threads import in_strips
 
 # For each lens, the profile keys whose values must not change.
@@ -114,7 +114,7 @@ def turned(lens: Lens, turn: Array) -> Lens:
 
 
 def shift_rates(
-    model: PairModel, unknowns: Array, belt: Belt, columns: Array, rows: Array
+    model: PairModel, unknowns: Array, belt: OverlapStrip, columns: Array, rows: Array
 ) -> Array:
     """How each unknown moves the back lens's picture past the front's at a grid of places.
 
@@ -140,7 +140,9 @@ def shift_rates(
     return np.asarray((rates[0] - rates[1]) / NUDGE)
 
 
-def refine(overlap: Overlap, model: PairModel, unknowns: Array, belt: Belt, rounds: int) -> Array:
+def refine(
+    overlap: Overlap, model: PairModel, unknowns: Array, belt: OverlapStrip, rounds: int
+) -> Array:
     rows, columns = (
         (np.arange(cells) + 0.5) * length / cells - 0.5
         for cells, length in zip((CELL_ROWS, CELL_COLUMNS), belt.shape, strict=True)
@@ -163,7 +165,7 @@ def refine(overlap: Overlap, model: PairModel, unknowns: Array, belt: Belt, roun
 
 def _cell_evidence(detail: Detail) -> tuple[Array, Array, float]:
     """Each cell's normal equations for a shift, (cells, 2, 2) and (cells, 2), and their noise."""
-    usable = inside(detail.front_mask, 1)
+    usable = erode_rows(detail.front_mask, 1)
     pairs = list(zip(detail.front, detail.back, strict=True))
     frames = in_strips(len(pairs), lambda frame, _: _frame_sums(*pairs[frame], usable), 1)
     xx, xy, yy, x_error, y_error, shared, power = np.stack(frames, axis=1).astype(np.float64)

@@ -12,11 +12,11 @@ from fishstream.estimate.pictures import Pictures, size_of
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Array, Plane, Size
-from fishstream.render.stitch.belt import TINY, Belt, Sight, inside
-from fishstream.render.stitch.stage import USUAL_GAMMA
+from fishstream.render.stitch.strip import TINY, OverlapStrip, StripMap, erode_rows
+from fishstream.render.stitch.tone import USUAL_GAMMA
 from fishstream.settings import Vignetting
 
-OVERLAP = Belt(step=0.25, reach=4.0)  # what the blend shows
+OVERLAP = OverlapStrip(step=0.25, reach=4.0)  # what the blend shows
 RIM_ROWS = 5
 CELL = (8, 4)  # samples that are averaged, around the axis and along the radius
 SPAN = 4  # the rows of cells across which a slope is taken
@@ -54,8 +54,8 @@ def estimate_vignetting(pictures: Pictures, camera: Camera) -> Vignetting:
 
 def _slopes_at_the_seam(pictures: Pictures, camera: Camera, size: Size) -> tuple[Array, float]:
     """The BGR stops lost for each e-fold of the radius, and the seam's radius."""
-    sights = OVERLAP.sights(camera, Plane(size))
-    shared = inside(sights[0].seen & sights[1].seen, RIM_ROWS)
+    sights = OVERLAP.maps(camera, Plane(size))
+    shared = erode_rows(sights[0].seen & sights[1].seen, RIM_ROWS)
     radii = [_radii(*each, size) for each in zip(sights, camera.lenses, strict=True)]
     is_shared = _cells(shared) > 0.99
     if np.count_nonzero(is_shared) < LEAST_EVIDENCE:
@@ -83,7 +83,7 @@ def _slopes_at_the_seam(pictures: Pictures, camera: Camera, size: Size) -> tuple
     return slope + np.array([casts[0], 0, casts[1]]), seam_radius
 
 
-def _radii(sight: Sight, lens: Lens, size: Size) -> Array:
+def _radii(sight: StripMap, lens: Lens, size: Size) -> Array:
     offsets = (np.dstack(sight) - lens.center_pixels(size)) / lens.radius_pixels(size)
     return np.asarray(np.maximum(_cells(np.linalg.norm(offsets, axis=-1)), TINY))
 

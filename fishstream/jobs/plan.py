@@ -27,7 +27,7 @@ from fishstream.options.table import AUTO, MONO
 from fishstream.profiles.importers.calibration import adapt_to_frame
 from fishstream.profiles.resolve import lens_table, resolve_settings
 from fishstream.profiles.schema import Profile, Table
-from fishstream.render.stitch.stage import white_level
+from fishstream.render.stitch.tone import white_level
 from fishstream.settings import Settings
 
 log = logging.getLogger(__name__)

@@ -258,11 +258,10 @@ class _CellGains:
         if len(levels) == 1:
             return [self._zero + luma_curve.apply(levels[0] - self._zero)]
         new_luma = self._read_luma(row)
-        luma = luma_curve.invert(new_luma)
         corrected = []
         for level, gains, scale in zip(levels, self._chroma_gains, CHROMA_SCALES, strict=True):
             curve = ToneCurve(gains.at(row, fraction), self._fixed_point)
-            chroma = curve.apply_to_chroma(level - self._zero, scale, luma, new_luma)
+            chroma = curve.apply_to_chroma(level - self._zero, scale, luma_curve, new_luma)
             corrected.append(self._zero + chroma)
         return corrected
 

@@ -23,7 +23,7 @@ from fishstream.render.grid import NODE_STEPS, SparseMaps, trace_sparse_maps
 from fishstream.render.grid_kernel import CORRECTED_FIELDS, PARAMETERS, sample_cells
 from fishstream.render.interpolation import CELL, JUST_UNDER_ONE, TAPS
 from fishstream.render.sampling import RaysAt, SamplingOptions
-from fishstream.render.stitch.changes import Correction
+from fishstream.render.stitch.mesh import LensCorrection
 from fishstream.system.threads import in_strips, thread_count
 from fishstream.system.vector import (
     ArrayRef,
@@ -173,7 +173,7 @@ def _check_arguments(
 
 
 def pack_meshes(
-    corrections: list[Correction], camera: Camera, planes: Sequence[Plane]
+    corrections: list[LensCorrection], camera: Camera, planes: Sequence[Plane]
 ) -> list[PackedMeshes]:
     """Pack both lenses' corrections for each of the source's planes. They share the nodes."""
     shapes = [correction.other_weight.shape for correction in corrections]

@@ -25,9 +25,8 @@ from fishstream.render.sampling import (
     supersampling_regions,
     uses_grid_sampler,
 )
-from fishstream.render.stitch.history import TICKS_PER_SECOND, WINDOW_TICKS
-from fishstream.render.stitch.stage import nominal_white
-from fishstream.render.stitch.stitcher import Needs, Stitcher
+from fishstream.render.stitch.stitcher import TICKS_PER_SECOND, WINDOW_TICKS, StitchConfig, Stitcher
+from fishstream.render.stitch.tone import nominal_white
 from fishstream.settings import Pane, Settings
 from fishstream.system.threads import in_strips
 from fishstream.system.vector import KernelCompileError
@@ -77,9 +76,9 @@ class Warper:
             self._stitcher.forget()
 
     def _stitcher_for(self, frame: Frame, settings: Settings) -> Stitcher:
-        needs = Needs.of(frame, settings)
-        if self._stitcher is None or self._stitcher.needs != needs:
-            self._stitcher = Stitcher(needs)
+        config = StitchConfig.of(frame, settings)
+        if self._stitcher is None or self._stitcher.config != config:
+            self._stitcher = Stitcher(config)
         return self._stitcher
 
 
@@ -122,7 +121,7 @@ class Renderer:
         return replace(out, time=frame.time, duration=frame.duration)
 
     def _draw(self, frame: Frame, out: Frame, stitcher: Stitcher | None) -> None:
-        # The grid sampler corrects while it samples. The other one needs a corrected source.
+        # The grid sampler corrects while it samples. The other one config a corrected source.
         corrections: Sequence[PlaneCorrections | None] = [None] * len(self._plane_groups)
         if stitcher and not self.uses_grid:
             frame = stitcher.stitch(frame)
@@ -130,7 +129,7 @@ class Renderer:
             planes = frame.format.planes(frame.size)[: len(self._plane_groups)]
             black = self.format.black[0]
             fixed_point = measured.fixed_point * (nominal_white(self.format) - black)
-            meshes = pack_meshes(measured.lenses, stitcher.needs.camera, planes)
+            meshes = pack_meshes(measured.lenses, stitcher.config.camera, planes)
             corrections = [PlaneCorrections(m, black, fixed_point, out.planes[0]) for m in meshes]
         for group, rectangles, own in zip(
             self._plane_groups, self._rectangles, corrections, strict=True

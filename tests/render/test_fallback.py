@@ -52,8 +52,30 @@ def render_all(sampler):
     for name, settings in cases.items():
         for pixels, interp in (YUV, "linear"), (PixelFormat(), "cubic"):
             out = Warper().warp(textured(pixels), replace(settings, interp=interp))
-            levels[f"{name} {interp}"] = np.concatenate([plane.ravel() for plane in out.planes])
+            levels[f"{name} {interp}"] = all_levels(out)
+    return levels | render_stitched(sampler)
+
+
+def render_stitched(sampler):
+    """Return the same for two lenses that differ in exposure, and do not line up."""
+    lenses = tuple(replace(lens, fov=200) for lens in CAMERAS["dual-fisheye"].lenses)
+    filming = Settings(CAMERAS["equirect"], (View("dual-fisheye", 202),), SIZE)
+    plain = Settings(Camera("dual-fisheye", lenses), (VIEWS["separable"],), SIZE, sampler=sampler)
+    levels = {}
+    for pixels in YUV, PixelFormat():
+        frame = Warper().warp(textured(pixels), filming)
+        back_lens = frame.planes[0][:, : SIZE[0] // 2]
+        back_lens[:] = back_lens * 0.8
+        for correction in "none", "match_exposure", "parallax":
+            settings = plain if correction == "none" else replace(plain, **{correction: True})
+            levels[f"stitched {pixels.is_yuv} {correction}"] = all_levels(
+                Warper().warp(frame, settings)
+            )
     return levels
+
+
+def all_levels(frame):
+    return np.concatenate([plane.ravel() for plane in frame.planes]).astype(int)
 
 
 def break_kernel(name):
@@ -72,6 +94,12 @@ def break_kernel(name):
 @pytest.fixture(scope="module")
 def expected():
     return render_all("opencv")
+
+
+@pytest.mark.parametrize("correction", ["match_exposure", "parallax"])
+def test_the_scene_needs_each_correction(expected, correction):
+    changes = expected[f"stitched True {correction}"] - expected["stitched True none"]
+    assert np.abs(changes).max() > 10
 
 
 def test_every_kernel_compiles_here():
@@ -103,7 +131,7 @@ def test_the_fallback_warns_once_and_draws_the_same_pictures(tmp_path, expected,
 
     with np.load(tmp_path / "levels.npz") as found:
         for name, levels in expected.items():
-            errors = np.abs(found[name].astype(int) - levels)
+            errors = np.abs(found[name] - levels)
             assert errors.max() <= 1, name
             assert errors.mean() < 0.01, name
 

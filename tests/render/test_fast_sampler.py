@@ -28,7 +28,7 @@ from fishstream.render.grid import CELL, EMPTY, SMOOTH, SparseMaps, classify_cel
 from fishstream.render.grid_sampler import PlaneCorrections, pack_meshes, sample
 from fishstream.render.remap_sampler import SeamBlender, cut_seam_tiles
 from fishstream.render.sampling import SamplingOptions
-from fishstream.render.stitch.changes import Correction
+from fishstream.render.stitch.mesh import LensCorrection
 
 ROOT = Path(__file__).parents[2]
 UNSEEN = -16384
@@ -138,7 +138,7 @@ def wild_meshes(rng, source_shape):
         shape = tuple(rng.integers(2, 8, 2))
         values = np.float32(rng.normal(0, rng.choice([1, 100]), (*shape, 6)))
         shifts, weights, gains = map(np.copy, np.split(values, [2, 3], axis=2))
-        return Correction(shifts, weights[..., 0], gains)
+        return LensCorrection(shifts, weights[..., 0], gains)
 
     size = source_shape[::-1]
     camera = Camera(

@@ -16,10 +16,10 @@ from support.stitching import (
     video_frames,
 )
 
-from fishstream.render.stitch.flow import SEARCHED, FlowFinder
-from fishstream.render.stitch.history import TICKS_PER_SECOND
-from fishstream.render.stitch.parallax import LEAST_SHIFT
+from fishstream.render.stitch.flow import SEARCH_STRIP, FlowEstimator
+from fishstream.render.stitch.parallax import MIN_SHIFT
 from fishstream.render.stitch.path import path_probabilities
+from fishstream.render.stitch.stitcher import TICKS_PER_SECOND
 
 CAMERA = replace(rigs.CONSUMER_CAMERA, fov=196.0, side=384)
 WIDE_BARREL = replace(CAMERA, barrel=4.0)
@@ -34,13 +34,15 @@ def off_and_on(rig, world, count=1):
 
 
 def flow_of(front, back):
-    """In degrees, between two belts that are seen whole."""
-    belts = [np.broadcast_to(each, SEARCHED.shape).astype(np.float32) for each in (front, back)]
-    return FlowFinder([np.ones(SEARCHED.shape, np.float32)] * 2).find(belts)
+    """In degrees, between two strips that are seen whole."""
+    strips = [
+        np.broadcast_to(each, SEARCH_STRIP.shape).astype(np.float32) for each in (front, back)
+    ]
+    return FlowEstimator([np.ones(SEARCH_STRIP.shape, np.float32)] * 2).estimate(strips)
 
 
 def grain(seed, deviation):
-    return np.random.default_rng(seed).normal(0, deviation, SEARCHED.shape)
+    return np.random.default_rng(seed).normal(0, deviation, SEARCH_STRIP.shape)
 
 
 @pytest.mark.parametrize(
@@ -75,8 +77,8 @@ def test_near_things_come_closer_to_the_truth():
 @pytest.mark.parametrize("tones", [(30, 30), (70, 150), (210, 90)])
 def test_two_barrels_are_not_matched_with_each_other(tones):
     """Each lens sees a wall, then the camera's body, and then the ring around its glass."""
-    body = 3 + 1.5 * np.sin(np.linspace(0, 4 * np.pi, SEARCHED.shape[1]))
-    depth = SEARCHED.offsets[:, None] - body
+    body = 3 + 1.5 * np.sin(np.linspace(0, 4 * np.pi, SEARCH_STRIP.shape[1]))
+    depth = SEARCH_STRIP.offsets[:, None] - body
     front = np.interp(depth, (0, 0.4, 2, 2.4), (160, tones[0], *tones))
     shift = flow_of(front + grain(0, 1), front[::-1] + grain(1, 1))
     assert np.abs(shift[3:5, :, 1]).mean() < 0.2
@@ -84,13 +86,13 @@ def test_two_barrels_are_not_matched_with_each_other(tones):
 
 
 def test_nothing_moves_where_only_one_lens_has_texture():
-    assert np.abs(flow_of(128 + grain(0, 30), 128 + grain(1, 0.3))).max() < LEAST_SHIFT
+    assert np.abs(flow_of(128 + grain(0, 30), 128 + grain(1, 0.3))).max() < MIN_SHIFT
 
 
 @pytest.mark.parametrize("degrees", [-8, -3, 1])
 def test_shared_texture_is_followed_however_near(degrees):
     front = 128 + grain(0, 30)
-    shift = flow_of(front, np.roll(front, round(degrees / SEARCHED.step), axis=0))
+    shift = flow_of(front, np.roll(front, round(degrees / SEARCH_STRIP.step), axis=0))
     assert np.abs(shift - (0, degrees)).max() < 0.25
 
 

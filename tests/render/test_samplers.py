@@ -11,8 +11,8 @@ from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.view import View
 from fishstream.render import sampling
-from fishstream.render.stitch.changes import Correction, Corrections
-from fishstream.render.stitch.stitcher import Needs, Stitcher
+from fishstream.render.stitch.mesh import LensCorrection, StitchCorrections
+from fishstream.render.stitch.stitcher import StitchConfig, Stitcher
 from fishstream.render.warper import Renderer
 from fishstream.settings import Settings
 
@@ -104,11 +104,11 @@ class FixedStitcher(Stitcher):
         for mesh in self._meshes:
             ring = (mesh.fade(6, 25) * mesh.side)[..., None].astype(np.float32)
             wave = np.sin(mesh.pixels / 60)
-            route = np.float32(mesh.fade(0, 5) * (mesh.side > 0) * 0.8 * self.needs.joins)
+            route = np.float32(mesh.fade(0, 5) * (mesh.side > 0) * 0.8 * self.config.joins_lenses)
             gains = 1 + 0.1 * mesh.side + 0.05 * wave[..., :1]
             gains = np.dstack([gains, gains + 0.08 * mesh.side * wave])
-            made.append(Correction(3 * ring * wave, route, gains))
-        return Corrections(made, 0.97)
+            made.append(LensCorrection(3 * ring * wave, route, gains))
+        return StitchCorrections(made, 0.97)
 
 
 @pytest.mark.parametrize("seam", ["blend", "cut", "front"])
@@ -119,7 +119,7 @@ def test_stitching_while_sampling_equals_stitching_first(seam, views):
     frame = Renderer(filming, globe.size, globe.format).render(globe)
     lenses = tuple(replace(lens, fov=200) for lens in default_lenses("dual-fisheye", frame.size))
     settings = Settings(Camera("dual-fisheye", lenses), views, (500, 250), seam=seam, parallax=True)
-    stitcher = FixedStitcher(Needs.of(frame, settings))
+    stitcher = FixedStitcher(StitchConfig.of(frame, settings))
     fast, reference = (
         Renderer(replace(settings, sampler=name), frame.size, frame.format)
         for name in ("numba", "opencv")

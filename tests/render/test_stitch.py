@@ -14,7 +14,7 @@ from support.fit_rigs import fidelity, landscape, rig
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.view import View
-from fishstream.render.stitch.stitcher import Needs, Stitcher
+from fishstream.render.stitch.stitcher import StitchConfig, Stitcher
 from fishstream.render.warper import HISTORY_SECONDS, Warper
 from fishstream.settings import Settings
 
@@ -85,12 +85,12 @@ def test_any_frame_and_any_circles_stay_in_bounds(size, centers):
     darks = (random.integers(20, 60, plane.shape, np.uint8) for plane in pixels.planes(size))
     planes = tuple(np.pad(dark, 20, constant_values=255)[20:-20, 20:-20] for dark in darks)
     frame = Frame(planes, pixels)
-    assert Stitcher(Needs.of(frame, settings)).stitch(frame).planes[0].max() < 120
+    assert Stitcher(StitchConfig.of(frame, settings)).stitch(frame).planes[0].max() < 120
 
 
 def test_lenses_that_agree_are_left_as_they_are():
     frame = Frame.of(shot())
-    assert Stitcher(Needs.of(frame, BENT)).corrections(frame) is None
+    assert Stitcher(StitchConfig.of(frame, BENT)).corrections(frame) is None
     assert fidelity(Warper().warp(frame, BENT).planes[0], landscape()) > 45
 
 
@@ -98,22 +98,22 @@ def test_lenses_that_agree_are_left_as_they_are():
 def test_parallax_does_no_harm_where_lenses_share_little(fov):
     camera = replace(CAMERA, lenses=tuple(lens.with_fov(fov) for lens in CAMERA.lenses))
     frame = Frame.of(rig(lettered_globe(), fov, (0, 0, 0), ((0, 0), (0, 0)), (1, 1), fill=1))
-    plain, bent = (
+    plain, warped = (
         psnr(Warper().warp(frame, replace(each, camera=camera)).planes[0], lettered_globe())
         for each in (MATCHED, BENT)
     )
-    assert bent > plain - 1
+    assert warped > plain - 1
 
 
 def test_parallax_joins_near_ground_and_leaves_the_middle_alone():
     frame = Frame.of(shot(step=0.035))
-    plain, bent = (
+    plain, warped = (
         [side.planes[0] for side in both_sides(frame, replace(PLAIN, parallax=parallax))]
         for parallax in (False, True)
     )
-    before, after = (psnr(front[GROUND_SEAM], back[GROUND_SEAM]) for front, back in (plain, bent))
+    before, after = (psnr(front[GROUND_SEAM], back[GROUND_SEAM]) for front, back in (plain, warped))
     assert after > before + 10
-    assert np.array_equal(plain[0][128:384, 400:624], bent[0][128:384, 400:624])
+    assert np.array_equal(plain[0][128:384, 400:624], warped[0][128:384, 400:624])
 
 
 def test_the_seam_goes_around_what_only_one_lens_sees():
@@ -173,7 +173,7 @@ def test_parallax_adds_no_flicker():
         return np.abs(changes).mean(axis=(1, 2, 3)).max()
 
     def jitter(forgets):
-        stitcher, shifts = Stitcher(Needs.of(frames[0], BENT)), []
+        stitcher, shifts = Stitcher(StitchConfig.of(frames[0], BENT)), []
         for frame in frames:
             if forgets:
                 stitcher.forget()
