@@ -23,11 +23,11 @@ SIDE = np.linspace(-1, 1, 25)
 ROUND_SIDE = np.linspace(-1, 1, 257)  # the edge of a round picture falls between the rays of a grid
 # The first that a view has room for. It covers what lies between the rays, and the sampler's reach.
 MARGINS = (1.01, 1.003, 1.0, 0.998)
-HALVINGS = 9
+HALVINGS = 10
 CHUNK = 500  # frames checked at once
 PUSHES = 8
-PUSH = 1.5  # times the excess, since smoothing flattens its peaks
 PUSH_SIGMA = 0.25  # seconds
+BRIEF = 0.15  # of the frames within that time
 NOTABLE_SHARE = 0.1  # of the frames
 
 
@@ -35,7 +35,7 @@ class Bounds:
     """What one camera sees."""
 
     def __init__(self, settings: Settings, frame_size: Size) -> None:
-        self._size = frame_size
+        self._size, self._axis = frame_size, settings.camera.pose[:, 2]
         cameras = {pane.camera for pane in settings.panes(frame_size)}
         self._tracers = [Tracer(it, it.pose.T, Plane(frame_size), settings.seam) for it in cameras]
         # Two lenses that leave a gap at their seam are still a sphere.
@@ -57,25 +57,32 @@ class Bounds:
                     break
         return np.vstack(outlines)
 
-    def shares(self, vectors: Array, outlines: Array, sweeps: Array | None = None) -> Array:
-        """How much of each turn (n, 3) keeps its outline (n, rays, 3) in sight, from 0 to 1.
+    def limited(self, vectors: Array, outlines: Array, sweeps: Array | None = None) -> Array:
+        """As much of each turn (n, 3) as keeps its outline (n, rays, 3) in sight.
 
-        `sweeps` (n, any, 3, 3) are further turns that parts of each frame may get.
+        The roll about the lens's axis is given up last. It shows most, and a circle loses nothing
+        by it. `sweeps` (n, any, 3, 3) are further turns that parts of each frame may get.
         """
+        rolls = np.outer(vectors @ self._axis, self._axis)
 
-        def fits(shares: Array, which: Array) -> Array:
-            turns = rotations.from_vectors(vectors[which] * shares[:, None])[:, None]
+        def partly(shares: Array, which: Array) -> Array:
+            of_roll, of_rest = (np.clip(2 * shares[:, None] - start, 0, 1) for start in (0, 1))
+            return np.asarray(of_roll * rolls[which] + of_rest * (vectors - rolls)[which])
+
+        def fits(tried: Array, which: Array) -> Array:
+            turns = rotations.from_vectors(tried)[:, None]
             if sweeps is not None:
                 turns = sweeps[which] @ turns
             rays = outlines[which, None] @ rotations.inverse(turns)
             return self._sees(np.concatenate(rays.swapaxes(0, 1), axis=1))
 
-        shares = np.ones(len(vectors))
-        over = np.flatnonzero(~fits(shares, np.arange(len(vectors))))
-        shares[over] = 0
+        over = np.flatnonzero(~fits(vectors, np.arange(len(vectors))))
+        shares = np.zeros(len(over))
         for halving in range(1, HALVINGS + 1 if len(over) else 0):
-            shares[over] += fits(shares[over] + 0.5**halving, over) * 0.5**halving
-        return shares
+            shares += fits(partly(shares + 0.5**halving, over), over) * 0.5**halving
+        limited = vectors.copy()
+        limited[over] = partly(shares, over)
+        return limited
 
     def _sees(self, rays: Array) -> Array:
         """Whether all of each row is seen."""
@@ -108,32 +115,28 @@ def held_back(
         return vectors
     outlines = _outlines(bounds, times, settings)
 
-    def shares_of(turns: Array) -> Array:
+    def limited(turns: Array) -> Array:
         parts = [slice(start, start + CHUNK) for start in range(0, len(times), CHUNK)]
         each = (
-            bounds.shares(turns[part], outlines[part], _extremes(sweeps[part], settings.camera))
+            bounds.limited(turns[part], outlines[part], _extremes(sweeps[part], settings.camera))
             for part in parts
         )
         return np.concatenate(list(each))
 
-    shares = shares_of(vectors)
-    if np.mean(shares < 1) > NOTABLE_SHARE:
+    allowed = limited(vectors)
+    if np.mean(np.any(allowed != vectors, axis=1)) > NOTABLE_SHARE:
         advice = "a narrower --fov leaves more room"
         log.warning("the motion is corrected less, to avoid black borders; %s", advice)
     for _ in range(PUSHES if len(times) > 1 else 0):
-        if shares.min() == 1:
+        is_over = np.any(allowed != vectors, axis=1, keepdims=True)
+        if not is_over.any():
             break
-        excess = Series(times, vectors * (1 - shares[:, None]))
-        push = averaged(excess, PUSH_SIGMA).at(times)
-        # A lasting excess needs no more than itself.
-        push *= np.where(
-            averaged(Series(times, shares[:, None] < 1), PUSH_SIGMA).at(times) > 0.9, 1, PUSH
-        )
-        vectors = rotations.to_vectors(
-            rotations.from_vectors(vectors) @ rotations.from_vectors(-push)
-        )
-        shares = shares_of(vectors)
-    return np.asarray(vectors * shares[:, None])
+        push = averaged(Series(times, vectors - allowed), PUSH_SIGMA).at(times)
+        # Smoothing flattens a brief excess, which is made up for. A lasting one needs no more.
+        lasting = averaged(Series(times, is_over), PUSH_SIGMA).at(times)
+        vectors = vectors - push * (1 + BRIEF) / (lasting + BRIEF)
+        allowed = limited(vectors)
+    return allowed
 
 
 def _extremes(sweeps: Array, camera: Camera) -> Array | None:

@@ -13,14 +13,22 @@ from fishstream.motion.correction import steadied
 from fishstream.motion.inside import Bounds
 from fishstream.motion.level.edges import EdgeFinder
 from fishstream.motion.level.scene import Sighting, find_down
-from fishstream.motion.level.votes import AGREEMENT, FADE, SURE, Vote, agreed_down, is_confirmed
+from fishstream.motion.level.votes import (
+    AGREEMENT,
+    FADE,
+    SURE,
+    Vote,
+    agreed_down,
+    is_confirmed,
+    is_look_due,
+)
 from fishstream.motion.picture.tracker import Tracker
 from fishstream.motion.rotations import DOWN, IDENTITY, angle_between
 from fishstream.motion.smoothing import facing
 from fishstream.settings import Settings, Steadying
 
 LONGEST_STEP = 2.0  # seconds between frames; more, or a step back, is a seek
-LOOK_SECONDS = 2.0
+NEVER = -math.inf, 0.0  # as the time and the age of the latest look
 LOOK_PIXELS = 500_000  # a larger atlas would hold a frame up
 MOST_VOTES = 16
 TIE_SECONDS = 0.25  # for a new tie to take effect
@@ -61,7 +69,7 @@ class _Run:
         self._finder: EdgeFinder | None = None
         self._bounds: tuple[tuple[Settings, Size], Bounds, Array] | None = None
         self._vertical = _Vertical()
-        self._next_look = -math.inf
+        self._looked = NEVER
         self._drift = IDENTITY
         self.down: Array | None = None  # in the tracker's world
         # Two easings in a row follow the camera without a kink.
@@ -99,9 +107,10 @@ class _Run:
         actual = self._tracker.orientation
         if self._reading.starts_shot and elapsed:
             self._vertical = _Vertical()
-            self._next_look = -math.inf
-        if self._time >= self._next_look and not self._reading.is_lost:
-            self._next_look = self._time + LOOK_SECONDS
+            self._looked = NEVER
+        now = self._time, self._reading.age
+        if is_look_due(*np.subtract(now, self._looked)) and not self._reading.is_lost:
+            self._looked = now
             self._finder = self._finder or EdgeFinder(self._camera, self._size, LOOK_PIXELS)
             seen = find_down(self._finder.edges(frame).weighted(self._tracker.trust_at))
             self._vertical.hear(seen, actual, self._time, self._reading.age)
@@ -123,7 +132,7 @@ class _Run:
             self._bounds = (settings, self._size), bounds, outline
         _, bounds, outline = self._bounds
         vector = rotations.to_vectors(turn)
-        return rotations.from_vectors(vector * bounds.shares(vector[None], outline[None])[0])
+        return rotations.from_vectors(bounds.limited(vector[None], outline[None])[0])
 
 
 class _Vertical:
@@ -136,7 +145,7 @@ class _Vertical:
         self._agreed = DOWN
         self._is_borne_out = False  # whether the latest look found down where the track had it
 
-    def hear(self, seen: Sighting | None, actual: Array, time: float, age: int) -> None:
+    def hear(self, seen: Sighting | None, actual: Array, time: float, age: float) -> None:
         vote = seen and Vote(time, age, actual @ seen.down, seen.doubt)
         previous, self._previous = self._previous, [vote]
         self._is_borne_out = False
@@ -153,7 +162,7 @@ class _Vertical:
         self._tilts.append(float(angle_between(vote.down, own)))
         self._agreed = agreed_down(self._votes, age)
 
-    def down(self, actual: Array, age: int) -> Array | None:
+    def down(self, actual: Array, age: float) -> Array | None:
         """A track that the scene has not confirmed may tilt no further than the scene did."""
         if not self._votes:
             return None

@@ -10,7 +10,6 @@ from fishstream.motion.track import Track
 PASSES = 8  # of a narrower Gaussian, so that a fast spin does not average itself away
 REACH = 4  # sigmas beyond which a Gaussian is nothing
 MOST_STEPS_IN_SIGMA = 200
-MEDIAN_SIGMA = 0.15  # seconds
 HEADING_SIGMA = 1.0  # seconds
 
 
@@ -43,15 +42,14 @@ def averaged(series: Series, sigma: float) -> Series:
 
 
 def running_median(series: Series, seconds: float) -> Series:
-    """The median of each column over a window, at even times and without kinks."""
+    """The median of each column over a window, at even times."""
     from scipy.ndimage import median_filter
 
     if len(series) < 2:
         return series
-    times, step = _even_times(series.times, seconds)
+    times, step = _even_times(series.times, 0)
     window = 2 * round(min(seconds / step / 2, len(times))) + 1
-    medians = median_filter(series.at(times), (window, 1), mode="nearest")
-    return Series(times, _gaussian(medians, MEDIAN_SIGMA / step))
+    return Series(times, median_filter(series.at(times), (window, 1), mode="nearest"))
 
 
 def anchored(quick: Track, anchors: Track, sigma: float) -> Track:

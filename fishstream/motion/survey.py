@@ -11,14 +11,20 @@ from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
 from fishstream.motion.level.edges import EdgeFinder, Edges
 from fishstream.motion.level.scene import Sighting, find_down
-from fishstream.motion.level.votes import Levelling, Vote, is_confirmed, levelling, tilt_drift
+from fishstream.motion.level.votes import (
+    Levelling,
+    Vote,
+    is_confirmed,
+    is_look_due,
+    levelling,
+    tilt_drift,
+)
 from fishstream.motion.picture.tracker import Reading, Tracker
 from fishstream.motion.rotations import applied, shortest_turn
 from fishstream.motion.shutter import Jolt
 from fishstream.motion.smoothing import anchored
 from fishstream.motion.track import Track
 
-LOOK_SECONDS = 2.0  # between looks for the vertical
 ANCHOR_SIGMA = 0.3  # seconds
 MOST_JOLTS = 16
 
@@ -39,7 +45,7 @@ class Survey:
         self._unlooked: Frame | None = None  # the latest frame, for a last look
         self._lights = array("d")  # time and the ray towards the light, at each look
         self._latest: tuple[float, Reading] | None = None
-        self._next_look = -np.inf
+        self._looked = -np.inf, 0.0  # the time and the age of the latest look
         self._times = array("d")  # of every frame
         self._jolts: list[tuple[float, float, Jolt]] = []  # a heap, by jerk and then time
         self.lost = 0
@@ -76,10 +82,11 @@ class Survey:
         self._latest = time, reading
         if not reading.is_lost:
             self._keep(time, reading)
-        is_due = reading.starts_shot or time >= self._next_look
+        is_due = reading.starts_shot or is_look_due(*np.subtract((time, reading.age), self._looked))
         if self._seeks_level and not reading.is_lost:
             self._unlooked = frame
             if is_due:
+                self._looked = time, reading.age
                 self._look(frame)
 
     def finish(self) -> None:
@@ -100,7 +107,6 @@ class Survey:
         edges = self._finder[1].edges(frame)
         self._lights.extend((float(frame.time), *edges.light))
         self._unjudged, self._unlooked = (float(frame.time), edges), None
-        self._next_look = float(frame.time) + LOOK_SECONDS
 
     def _judge(self) -> None:
         if self._unjudged:

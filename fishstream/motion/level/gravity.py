@@ -53,7 +53,8 @@ def gravity_downs(
     choices = _still_axes(pull, track, pose)
     shares_axes = agreement is not None and (np.rint(agreement.axes) == choices).all((1, 2)).any()
     if agreement and shares_axes:
-        choices = np.array([agreement.axes, -agreement.axes])
+        # The fine part of the gyro's axes is a poor guess if the camera turned about one only.
+        choices = np.rint([agreement.axes, -agreement.axes])
     options = np.array([_in_world(pull, track, pose @ axes) for axes in choices])
     own = applied(track.turns, DOWN)
     errors = np.median(angle_between(options, own if scene is None else scene), axis=1)

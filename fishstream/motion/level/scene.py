@@ -110,7 +110,8 @@ class _Evidence(NamedTuple):
 
     @property
     def doubt(self) -> Array:
-        sharpness = np.maximum(self.horizon - SHARP_HORIZON, 0)
+        # The top of a wall is as sharp as the horizon, but seldom has the sky above it.
+        sharpness = np.maximum(self.horizon - SHARP_HORIZON, 0) * (self.skyline > 0)
         strength = self.vertical_point + self.weaker_point + HORIZON_STRENGTH * sharpness
         return np.asarray(LEAST_DOUBT + DOUBT / (strength + DOUBT / (MOST_DOUBT - LEAST_DOUBT)))
 

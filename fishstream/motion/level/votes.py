@@ -16,10 +16,12 @@ from fishstream.motion.sensors import Series
 from fishstream.motion.smoothing import averaged, running_median
 from fishstream.motion.track import Track
 
+LOOK_SECONDS = 2.0  # between looks for the vertical
+QUICKEST_LOOKS = 0.5  # seconds between them, while the camera turns or travels fast
 AGREEMENT = math.radians(4)
 ROUNDS = 3
 REACH = 15.0  # of `age`: the drift within this is less than the error of one sighting
-FADE = 150.0  # of `age`: this far from any sighting, a track may have drifted anywhere
+FADE = 300.0  # of `age`: this far from any sighting, a track may have drifted anywhere
 SURE = math.radians(3)  # a sighting with less doubt needs no other to confirm it
 USUAL_SECONDS = 10.0  # over which a camera is taken to be level, where nothing tells otherwise
 TILT_SIGMA = 5.0  # seconds over which a tilt is compared with its doubt
@@ -28,7 +30,7 @@ NOTABLE_TILT = math.radians(2)
 
 class Vote(NamedTuple):
     time: float
-    age: float  # key frames since the start; a track drifts only when it takes a new one
+    age: float  # the tracker's measure of how far it may have drifted since the start
     down: Array  # in the track's world
     doubt: float  # radians by which it may be off
 
@@ -36,6 +38,11 @@ class Vote(NamedTuple):
 class Levelling(NamedTuple):
     downs: Array  # in the track's world, at each of its times
     is_distrusted: Array  # where the track asked for more tilt than it was allowed
+
+
+def is_look_due(seconds: float, ageing: float) -> bool:
+    """Whether to look at the scene again, this long and this much `age` after the last look."""
+    return seconds >= LOOK_SECONDS or (seconds >= QUICKEST_LOOKS and ageing >= REACH)
 
 
 def is_confirmed(vote: Vote, neighbours: Sequence[Vote | None]) -> bool:

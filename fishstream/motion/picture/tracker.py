@@ -3,8 +3,8 @@
 Two measurements are kept. Steps between neighbouring frames catch the shake, but add up to drift
 and take a little travel for a turn. Ties to a key frame are rarer, and do neither.
 
-What rides with the camera is learnt from the camera's own turn, never from the apparent one. Trees
-that stream past make the picture seem to turn, and the sky would then seem to ride along.
+What rides with the camera is never learnt from an apparent turn that is mostly travel. Trees that
+stream past make the picture seem to turn, and the sky would then seem to ride along.
 """
 
 import math
@@ -31,13 +31,16 @@ LEAST_SHARE = 0.12  # of a frame's corners, that must support a turn
 POLE_WEIGHT = 0.2
 # In `NOISE`: how much travel a step may take for a turn. A little hides the bob of a walk.
 BOB = 8
+BIAS_FRAMES = 30  # over which that is averaged
 
 TIE_FRAMES = 6  # corners are topped up as often
 KEY_SHARE = 0.35  # a key frame is kept while this share of its corners is found
 KEY_PARALLAX = 3.0  # and while travel has moved the typical one by fewer pixels
+AGEING_TURN = math.radians(2)  # a lens that is off mismeasures this by a key frame's own error
 
 LEARNING = 0.15  # how much one frame changes the opinion of a cell
-CLEAR_TURN = 12  # in `NOISE`: from this turn on, one frame is enough to tell the mount
+# In `NOISE`: from these turns on, one step or one tie is enough to tell the mount.
+CLEAR_STEP, CLEAR_TIE = 14, 6
 LEAST_TRUST = 0.02
 
 
@@ -46,7 +49,7 @@ class Reading(NamedTuple):
 
     chained: Array  # all the steps so far
     tied: Array | None  # by way of the key frames, where this frame was tied to one
-    age: int  # how many key frames have been given up
+    age: float  # grows with the likely drift: by 1 for each key frame, and more if it turned
     is_lost: bool = False  # nothing could be followed into this frame, so `chained` stood still
     starts_shot: bool = False  # nothing links this frame to those before the last loss
 
@@ -64,7 +67,7 @@ class Tracker:
         self._size: Size | None = None
         self._chained = IDENTITY
         self._drift = IDENTITY  # from the chain to the latest tie
-        self._age = 0
+        self._age = 0.0
         self.jerk = 0.0  # radians by which the latest step differs from the one before
         self.pairs: Pairs | None = None  # that the latest step rests on
 
@@ -80,6 +83,7 @@ class Tracker:
         self._since_key = IDENTITY  # the last tie to it, and the own steps after that
         self._step = IDENTITY
         self.jerk = 0.0
+        self._bias, self._steps = np.zeros(3), 0
         self._untied = 0  # frames
         self._is_adrift = False
         return Reading(self._chained, self._key_turn, self._age, starts_shot=True)
@@ -123,7 +127,6 @@ class Tracker:
             step = None if rough is None else self._fitted_step(pairs, rough)
             if step is not None:
                 self.pairs = pairs
-                self._learn(pairs, step.own)
                 is_plenty = len(pairs.cells) > max(PLENTY_SHARE * pairs.sought, PLENTY_PAIRS)
                 is_due = self._untied + 1 >= TIE_FRAMES or self._is_adrift or not is_plenty
                 (sight.choose_corners if is_due else sight.keep_corners)(pairs.after)
@@ -138,31 +141,35 @@ class Tracker:
         return fitting.likeliest_turn(pairs, weights, self._noise)
 
     def _fitted_step(self, pairs: Pairs, rough: Array) -> _Step | None:
-        trust = self._trust(pairs.cells)
-        own = travel.true_turn(pairs, trust, rough, self._noise).turn
-        # Amid parallax, some corners stay put by chance. Only a clear turn tells the mount.
-        if angle_of(own) > CLEAR_TURN * self._noise:
-            trust = travel.without_riders(pairs, trust, own, self._noise)
+        own = travel.true_turn(pairs, self._trust(pairs.cells), rough, self._noise).turn
+        trust = self._trust_given(pairs, own, CLEAR_STEP)
         # People look near the horizon, so that is where the picture should be stillest.
         weights = trust * np.maximum(1 - pairs.before[:, 1] ** 2, POLE_WEIGHT)
         apparent = fitting.apparent_turn(pairs, weights, own, self._noise)
         excess = to_vectors(apparent @ own.T)
         share = 1 / (1 + (np.linalg.norm(excess) / (BOB * self._noise)) ** 4)
-        apparent = from_vectors(share * excess) @ own
-        is_supported = self._is_supported(pairs, fitting.misses(pairs, apparent))
-        return _Step(own, apparent) if is_supported else None
+        missed = fitting.misses(pairs, from_vectors(share * excess) @ own)
+        if not _is_supported(pairs, trust, missed / self._noise):
+            return None
+        is_mostly_turn = 2 * np.linalg.norm(excess) < angle_of(own)
+        self._learn(pairs, apparent if is_mostly_turn else own)
+        # What lasts is steady travel, which must not add up to a turn.
+        self._steps += 1
+        self._bias += (share * excess - self._bias) / min(self._steps, BIAS_FRAMES)
+        return _Step(own, from_vectors(share * excess - self._bias) @ own)
 
     def _trust(self, cells: Array) -> Array:
         return np.asarray(np.maximum((1 - self._riding[cells]) ** 2, LEAST_TRUST))
 
-    def _is_supported(self, pairs: Pairs, errors: Array) -> bool:
+    def _trust_given(self, pairs: Pairs, turn: Array, clear: float) -> Array:
+        """Amid parallax, some corners stay put by chance. Only a clear turn tells the mount."""
         trust = self._trust(pairs.cells)
-        support = trust[errors < AGREEMENT * self._noise].sum()
-        riders = len(trust) - trust.sum()
-        return bool(support >= max(FEWEST_PAIRS, LEAST_SHARE * (pairs.sought - riders)))
+        if angle_of(turn) < clear * self._noise:
+            return trust
+        return travel.without_riders(pairs, trust, turn, self._noise)
 
     def _learn(self, pairs: Pairs, turn: Array) -> None:
-        """Where the camera's own turn should have moved a corner, see whether it moved."""
+        """Where the turn should have moved a corner, see whether it moved."""
         expected = np.linalg.norm(pairs.before @ turn - pairs.before, axis=1)
         rides = fitting.misses(pairs, IDENTITY) < fitting.misses(pairs, turn) / 2
         # A small error in the turn must teach nothing, however long it lasts.
@@ -182,20 +189,29 @@ class Tracker:
             self._chained = nearest_turn(self._drift.T @ tied)
         self._drift = tied @ self._chained.T
         if turn is None or self._is_worn(pairs, turn):
+            self._age += 1 + float(angle_of(self._since_key)) / AGEING_TURN
             self._key, self._key_turn, self._since_key = sight, tied, IDENTITY
-            self._age += 1
         return Reading(self._chained, tied, self._age, starts_shot=was_adrift and turn is None)
 
     def _from_key(self, pairs: Pairs, expected: Array) -> Array | None:
         start = self._rough_turn(pairs) if self._is_adrift else expected
         if start is None or len(pairs.cells) < FEWEST_PAIRS:
             return None
-        fit = travel.true_turn(pairs, self._trust(pairs.cells), start, self._noise)
+        # As travel wears a key frame, what rides along may be most of what is still found.
+        trust = self._trust_given(pairs, start, CLEAR_TIE)
+        fit = travel.true_turn(pairs, trust, start, self._noise)
         # Travel explains many a chance match, so after a loss the turn alone must explain them.
         errors = fitting.misses(pairs, fit.turn) if self._is_adrift else fit.errors * 3
-        return fit.turn if self._is_supported(pairs, errors) else None
+        return fit.turn if _is_supported(pairs, trust, errors / self._noise) else None
 
     def _is_worn(self, pairs: Pairs, turn: Array) -> bool:
         trust = self._trust(pairs.cells)
         is_moved = fitting.misses(pairs, turn) * self._atlas.density > KEY_PARALLAX
         return bool(len(trust) < KEY_SHARE * pairs.sought or trust @ is_moved > trust.sum() / 2)
+
+
+def _is_supported(pairs: Pairs, trust: Array, errors: Array) -> bool:
+    """Whether enough of the corners that show the world agree. `errors` are in `NOISE`."""
+    riders = len(trust) - trust.sum()
+    least = max(FEWEST_PAIRS, LEAST_SHARE * (pairs.sought - riders))
+    return bool(trust[errors < AGREEMENT].sum() >= least)

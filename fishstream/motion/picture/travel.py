@@ -76,8 +76,9 @@ def moving_weights(pairs: Pairs, trust: Array, noise: float) -> Array:
 
 def without_riders(pairs: Pairs, trust: Array, turn: Array, noise: float) -> Array:
     """The trust in each corner, less where `turn` should clearly have moved it and did not."""
-    telling = (misses(pairs, turn) / (TELLING_SHIFT * noise)) ** 4
-    rides = stillness_of(pairs, noise) * telling / (1 + telling)
+    moved, missed = misses(pairs, IDENTITY), misses(pairs, turn)
+    telling = (missed / np.maximum(moved, noise) / TELLING_SHIFT) ** 4
+    rides = telling / (1 + telling)
     return np.asarray(trust * (1 - rides) ** 2)
 
 
