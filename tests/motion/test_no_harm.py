@@ -1,0 +1,181 @@
+"""Travel, a mount in view and a track that slips must not leave the picture worse than it came."""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from support import psnr, read, rigs, steadying, worlds, write
+from support.shaking import RATE, Filmed, degrees, lean, rays_of, shake, turned
+
+from fishstream.frames import Frame
+from fishstream.geometry.camera import Camera, default_lenses
+from fishstream.geometry.maps import build_maps, is_seen
+from fishstream.jobs.motion import measure
+from fishstream.jobs.plan import make_plan
+from fishstream.media.opening import open_source
+from fishstream.media.read.source import OneFrame
+from fishstream.motion.correction import Correction, steadied
+from fishstream.motion.level.votes import Vote, is_confirmed, levelling, tilt_drift
+from fishstream.motion.picture.matching import Pairs
+from fishstream.motion.picture.travel import true_turn
+from fishstream.motion.rotations import DOWN, angle_between, applied, unit
+from fishstream.motion.shutter import MOMENTS
+from fishstream.motion.track import Track
+from fishstream.profiles.options import Request, read_options
+from fishstream.settings import Steadying
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+LEVEL, LOCKED = Steadying(level=True), Steadying(lock_direction=True)
+RIG = rigs.Rig(side=256, fov=190, fill=1, noise=1.5, supersampling=1)
+NOISE = np.radians(0.1)
+TIMES = np.arange(12 * RATE) / RATE
+
+
+def corners(turn, travel, riders):
+    """Of things 3 to 10 metres away, above the horizon and mostly on one side, and of a mount."""
+    random = np.random.default_rng(0)
+    rays = unit(random.normal(size=(300 + riders, 3)) - [0.5, 1, 0])
+    after = unit(rays * random.uniform(3, 10, (len(rays), 1)) - travel) @ turn
+    rays[300:] *= -1
+    after[300:] = rays[300:]
+    after = unit(after + random.normal(0, NOISE / 4, after.shape))
+    return Pairs(rays, after, np.arange(len(rays)), len(rays))
+
+
+@pytest.mark.parametrize("turn", [turned(), turned(0.6, 0, 0.4)], ids=["straight", "bend"])
+@pytest.mark.parametrize("riders", [0, 400])
+def test_the_turn_is_told_from_travel_and_from_a_mount(turn, riders):
+    pairs = corners(turn, [0, 0, 0.2], riders)
+    found = true_turn(pairs, np.ones(pairs.sought), turned(0, -1.5), NOISE)
+    assert degrees(turn.T @ found.turn) < 0.05
+
+
+def test_hedges_that_stream_past_do_not_turn_a_ride_over():
+    world = steadying.avenue().with_carried(*worlds.vehicle())
+    ride = steadying.Recording(RIG, world, steadying.gliding, 1.5, 20)
+    assert degrees(ride.corrected(LOCKED)).max() < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [LEVEL, LOCKED], ids=["level", "locked"])
+def test_the_real_ride_stays_level(footage, options):
+    with open_source(footage / "video" / "gear360_road_720p.mp4") as source:
+        camera = make_plan(source, Request()).settings.camera
+        correction = measure(source, camera, options)
+    assert lean([correction.at(time) for time in correction.times]).max() < 3
+
+
+def test_a_camera_that_swings_with_its_owner_in_view_is_levelled():
+    world = worlds.room().with_carried(*worlds.owner())
+    swing = steadying.Recording(RIG, world, lambda time: rigs.swinging(time + 0.5), 1, 15)
+    assert lean(swing.turns).min() > 10
+    assert lean(swing.corrected(LEVEL)).max() < 2
+    assert lean(swing.corrected_live(LEVEL)).max() < 2
+
+
+def lean_left(actual, drift, looks, doubt=1.5):
+    """Of a camera whose track drifts, and whose scene shows the true down at the times `looks`."""
+    turns = np.array([actual(time) for time in TIMES])
+    track = Track(TIMES, np.array([drift(time) for time in TIMES]) @ turns)
+    votes = [Vote(time, 3 * time, drift(time) @ DOWN, np.radians(doubt)) for time in looks]
+    found = levelling(votes, track, 3 * TIMES)
+    downs = applied(turns @ track.turns.swapaxes(1, 2), found.downs)
+    return np.degrees(angle_between(downs, DOWN)), found.is_distrusted
+
+
+@pytest.mark.parametrize("looks", [[0, 2, 4, 6], [0, 2, 4, 6, 8, 10, 11.9]], ids=["unseen", "seen"])
+def test_a_track_that_runs_away_does_not_tilt_a_level_camera(looks):
+    left, _ = lean_left(lambda _: turned(), lambda time: turned(0, 18 * max(time - 7.5, 0)), looks)
+    assert left.max() < 1
+
+
+def test_a_tilt_that_no_look_confirms_is_distrusted():
+    _, is_distrusted = lean_left(lambda _: turned(), lambda time: turned(0, 9 * time), [0])
+    assert is_distrusted[RATE:].all()
+
+
+def test_a_slow_drift_is_pulled_back():
+    left, is_distrusted = lean_left(
+        lambda time: turned(0, 20) @ shake(time), lambda time: turned(0, 0, time / 2), range(13)
+    )
+    assert left.max() < 2
+    assert not is_distrusted.any()
+
+
+def test_a_locked_view_learns_of_its_drift_beyond_the_doubt():
+    votes = [Vote(time, 10 * time, turned(0, time) @ DOWN, np.radians(1)) for time in range(13)]
+    first, downs = tilt_drift(votes, TIMES)
+    drift = np.degrees(angle_between(downs, first))
+    assert drift[0] < 0.2
+    assert 8 < drift[-1] < 12
+
+
+def test_a_doubtful_sighting_needs_a_second_one():
+    doubtful = Vote(0, 0, turned(0, 20) @ DOWN, np.radians(14))
+    assert not is_confirmed(doubtful, [None, doubtful._replace(down=DOWN)])
+    assert is_confirmed(doubtful, [None, doubtful])
+
+
+def test_sloping_ground_does_not_tilt_a_level_still():
+    rays = rays_of("equirect", (768, 384))
+    sky = np.full_like(worlds.sky(), 0.6)
+    ground = worlds.World(sky, [worlds.box((0, 2, 0), (24, 1, 24), 0.2, worlds.GRAIN, 3)])
+    light, _ = ground.trace(np.zeros(3), turned(0, 5), np.zeros(3), rays.astype(np.float32), 0.01)
+    still = OneFrame(Frame.of(worlds.to_srgb(light).astype(np.uint8)))
+    assert degrees(measure(still, Camera("equirect", ()), LEVEL).at(0)) < 0.01
+
+
+def test_a_seam_is_not_taken_for_an_upright():
+    random = np.random.default_rng(0)
+    field = np.repeat([200, 70], 128)[:, None] + random.normal(0, 9, (256, 512))
+    tilt = turned(0, 25)
+    is_darker = rays_of("equirect") @ turned(0, -20)[:, 2] > 0
+    filmed = Filmed(
+        lambda _: tilt,
+        1,
+        retouch=lambda picture, _: np.where(is_darker, picture // 2, picture),
+        globe=cv2.GaussianBlur(field, (0, 0), 1).astype(np.uint8),
+    )
+    assert lean(filmed.seen(measure(filmed, filmed.camera, LEVEL)))[0] < 2
+
+
+def test_an_upside_down_panorama_is_turned_over_unless_it_is_rolled(cli, tmp_path):
+    upright = RIG.truth(worlds.street(), width=768)
+    write(tmp_path / "in.png", upright[::-1, ::-1].copy())
+    options = ["--from", "equirect", "--to", "equirect", "--size", "768x384", "--level"]
+    assert "upside down" in cli("convert", "in.png", "-o", "auto.png", *options).err
+    cli("convert", "in.png", "-o", "rolled.png", *options, "--roll", 180)
+    assert min(psnr(read(name), upright) for name in ("auto.png", "rolled.png")) > 30
+
+
+@pytest.mark.parametrize("projection", ["perspective", "stereographic", "fisheye"])
+@pytest.mark.parametrize("fill", [1, 1.5], ids=["circle", "filled frame"])
+def test_a_view_that_fits_is_steadied_and_shows_no_black(projection, fill):
+    size, output = (320, 240), (96, 54)
+    [lens] = default_lenses("fisheye", size)
+    camera = Camera(lenses=(replace(lens, fov=170, radius=tuple(np.multiply(lens.radius, fill))),))
+    options = {"layout": "fisheye", "lens_fov": 170, "radius": 120 * fill, "fit": False}
+    options |= {"to": projection, "fov": "fit", "size": output, "stabilize": True, "level": True}
+    blank = OneFrame(Frame.of(np.zeros(size[::-1], np.uint8)))
+    settings = make_plan(blank, read_options(options)).settings
+    times = TIMES[:RATE]
+    turns = np.array([turned(0, 20 * time, 9 * time) @ shake(time) for time in times])
+    sweeps = np.radians(MOMENTS[:, None] * [3, 0, 0]) * np.ones((RATE, 1, 1))
+    downs = np.broadcast_to(DOWN, (RATE, 3))
+    wanted = Correction.of(Track(times, turns), settings.steadying, downs)
+    held = replace(wanted, sweeps=sweeps).kept_inside(settings, size)
+
+    def seen(turn):
+        return is_seen(build_maps(camera, size, steadied(settings, turn).view, output).x)
+
+    drawn = seen(np.eye(3))
+    assert not seen(wanted.at(times[-1]))[drawn].all()
+    corrections = np.array([held.at(time) for time in times])
+    for first_or_last_row in turned(0, 1.5), turned(0, -1.5):
+        assert all(seen(first_or_last_row @ turn)[drawn].all() for turn in corrections)
+    jitter_off, jitter_on = (
+        steadying.jitters(each).mean() for each in (turns, turns @ corrections)
+    )
+    assert jitter_on < jitter_off / 2
