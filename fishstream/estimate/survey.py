@@ -9,7 +9,7 @@ from fishstream.estimate.curve import QUARTER_TURN, SEAM_SCALE_ERROR, CurveEstim
 from fishstream.estimate.layout.guess import FoundLayout, against_tag, best_layout, in_lens_order
 from fishstream.estimate.layout.mount import likely_mount
 from fishstream.estimate.layout.readings import BENT_LINES, Reading, all_readings
-from fishstream.estimate.lines.curve_fit import Edges, fit_curve, is_trusted
+from fishstream.estimate.lines.curve_fit import EdgePoints, fit_curve, is_trusted
 from fishstream.estimate.lines.edge_chains import trace_chains
 from fishstream.estimate.lines.straight_edges import FovEstimate, circle_of, fov_from_edges
 from fishstream.estimate.pair.overlap import Overlap
@@ -100,13 +100,13 @@ class Survey:
             self._traced[circle] = trace_chains(self._middle, circle)
         return self._traced[circle]
 
-    def edges(self, lenses: Sequence[Lens]) -> Edges:
+    def edges(self, lenses: Sequence[Lens]) -> EdgePoints:
         """Those that equidistant lenses see."""
 
-        def of_lens(index: int, _: int) -> Edges:
-            return Edges.of(self._chains(lenses[index]), lenses[index])
+        def of_lens(index: int, _: int) -> EdgePoints:
+            return EdgePoints.of(self._chains(lenses[index]), lenses[index])
 
-        return Edges.joined(in_strips(len(lenses), of_lens, 1))
+        return EdgePoints.joined(in_strips(len(lenses), of_lens, 1))
 
     def against_tag(self, camera: Camera) -> tuple[str, ...]:
         """The flags for what the picture clearly is, if it is not this stitched camera."""

@@ -10,7 +10,7 @@ from support.rigs import CONSUMER_CAMERA, Pose, Rig, riding, swinging, turned
 from support.shapes import misplacement, rolling_shutter_frames, saved_camera
 
 from fishstream.estimate.curve import curved
-from fishstream.estimate.lines.curve_fit import Edges
+from fishstream.estimate.lines.curve_fit import EdgePoints
 from fishstream.estimate.turning.calibrate import SelfCalibration
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import Lens
@@ -29,7 +29,7 @@ def self_calibrated(frames, rate):
     calibration = SelfCalibration(Camera(lenses=(lens,)), ONE_LENS.size)
     for index, frame in enumerate(frames):
         calibration.add(frame[..., 1].copy(), index / rate)
-    curve = calibration.result(Edges.of([], lens))
+    curve = calibration.result(EdgePoints.of([], lens))
     return curve if isinstance(curve, str) else Camera(lenses=(curved(lens, curve.terms),))
 
 
@@ -41,6 +41,7 @@ def test_a_scene_without_edges_calibrates_a_camera_that_turns(cli, tmp_path, len
     assert misplacement(saved_camera(tmp_path / "lens.toml", rig), rig)[50] < 0.3
 
 
+@pytest.mark.slow
 def test_what_the_user_states_stays(cli, tmp_path):
     ONE_LENS.film(tmp_path / "in.mp4", worlds.panorama(landscape()), panning, 1.6, rate=10)
     assert "but the stated 180 is kept" in cli(*FIT, "--lens-fov", 180, "--center", "159,160").err

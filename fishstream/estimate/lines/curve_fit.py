@@ -33,10 +33,11 @@ MOST_BEND = 0.03  # over the square of the length; no lens bends a straight edge
 FEWEST_EDGES, MOST_EDGES = 30, 600
 
 VANISHING_POINTS = 3
-TRIALS = 400
+TRIALS = 600
 SEED = 0
 SEARCH_TOLERANCE = np.radians(1.5)
 LEAST_SHARE = 0.05  # of the edges' weight, that a vanishing point needs
+THIRD_POINT_SHARE = 0.5  # of that, for a point at right angles to two others
 NEAREST_TO_POINT = 0.25  # a sine; nearer to a vanishing point, every direction leads to it
 NEARLY_SQUARE = 0.13  # a cosine; directions within this are taken to be at right angles
 RIGHT_ANGLE_ERROR = np.radians(0.5)
@@ -59,7 +60,7 @@ NUDGE = 1e-4
 TINY = 1e-9
 
 
-class Edges(NamedTuple):
+class EdgePoints(NamedTuple):
     """Points along edges. Each array is shaped (edges, POINTS, ...), in the camera's axes."""
 
     nominal: Array  # the angle off the axis, if the lens were equidistant
@@ -67,7 +68,7 @@ class Edges(NamedTuple):
     axis: Array
 
     @classmethod
-    def of(cls, chains: Sequence[Array], lens: Lens) -> "Edges":
+    def of(cls, chains: Sequence[Array], lens: Lens) -> "EdgePoints":
         """From the result of `trace_chains` in the circle of an equidistant lens."""
         starts = np.cumsum([0, *map(len, chains)])
         bins = np.linspace(starts[:-1], starts[1:], POINTS, endpoint=False).T.astype(int).ravel()
@@ -79,11 +80,11 @@ class Edges(NamedTuple):
         return cls(radii * lens.reach, outwards, np.broadcast_to(lens.pose[:, 2], outwards.shape))
 
     @classmethod
-    def joined(cls, parts: Sequence["Edges"]) -> "Edges":
+    def joined(cls, parts: Sequence["EdgePoints"]) -> "EdgePoints":
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def select(self, chosen: Array) -> "Edges":
-        return Edges(*(each[chosen] for each in self))
+    def select(self, chosen: Array) -> "EdgePoints":
+        return EdgePoints(*(each[chosen] for each in self))
 
     def rays(self, angles: Array) -> Array:
         sines, cosines = np.sin(angles)[..., None], np.cos(angles)[..., None]
@@ -106,7 +107,7 @@ def is_trusted(curve: CurveEstimate, reach: float, has_seam: bool) -> bool:
     return error < MOST_ERROR and is_worth_it and curve.significance() > LEAST_SIGNIFICANCE
 
 
-def fit_curve(edges: Edges, prior: CurveEstimate) -> CurveEstimate | None:
+def fit_curve(edges: EdgePoints, prior: CurveEstimate) -> CurveEstimate | None:
     """The posterior, or None where too few edges are straight and parallel."""
     lenses = len(np.unique(edges.axis[:, 0], axis=0))
     edges, errors = _straight_edges(edges, prior.terms)
@@ -160,7 +161,7 @@ def fit_curve(edges: Edges, prior: CurveEstimate) -> CurveEstimate | None:
     return CurveEstimate(terms, covariance[:TERMS, :TERMS])
 
 
-def _straight_edges(edges: Edges, terms: Array) -> tuple[Edges, _Errors]:
+def _straight_edges(edges: EdgePoints, terms: Array) -> tuple[EdgePoints, _Errors]:
     """The edges with the surest direction, of those that some lens could make straight."""
     moments = POLYNOMIALS @ edges.rays(true_angles(edges.nominal, terms)[0])
     strays = _dot(moments, _normals(moments)[:, None])
@@ -176,7 +177,7 @@ def _straight_edges(edges: Edges, terms: Array) -> tuple[Edges, _Errors]:
     return edges.select(chosen), _Errors(bend[chosen], direction[chosen], half_length[chosen])
 
 
-def _moments(edges: Edges, terms: Array) -> Array:
+def _moments(edges: EdgePoints, terms: Array) -> Array:
     """Each edge's middle, direction and bend, then the same with each term nudged.
 
     Shaped (1 + TERMS, edges, 3, 3). They are scaled to measure distances across the edge in the
@@ -238,10 +239,18 @@ def _vanishing_points(moments: Array, weights: Array) -> Array:
     trials = _unit(np.cross(*_normals(moments)[pairs[:, pairs[0] != pairs[1]]]))
     support = np.exp(-0.5 * (_misses(moments, trials) / SEARCH_TOLERANCE) ** 2)
     support *= _sines(moments, trials) > NEAREST_TO_POINT
-    # An edge that comes anywhere near a point is used up, or the point would be found twice.
     points: list[Array] = []
-    while len(points) < VANISHING_POINTS and (scores := support @ weights).max() > LEAST_SHARE:
+    while len(points) < VANISHING_POINTS:
+        scores = support @ weights
+        if len(points) == 2 and abs(points[0] @ points[1]) < NEARLY_SQUARE:
+            # The third direction of a room is often the faintest, so it is looked for first.
+            third = scores * (np.abs(trials @ np.transpose(points)).max(axis=1) < NEARLY_SQUARE)
+            if third.max() > THIRD_POINT_SHARE * LEAST_SHARE:
+                scores = third / THIRD_POINT_SHARE
+        if scores.max() < LEAST_SHARE:
+            break
         points.append(trials[scores.argmax()])
+        # An edge that comes anywhere near a point is used up, or the point would be found twice.
         weights = weights * (1 - support[scores.argmax()] ** 0.25)
     return np.reshape(points, (-1, 3))
 

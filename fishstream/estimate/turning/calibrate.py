@@ -3,7 +3,7 @@
 import numpy as np
 
 from fishstream.estimate.curve import QUARTER_TURN, SEAM_SCALE_ERROR, CurveEstimate, prior
-from fishstream.estimate.lines.curve_fit import Edges, fit_curve
+from fishstream.estimate.lines.curve_fit import EdgePoints, fit_curve
 from fishstream.estimate.turning.bundle import adjust
 from fishstream.estimate.turning.tracking import CornerTracker, Shot
 from fishstream.geometry.camera import Camera
@@ -42,7 +42,7 @@ class SelfCalibration:
             if tracker.wants(time):
                 tracker.add(grey, time)
 
-    def result(self, edges: Edges) -> CurveEstimate | str:
+    def result(self, edges: EdgePoints) -> CurveEstimate | str:
         """The curve, or the reason why the video does not show it. `edges` are of one frame."""
         shots = self._shots()
         if not any(shots):
