@@ -1,6 +1,6 @@
 """The lens curve, on against `--lens equidistant`: how far things lie from their place.
 
-Rows marked "held out" use scenes and curves that neither the prior nor any constant was tuned on.
+Rows marked "held out" use curves that the prior does not know, and other scenes.
 """
 
 from collections.abc import Callable, Iterator
