@@ -35,18 +35,18 @@ EDGE_ROWS = 1  # where one lens's picture ends, which is no edge in the scene
 FAINT_POWER = 0.05
 LEAST_BELIEF = 0.2
 # In cells. Evidence is spread by a narrow blur, and by a wide one for places that have none.
-NEAR_BLUR, FAR_WINDOW, FAR_SHARE = 0.6, (25, 9), 0.05
+NEAR_BLUR, FAR_WINDOW, FAR_SHARE = 0.52, (25, 9), 0.12
 DOUBT = 0.0005  # draws the flow back to where it started, if the evidence is no firmer than this
 MOST_STEP = 2.0  # pixels
 STRIDE = 1.5  # detail that only one lens has shortens every step
 # Parallax runs across the seam, so a shift along it is held this firmly to its neighbours' mean.
-ALONG_HOLD = 0.002
+ALONG_HOLD = 0.005
 RIM_LENGTH = 161  # longer than the fit's, as the edge of a near thing may run along the seam
 
 JUDGED_BLUR = 2.0  # cells; wider than the flow's own detail, so that a chance match stays weak
 # In each pair, the first value counts for nothing and the second counts fully.
 MATCHING = (0.4, 0.6)  # the correlation of slopes; unrelated things can be bent to reach 0.4
-AGREEING = (0.3, 0.12)  # the mean of `log_difference`
+AGREEING = (0.33, 0.13)  # the mean of `log_difference`
 TEXTURED = (0.05, 0.2)  # the power of detail in the plainer lens
 # Degrees from the seam. Further out one lens is shown nearly alone, and the other sees its barrel.
 BLENDED = (3.5, 1.5)

@@ -23,7 +23,7 @@ STEP_COST = 0.06  # of each row of change
 # barrel, so each degree of it costs this share of its difference.
 UNCONFIRMED_COST = 0.2
 LOST_DIFFERENCE = 0.3  # where a shift has moved a lens's rim into the blend
-TEMPERATURE = 0.2  # routes whose costs differ by less than this are mixed
+TEMPERATURE = 0.35  # routes whose costs differ by less than this are mixed
 
 
 def find_route(
