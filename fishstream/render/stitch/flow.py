@@ -36,18 +36,18 @@ EDGE_ROWS = 1  # where one lens's picture ends, which is no edge in the scene
 FAINT_POWER = 0.05
 MIN_MATCH_WEIGHT = 0.2
 # In cells. Evidence is spread by a narrow blur, and by a wide one for places that have none.
-NEAR_BLUR, FAR_WINDOW, FAR_WEIGHT = 0.6, (25, 9), 0.05
+NEAR_BLUR, FAR_WINDOW, FAR_WEIGHT = 0.52, (25, 9), 0.12
 DAMPING = 0.0005  # Tikhonov regularization, which draws the flow back to where it started
 MAX_STEP = 2.0  # pixels
 OVER_RELAXATION = 1.5  # detail that only one lens has would otherwise shorten every step
 # Parallax runs across the seam, so a shift along it is held this firmly to its neighbours' mean.
-ALONG_SMOOTHNESS = 0.002
+ALONG_SMOOTHNESS = 0.005
 RIM_LENGTH = 161  # longer than the fit's, as the edge of a near thing may run along the seam
 
 MATCH_BLUR = 2.0  # cells; wider than the flow's own detail, so that a chance match stays weak
 # In each pair, the first value counts for nothing and the second counts fully.
 CORRELATION_RAMP = (0.4, 0.6)  # of gradients; unrelated things can be warped to reach 0.4
-DIFFERENCE_RAMP = (0.3, 0.12)  # the mean of `log_difference`
+DIFFERENCE_RAMP = (0.33, 0.13)  # the mean of `log_difference`
 TEXTURE_RAMP = (0.05, 0.2)  # the power of detail in the plainer lens
 # Degrees from the seam. Further out one lens is shown nearly alone, and the other sees its barrel.
 BLEND_RAMP = (3.5, 1.5)
@@ -58,7 +58,7 @@ SWEEP_WEIGHT = 0.1  # of the sweep's shift, against that of confirmed neighbours
 # lenses may have been fitted to a middle distance.
 DISPARITIES = np.arange(-40, 11)
 # Edges along the seam count fully at the first of these, and not at all at the second.
-LARGE_DISPARITIES = (-8, -24)
+LARGE_DISPARITIES = (-8, -30)
 COMPARED_ROWS = 24
 SECTOR_COLUMNS = 16
 CHANCE_SCORE = 0.07  # noise alone scores this well, and must move nothing
@@ -66,7 +66,7 @@ CHANCE_SCORE = 0.07  # noise alone scores this well, and must move nothing
 DISPARITY_COST, CHANGE_COST = 0.001, 0.007
 # An edge that crosses the seam matches at every shift, and noise would choose among them. So each
 # shift also costs a fraction of the sector's mean score, and more in the direction that is rare.
-AMBIGUITY_COSTS = np.maximum(-0.008 * DISPARITIES, 0.04 * DISPARITIES)
+AMBIGUITY_COSTS = np.maximum(-0.004 * DISPARITIES, 0.04 * DISPARITIES)
 TEMPERATURE = 0.014  # paths whose costs differ by less than this are averaged
 SECTOR_BLUR = 0.5  # sectors
 NOISE_VARIANCE = 2.0  # in levels of 255, squared
