@@ -35,6 +35,14 @@ SURELY_OUTSIDE = 0.1  # a chance of being inside
 SHADOW_GAINS = (16, 4)  # tried in turn, for a surround that is even to one level
 
 
+class Discs(NamedTuple):
+    circles: tuple[Circle, ...]  # from the left or the top, in the pixels of `inside.cropped`
+    evidence: float  # above 0 if they explain the picture better than no rim at all
+    blur: float  # how wide the doubt about their rims is, in radii
+    inside: "Inside"
+    covered: int | None = None  # the place among `circles` of a second lens that shows nothing
+
+
 def find_circle(pictures: Pictures) -> Circle | None:
     """The image circle in same-sized uint8 BGR frames, or None where no edge can be found."""
     discs = Inside(without_bars(pictures)).one()
@@ -91,14 +99,6 @@ def _takes_in_a_dark_side(lifted: Circle, first: Circle) -> bool:
 
 def _others(discs: Discs, index: int) -> list[Circle]:
     return [*discs.circles[:index], *discs.circles[index + 1 :]]
-
-
-class Discs(NamedTuple):
-    circles: tuple[Circle, ...]  # from the left or the top, in the pixels of `inside.cropped`
-    evidence: float  # above 0 if they explain the picture better than no rim at all
-    blur: float  # how wide the doubt about their rims is, in radii
-    inside: "Inside"
-    covered: int | None = None  # the place among `circles` of a second lens that shows nothing
 
 
 class Inside:

@@ -9,7 +9,7 @@ from fishstream.geometry.space import Array, Plane, Size
 from fishstream.render.stitch.strip import OverlapStrip
 
 WIDTH = 1440
-BELT = OverlapStrip(step=180 / WIDTH, half_width=7.0)  # shown in two halves, one under the other
+BELT = OverlapStrip(180 / WIDTH, 7.0)  # shown in two halves, one under the other
 TALLEST_FRAME = 1440
 LENS_COLOURS = ((0, 255, 0), (255, 0, 255))  # front and back, in BGR
 OUTLINE_POINTS = 360

@@ -16,7 +16,7 @@ from fishstream.system.threads import in_strips
 RIM_DEGREES = 1.0  # next to the rim the picture is dark and smeared
 # Pictures are halved until a belt's pixel spans no more than this many of theirs.
 MOST_PIXELS_PER_STEP = 2.0
-JUDGED_BELT = OverlapStrip(step=0.25, half_width=3.0)
+JUDGED_BELT = OverlapStrip(0.25, 3.0)
 # An overlap that covers less of the judged belt than this is marked down, as it agrees by chance.
 FULL_COVER = 0.25
 

@@ -33,11 +33,7 @@ from fishstream.render.stitch.strip import NOISE, OverlapStrip
 
 FOVS = (182.0, 250.0)
 RADIUS_FACTORS = (0.97, 1.03)  # how wrong a rim may be; all that is searched under a fixed FOV
-COARSE, FINE, FINEST = (
-    OverlapStrip(0.5, half_width=6.0),
-    OverlapStrip(0.25, half_width=4.5),
-    OverlapStrip(0.125, half_width=6.0),
-)
+COARSE, FINE, FINEST = OverlapStrip(0.5, 6.0), OverlapStrip(0.25, 4.5), OverlapStrip(0.125, 6.0)
 ROUNDS, FINEST_ROUNDS = 10, 3
 CANDIDATES = 3
 CANDIDATE_SHARE = 0.7  # of the best score
@@ -157,7 +153,7 @@ def _polished(overlap: Overlap, model: PairModel, unknowns: Array) -> tuple[Pair
     # faintest of errors, so the rims get more of a say.
     model = replace(model, center_hold=CLOSE_CENTER_HOLD)
     is_sharp = overlap.pixels_per_degree(camera) * FINE.step > 1
-    belt = FINEST if is_sharp else OverlapStrip(FINE.step, FINEST.half_width)
+    belt = FINEST if is_sharp else replace(FINEST, step=FINE.step)
     return model, refine(overlap, model, unknowns, belt, FINEST_ROUNDS)
 
 
@@ -223,7 +219,7 @@ def _rings(overlap: Overlap, camera: Camera) -> Array:
     greys = overlap.greys(camera, STEP)
     size = greys[0].shape[1], greys[0].shape[0]
     inset = np.degrees(INSET_PIXELS / camera.pixels_per_radian(size))
-    belt = OverlapStrip(STEP, half_width=STEP)
+    belt = OverlapStrip(STEP, STEP)
     rows = (inset * np.array([-3, -1, 1, 3]) - belt.offsets[0]) / STEP
     rays = belt.rays(np.arange(belt.shape[1]), rows).vectors() @ camera.lenses[0].pose.T
     sides = zip(camera.lenses, np.split(rays, 2), strict=True)
