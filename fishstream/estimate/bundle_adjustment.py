@@ -5,8 +5,8 @@ depth along the ray on which it was first seen. Each lens has poses of its own, 
 the gap between two lenses. The lenses share the curve.
 
 The solver is Gauss-Newton with a Cauchy loss, and the Schur complement removes the depths. They
-are integrated out, not just fitted. A camera that circles inside a sphere sees the same as one with
-another curve that turns on the spot, and only that integral prefers the second explanation.
+are marginalised, not just fitted. A camera that circles inside a sphere sees the same as one with
+another curve that rotates in place, and only marginalising prefers the second explanation.
 """
 
 from collections.abc import Sequence
@@ -18,51 +18,52 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 
-from fishstream.estimate.corner_tracking import Shot, points_of, rays_of
-from fishstream.estimate.lens_curve import TERMS, CurveEstimate, basis, true_angles
+from fishstream.estimate.corner_tracking import Shot, points_to_rays, rays_to_points
+from fishstream.estimate.lens_curve import TERM_COUNT, CurveEstimate, curve_basis, true_angles
 from fishstream.geometry.space import Array
 
 # After the terms of the curve, each lens has these values: the shift of its centre in nominal
 # radians, its rolling shutter as seconds for each nominal radian in x and in y, and the mean of
 # its corners' inverse depths.
-LENS_VALUES = 5
+LENS_PARAMS = 5
 SHIFT, READOUT, MEAN_DEPTH = slice(0, 2), slice(2, 4), 4
-MEAN_DEPTHS = slice(TERMS + MEAN_DEPTH, None, LENS_VALUES)  # among all intrinsics
+MEAN_DEPTHS = slice(TERM_COUNT + MEAN_DEPTH, None, LENS_PARAMS)  # among all intrinsics
 READOUT_ERROR = 0.01
-# Inverse depths count in their own standard deviation. Their mean is 0 if most of the scene is
+# The unit of inverse depth is its own standard deviation. Its mean is 0 if most of the scene is
 # very far away, and about 5 in the middle of a bare room.
 USUAL_MEAN_DEPTH, MEAN_DEPTH_ERROR = 2.5, 1.5
-POSE_VALUES = 6
+POSE_PARAMS = 6
 MEAN_DEPTH_DAMPING = 10.0
-ROUNDS = 30
-# The integral holds a camera still until its travel is clear, so the first rounds do without it.
-FITTED_ROUNDS = 8
-SETTLED = 1e-4  # the largest step of a term
-TOLERANCE = 1.5  # times the median miss, at which an observation's weight is halved
-LEAST_NOISE = np.radians(0.01)
+MAX_ITERATIONS = 30
+# Marginalising holds a camera still until its translation is clear, so the first iterations do
+# without it.
+WARM_UP_ITERATIONS = 8
+CONVERGED_STEP = 1e-4  # the largest step of a term
+LOSS_SCALE = 1.5  # times the median residual, at which an observation's weight is halved
+MIN_NOISE = np.radians(0.01)
 # The errors of neighbouring corners, and along one track, are not independent.
 ERROR_GAIN = 2.0
-HELD = 1e12  # the damping of a value that must not move
-NUDGE = 1e-6
+FIXED_WEIGHT = 1e12  # the damping of a value that must not move
+DIFFERENCE_STEP = 1e-6
 TINY = 1e-9
 
 
-class _Sightings(NamedTuple):
-    """One row for each time that a corner is seen."""
+class _Observations(NamedTuple):
+    """The observations of corners, with one row for each."""
 
     lens: Array
     view: Array
     points: Array
     velocity: Array
 
-    def select(self, chosen: Array) -> "_Sightings":
-        return _Sightings(*(each[chosen] for each in self))
+    def select(self, chosen: Array) -> "_Observations":
+        return _Observations(*(each[chosen] for each in self))
 
 
 class _Linearisation(NamedTuple):
-    """The misses, and sparse derivatives with two rows for each."""
+    """The residuals, and sparse Jacobians with two rows for each observation."""
 
-    misses: Array
+    residuals: Array
     by_camera: Any
     by_depth: Any
     parallax: Array  # how far a unit of inverse depth moves each corner
@@ -71,8 +72,10 @@ class _Linearisation(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Bundle:
-    first: _Sightings  # of the same corner as each row of `later`
-    later: _Sightings
+    """The observations, and the current values of all parameters."""
+
+    first: _Observations  # of the same corner as each row of `later`
+    later: _Observations
     corner: Array  # the index of its depth
     intrinsics: Array
     rotations: Array
@@ -80,51 +83,57 @@ class _Bundle:
     depth_offsets: Array  # of each corner's inverse depth, from the mean
 
     @property
-    def lens_values(self) -> Array:
-        return self.intrinsics[TERMS:].reshape(-1, LENS_VALUES)
+    def lens_params(self) -> Array:
+        return self.intrinsics[TERM_COUNT:].reshape(-1, LENS_PARAMS)
 
     def inverse_depths(self) -> Array:
-        means = self.lens_values[self.first.lens, MEAN_DEPTH]
+        means = self.lens_params[self.first.lens, MEAN_DEPTH]
         return np.asarray(means + self.depth_offsets[self.corner])
 
-    def _of_lens(self, seen: _Sightings) -> tuple[Array, Array]:
-        """The points from the true centre, and the rotation vector from the middle row to each."""
-        values = self.lens_values[seen.lens]
-        delays = np.sum(values[:, READOUT] * seen.points, axis=1, keepdims=True)
-        return seen.points - values[:, SHIFT], seen.velocity * delays
+    def _corrected_points(self, observations: _Observations) -> tuple[Array, Array]:
+        """Return the points from the true centre, and their rolling shutter rotations."""
+        values = self.lens_params[observations.lens]
+        delays = np.sum(values[:, READOUT] * observations.points, axis=1, keepdims=True)
+        return observations.points - values[:, SHIFT], observations.velocity * delays
 
     def first_rays(self) -> Array:
-        """In the axes of the shot."""
-        points, swing = self._of_lens(self.first)
-        angles = true_angles(np.linalg.norm(points, axis=1), self.intrinsics[:TERMS])[0]
-        rays = rays_of(points, angles)
-        return _applied(self.rotations[self.first.view], rays + np.cross(swing, rays))
+        """Return the ray on which each corner was first seen, in the axes of its shot."""
+        points, readout_rotation = self._corrected_points(self.first)
+        angles = true_angles(np.linalg.norm(points, axis=1), self.intrinsics[:TERM_COUNT])[0]
+        rays = points_to_rays(points, angles)
+        return _rotate(self.rotations[self.first.view], rays + np.cross(readout_rotation, rays))
 
     def baselines(self) -> Array:
         return np.asarray(self.positions[self.first.view] - self.positions[self.later.view])
 
     def rays(self) -> Array:
-        """From each later keyframe to its corner, in the axes of the shot. Not of unit length."""
+        """Return the vector from each later keyframe to its corner, in the axes of its shot."""
         depths = self.inverse_depths()[:, None]
         return np.asarray(self.first_rays() + depths * self.baselines())
 
-    def misses(self, rays: Array) -> Array:
-        """From each corner as found to where the lens shows its ray, in nominal radians."""
-        points, swing = self._of_lens(self.later)
-        own = _applied(self.rotations[self.later.view].mT, rays)
-        ideal = points_of(own - np.cross(swing, own))
+    def residuals(self, rays: Array) -> Array:
+        """Return the reprojection error of each observation, in nominal radians."""
+        points, readout_rotation = self._corrected_points(self.later)
+        own = _rotate(self.rotations[self.later.view].mT, rays)
+        ideal = rays_to_points(own - np.cross(readout_rotation, own))
         angles = np.maximum(np.linalg.norm(ideal, axis=1), TINY)
-        gains = 1 + basis(angles) @ self.intrinsics[:TERMS] / angles
+        gains = 1 + curve_basis(angles) @ self.intrinsics[:TERM_COUNT] / angles
         return np.asarray(ideal * gains[:, None] - points)
 
     def linearised(self) -> _Linearisation:
+        """Return the residuals and their Jacobians, partly by finite differences."""
         rays = self.rays()
-        misses = self.misses(rays)
-        by_ray = np.stack([self.misses(rays + step) - misses for step in NUDGE * np.eye(3)], -1)
-        by_ray /= NUDGE
-        steps = NUDGE * np.eye(len(self.intrinsics))
-        nudged = (replace(self, intrinsics=self.intrinsics + step) for step in steps)
-        by_intrinsics = np.stack([each.misses(each.rays()) - misses for each in nudged], -1) / NUDGE
+        residuals = self.residuals(rays)
+        by_ray = np.stack(
+            [self.residuals(rays + step) - residuals for step in DIFFERENCE_STEP * np.eye(3)], -1
+        )
+        by_ray /= DIFFERENCE_STEP
+        steps = DIFFERENCE_STEP * np.eye(len(self.intrinsics))
+        perturbed = (replace(self, intrinsics=self.intrinsics + step) for step in steps)
+        by_intrinsics = (
+            np.stack([each.residuals(each.rays()) - residuals for each in perturbed], -1)
+            / DIFFERENCE_STEP
+        )
         by_first_rotation = np.cross(self.first_rays()[:, None], by_ray)
         by_later_rotation = np.cross(by_ray, rays[:, None])
         by_position = by_ray * self.inverse_depths()[:, None, None]
@@ -132,7 +141,7 @@ class _Bundle:
         by_depth = by_ray @ self.baselines()[..., None]
         unmoved = np.zeros_like(by_ray)
         return _Linearisation(
-            misses,
+            residuals,
             self._by_camera(by_intrinsics, *by_poses),
             _sparse(by_depth, self.corner[:, None], len(self.depth_offsets)),
             by_depth.ravel(),
@@ -140,16 +149,18 @@ class _Bundle:
         )
 
     def _by_camera(self, *derivatives: Array) -> Any:
-        """From those by the intrinsics, by the first keyframe's pose and by the later one's."""
+        """Join the derivatives by the intrinsics, the first pose and the later pose in a matrix."""
         count = len(self.intrinsics)
         columns = [np.tile(np.arange(count), (len(self.corner), 1))]
-        for seen in self.first, self.later:
-            columns.append(count + POSE_VALUES * seen.view[:, None] + np.arange(POSE_VALUES))
-        width = count + POSE_VALUES * len(self.positions)
+        for observations in self.first, self.later:
+            columns.append(
+                count + POSE_PARAMS * observations.view[:, None] + np.arange(POSE_PARAMS)
+            )
+        width = count + POSE_PARAMS * len(self.positions)
         return _sparse(np.concatenate(derivatives, axis=-1), np.hstack(columns), width)
 
     def rescaled(self, variances: Array) -> "_Bundle":
-        """The same scene, in the unit that gives the inverse depths a standard deviation of 1."""
+        """Return the same scene, scaled so that inverse depths have a standard deviation of 1."""
         spread = np.sqrt(np.mean((self.depth_offsets**2 + variances)[np.unique(self.corner)]))
         intrinsics = self.intrinsics.copy()
         intrinsics[MEAN_DEPTHS] /= spread
@@ -157,7 +168,7 @@ class _Bundle:
         return replace(self, intrinsics=intrinsics, positions=positions, depth_offsets=offsets)
 
     def moved(self, camera_step: Array, depth_step: Array) -> "_Bundle":
-        poses = camera_step[len(self.intrinsics) :].reshape(-1, POSE_VALUES)
+        poses = camera_step[len(self.intrinsics) :].reshape(-1, POSE_PARAMS)
         return replace(
             self,
             intrinsics=self.intrinsics + camera_step[: len(self.intrinsics)],
@@ -168,104 +179,113 @@ class _Bundle:
 
 
 class _NormalEquations(NamedTuple):
-    """For the camera's values alone, with the step of the depths that follows from theirs."""
+    """The reduced camera system, with what is needed to back-substitute the depths."""
 
     hessian: Array
     gradient: Array
     depth_step: Array
-    depth_rates: Any
+    depth_coupling: Any
     depth_variances: Array
-    noise: float  # the median miss
+    noise: float  # the median residual
 
     @classmethod
-    def of(cls, bundle: _Bundle, integrates: bool) -> "_NormalEquations":
-        misses, by_camera, by_depth, parallax, parallax_by_camera = bundle.linearised()
-        distances = np.linalg.norm(misses, axis=1)
-        noise = max(float(np.median(distances)), LEAST_NOISE)
-        weights = np.repeat(1 / (noise**2 + (distances / TOLERANCE) ** 2), 2)
+    def of(cls, bundle: _Bundle, marginalises: bool) -> "_NormalEquations":
+        residuals, by_camera, by_depth, parallax, parallax_by_camera = bundle.linearised()
+        distances = np.linalg.norm(residuals, axis=1)
+        noise = max(float(np.median(distances)), MIN_NOISE)
+        weights = np.repeat(1 / (noise**2 + (distances / LOSS_SCALE) ** 2), 2)
         camera_rows, depth_rows = by_camera.T.multiply(weights), by_depth.T.multiply(weights)
-        depth_gradient = depth_rows @ misses.ravel() + bundle.depth_offsets
+        depth_gradient = depth_rows @ residuals.ravel() + bundle.depth_offsets
         variances = 1 / ((depth_rows @ by_depth).diagonal() + 1)
         coupling = camera_rows @ by_depth
         eliminated = coupling.multiply(variances)
-        # The misses that the doubt about each depth is expected to add.
-        doubts = integrates * weights * np.repeat(variances[bundle.corner], 2)
-        doubt_rows = parallax_by_camera.T.multiply(doubts)
+        # The residuals that the uncertainty of each depth is expected to add.
+        uncertainties = marginalises * weights * np.repeat(variances[bundle.corner], 2)
+        uncertainty_rows = parallax_by_camera.T.multiply(uncertainties)
         hessian = (
-            camera_rows @ by_camera - eliminated @ coupling.T + doubt_rows @ parallax_by_camera
+            camera_rows @ by_camera
+            - eliminated @ coupling.T
+            + uncertainty_rows @ parallax_by_camera
         )
         gradient = (
-            camera_rows @ misses.ravel() - eliminated @ depth_gradient + doubt_rows @ parallax
+            camera_rows @ residuals.ravel()
+            - eliminated @ depth_gradient
+            + uncertainty_rows @ parallax
         )
         return cls(
             hessian.toarray(), gradient, -variances * depth_gradient, eliminated.T, variances, noise
         )
 
 
-def adjust(
+def bundle_adjust(
     shots: Sequence[Sequence[Shot]], prior: CurveEstimate, center_error: float
 ) -> tuple[CurveEstimate, float]:
-    """The curve, and the median degrees by which it misses a corner, from each lens's shots.
+    """Return the curve and the median residual in degrees, given the shots of each lens.
 
-    The centres may be wrong by `center_error` nominal radians.
+    `center_error` is the standard error of the lenses' centres, in nominal radians.
     """
-    bundle = _start(shots)
+    bundle = _initial_bundle(shots)
     count = len(bundle.intrinsics)
     lens_errors = np.tile([center_error] * 2 + [READOUT_ERROR] * 2 + [MEAN_DEPTH_ERROR], len(shots))
     information = block_diag(np.linalg.inv(prior.covariance), np.diag(lens_errors**-2.0))
-    expected = np.append(prior.terms, bundle.lens_values)
-    # Turning or moving a whole shot changes nothing, so its first keyframe is held.
-    holds = [1 if index else HELD for own in shots for shot in own for index in range(len(shot))]
-    known = block_diag(information, np.diag(np.repeat(holds, POSE_VALUES)))
-    for done in range(ROUNDS):
-        integrates = done >= FITTED_ROUNDS
-        system = _NormalEquations.of(bundle, integrates)
-        hessian = system.hessian + ERROR_GAIN**2 * known
+    expected = np.append(prior.terms, bundle.lens_params)
+    # Rotating or moving a whole shot changes nothing, so its first keyframe fixes the gauge.
+    pose_weights = [
+        1 if index else FIXED_WEIGHT for own in shots for shot in own for index in range(len(shot))
+    ]
+    prior_hessian = block_diag(information, np.diag(np.repeat(pose_weights, POSE_PARAMS)))
+    for iteration in range(MAX_ITERATIONS):
+        marginalises = iteration >= WARM_UP_ITERATIONS
+        system = _NormalEquations.of(bundle, marginalises)
+        hessian = system.hessian + ERROR_GAIN**2 * prior_hessian
         gradient = system.gradient.copy()
         gradient[:count] += ERROR_GAIN**2 * information @ (bundle.intrinsics - expected)
         damping = np.zeros(len(hessian))
-        damping[:count][MEAN_DEPTHS] = MEAN_DEPTH_DAMPING if integrates else HELD
+        damping[:count][MEAN_DEPTHS] = MEAN_DEPTH_DAMPING if marginalises else FIXED_WEIGHT
         camera_step = -np.linalg.solve(hessian + np.diag(damping), gradient)
-        bundle = bundle.moved(camera_step, system.depth_step - system.depth_rates @ camera_step)
+        bundle = bundle.moved(camera_step, system.depth_step - system.depth_coupling @ camera_step)
         bundle = bundle.rescaled(system.depth_variances)
-        if done > FITTED_ROUNDS and np.abs(camera_step[:TERMS]).max() < SETTLED:
+        if (
+            iteration > WARM_UP_ITERATIONS
+            and np.abs(camera_step[:TERM_COUNT]).max() < CONVERGED_STEP
+        ):
             break
-    covariance = ERROR_GAIN**2 * np.linalg.inv(hessian)[:TERMS, :TERMS]
-    shifts = bundle.lens_values[:, SHIFT]
-    curve = CurveEstimate(bundle.intrinsics[:TERMS], covariance, shifts)
+    covariance = ERROR_GAIN**2 * np.linalg.inv(hessian)[:TERM_COUNT, :TERM_COUNT]
+    shifts = bundle.lens_params[:, SHIFT]
+    curve = CurveEstimate(bundle.intrinsics[:TERM_COUNT], covariance, shifts)
     return curve, float(np.degrees(system.noise))
 
 
-def _start(shots: Sequence[Sequence[Shot]]) -> _Bundle:
-    """An equidistant lens that turns on the spot."""
+def _initial_bundle(shots: Sequence[Sequence[Shot]]) -> _Bundle:
+    """Return the bundle of an equidistant lens that rotates in place."""
     views = [(lens, view) for lens, own in enumerate(shots) for shot in own for view in shot]
     counts = [len(view.tracks) for _, view in views]
-    seen = _Sightings(
+    observations = _Observations(
         lens=np.repeat([lens for lens, _ in views], counts),
         view=np.repeat(np.arange(len(views)), counts),
         points=np.concatenate([view.points for _, view in views]),
         velocity=np.repeat([view.velocity for _, view in views], counts, axis=0),
     )
-    tracks = np.concatenate([view.tracks for _, view in views]) * len(shots) + seen.lens
+    tracks = np.concatenate([view.tracks for _, view in views]) * len(shots) + observations.lens
     _, firsts, corners = np.unique(tracks, return_index=True, return_inverse=True)
     is_later = firsts[corners] != np.arange(len(tracks))
     return _Bundle(
-        first=seen.select(firsts[corners[is_later]]),
-        later=seen.select(is_later),
+        first=observations.select(firsts[corners[is_later]]),
+        later=observations.select(is_later),
         corner=corners[is_later],
-        intrinsics=np.append(np.zeros(TERMS), [[0, 0, 0, 0, USUAL_MEAN_DEPTH]] * len(shots)),
+        intrinsics=np.append(np.zeros(TERM_COUNT), [[0, 0, 0, 0, USUAL_MEAN_DEPTH]] * len(shots)),
         rotations=np.array([view.rotation for _, view in views]),
         positions=np.zeros((len(views), 3)),
         depth_offsets=np.zeros(len(firsts)),
     )
 
 
-def _applied(rotations: Array, rays: Array) -> Array:
+def _rotate(rotations: Array, rays: Array) -> Array:
     return np.asarray(np.einsum("nij,nj->ni", rotations, rays))
 
 
 def _sparse(values: Array, columns: Array, width: int) -> Any:
-    """Two rows for each sighting, from values (sightings, 2, n) in columns (sightings, n)."""
+    """Build two rows for each observation from values (count, 2, n) and columns (count, n)."""
     starts = np.arange(0, values.size + 1, values.shape[-1])
     indices = np.repeat(columns, 2, axis=0).ravel()
     matrix = sparse.csr_array(

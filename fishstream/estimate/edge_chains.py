@@ -1,43 +1,45 @@
-"""Traces the long, smooth edges inside an image circle to sub-pixel accuracy."""
+"""Traces long, smooth edges inside an image circle: Canny, then sub-pixel edge linking."""
 
 import cv2
 import numpy as np
 from numpy.typing import NDArray
 
-from fishstream.estimate.circle_refinement import peak_offset
+from fishstream.estimate.circle_refinement import parabolic_peak_offset
 from fishstream.estimate.ellipse import Circle, Floats, mean_radius
 
 WORKING_RADIUS = 700.0
-BLUR = 1.2
+BLUR_SIGMA = 1.2
 # Canny's thresholds, in levels per pixel once the picture's brightest parts are scaled to 255.
-FAINT_SLOPE = 1.2
-CLEAR_SLOPE = 3.0
-MOST_GAIN = 4.0
-SLOPE_UNIT = 64
-# The rim is a perfect straight edge to a 180 degree lens, so it must stay out of the evidence.
-USABLE_REACH = 0.94
-SHORTEST_CHAIN = 24
-SHORTEST_PIECE = 12
-# Pieces are joined across this many pixels if they turn (degrees) and sidestep (pixels) less.
-WIDEST_GAP = 48.0
-JOIN_TURN = 10.0
-JOIN_OFFSET = 1.2
-BAND_ENDS = 256  # ends that are compared with their neighbours at once
+CANNY_LOW = 1.2
+CANNY_HIGH = 3.0
+MAX_GAIN = 4.0
+GRADIENT_SCALE = 64
+# To a 180 degree lens the rim looks like a perfectly straight edge, so it must be left out.
+USABLE_RADIUS = 0.94
+MIN_CHAIN_LENGTH = 24
+MIN_PIECE_LENGTH = 12
+# Pieces are linked across a gap of this many pixels, if their directions (in degrees) and their
+# sideways offset (in pixels) are within these limits.
+MAX_GAP = 48.0
+MAX_JOIN_ANGLE = 10.0
+MAX_JOIN_OFFSET = 1.2
+ENDS_PER_BATCH = 256  # ends that are compared with their neighbours at once
 # A corner is a turn of this many degrees between the pixels this far before and after it.
-CORNER_TURN = 14.0
+CORNER_ANGLE = 14.0
 CORNER_SPAN = 3
-# A chain this long, as a share of the frame, that stays within so many pixels of a row or column.
-LEVEL_SHARE = 0.1
-LEVEL_TOLERANCE = 0.5
+# A chain is a frame line if it spans this fraction of the frame, and stays within so many pixels of
+# one row or column.
+FRAME_LINE_FRACTION = 0.1
+FRAME_LINE_TOLERANCE = 0.5
 
 
 def working_scale(circle: Circle) -> float:
-    """The factor by which a picture is shrunk before its edges are traced."""
+    """Return the factor by which a picture is scaled before its edges are traced."""
     return min(1.0, WORKING_RADIUS / mean_radius(circle))
 
 
-def trace_chains(picture: NDArray[np.uint8], circle: Circle) -> list[Floats]:
-    """Edges without corners, each as rows of (x, y) in radii from the circle's centre."""
+def trace_edge_chains(picture: NDArray[np.uint8], circle: Circle) -> list[Floats]:
+    """Return the edges without corners, each as rows of (x, y) in radii from the centre."""
     frame_side = min(picture.shape[:2])
     picture, circle = _cropped(picture, circle)
     scale = working_scale(circle)
@@ -48,37 +50,37 @@ def trace_chains(picture: NDArray[np.uint8], circle: Circle) -> list[Floats]:
     center = np.add(circle.center, 0.5) * scales - 0.5
     radius = circle.radius * scales
 
-    gain = min(MOST_GAIN, 255 / max(1.0, float(np.percentile(grey[::4, ::4], 99))))
-    smooth = cv2.GaussianBlur(grey.astype(np.float32) * gain, (0, 0), BLUR)
-    across = np.asarray(cv2.Sobel(smooth, cv2.CV_32F, 1, 0, scale=1 / 8), np.float32)
-    down = np.asarray(cv2.Sobel(smooth, cv2.CV_32F, 0, 1, scale=1 / 8), np.float32)
-    steepness = np.asarray(cv2.magnitude(across, down), np.float32)
+    gain = min(MAX_GAIN, 255 / max(1.0, float(np.percentile(grey[::4, ::4], 99))))
+    smooth = cv2.GaussianBlur(grey.astype(np.float32) * gain, (0, 0), BLUR_SIGMA)
+    gradient_x = np.asarray(cv2.Sobel(smooth, cv2.CV_32F, 1, 0, scale=1 / 8), np.float32)
+    gradient_y = np.asarray(cv2.Sobel(smooth, cv2.CV_32F, 0, 1, scale=1 / 8), np.float32)
+    magnitude = np.asarray(cv2.magnitude(gradient_x, gradient_y), np.float32)
     edges = cv2.Canny(
-        (across * SLOPE_UNIT).astype(np.int16),
-        (down * SLOPE_UNIT).astype(np.int16),
-        FAINT_SLOPE * SLOPE_UNIT,
-        CLEAR_SLOPE * SLOPE_UNIT,
+        (gradient_x * GRADIENT_SCALE).astype(np.int16),
+        (gradient_y * GRADIENT_SCALE).astype(np.int16),
+        CANNY_LOW * GRADIENT_SCALE,
+        CANNY_HIGH * GRADIENT_SCALE,
         L2gradient=True,
     )
     x = (np.arange(size[0]) - center[0]) / radius[0]
     y = (np.arange(size[1]) - center[1]) / radius[1]
-    usable = (edges > 0) & (x**2 < USABLE_REACH**2 - y[:, None] ** 2)
+    usable = (edges > 0) & (x**2 < USABLE_RADIUS**2 - y[:, None] ** 2)
     usable[[0, -1]] = False
     usable[:, [0, -1]] = False
 
-    pixels, follows = _walk(usable.astype(np.uint8))
+    pixels, follows = _ordered_pixels(usable.astype(np.uint8))
     columns, rows = pixels.T
-    slopes = np.stack([across[rows, columns], down[rows, columns]], axis=1)
-    normals = slopes / steepness[rows, columns, None]
-    points = _on_the_crest(pixels, normals, steepness)
+    gradients = np.stack([gradient_x[rows, columns], gradient_y[rows, columns]], axis=1)
+    normals = gradients / magnitude[rows, columns, None]
+    points = _subpixel_positions(pixels, normals, magnitude)
     pieces = [points[run] for run in _runs(_is_smooth(normals, follows))]
     pieces = [piece for piece in pieces if not _is_frame_line(piece, frame_side * scale)]
-    chains = [chain for chain in pieces + _joined(pieces) if len(chain) >= SHORTEST_CHAIN]
+    chains = [chain for chain in pieces + _link_pieces(pieces) if len(chain) >= MIN_CHAIN_LENGTH]
     return [(chain - center) / radius for chain in chains]
 
 
 def _cropped(picture: NDArray[np.uint8], circle: Circle) -> tuple[NDArray[np.uint8], Circle]:
-    """The part of the picture around the circle, which is never empty, and the circle in it."""
+    """Crop the picture to the circle, keeping at least one pixel, and move the circle with it."""
     last = np.subtract(picture.shape[1::-1], 1)
     left, top = np.clip(np.subtract(circle.center, circle.radius), 0, last).astype(int)
     right, bottom = np.clip(np.add(circle.center, circle.radius), 0, last).astype(int)
@@ -86,8 +88,8 @@ def _cropped(picture: NDArray[np.uint8], circle: Circle) -> tuple[NDArray[np.uin
     return picture[top : bottom + 1, left : right + 1], Circle(center, circle.radius)
 
 
-def _joined(pieces: list[Floats]) -> list[Floats]:
-    """Longer chains from pieces that continue each other across a crossing or a small gap."""
+def _link_pieces(pieces: list[Floats]) -> list[Floats]:
+    """Return longer chains of pieces that continue each other across a crossing or a gap."""
     following = _continuations(pieces)
     joined = []
     for first in following:
@@ -105,82 +107,91 @@ def _joined(pieces: list[Floats]) -> list[Floats]:
 
 
 def _continuations(pieces: list[Floats]) -> dict[int, int]:
-    """For each end of a piece, the end that faces it in line, if they are each other's nearest."""
+    """Map each end of a piece to the collinear end that faces it, if they are mutually nearest."""
     if not pieces:
         return {}
-    tips = np.concatenate([piece[[0, -1]] for piece in pieces])
-    behind = np.concatenate([piece[[SHORTEST_PIECE - 1, -SHORTEST_PIECE]] for piece in pieces])
-    headings = tips - behind
+    endpoints = np.concatenate([piece[[0, -1]] for piece in pieces])
+    behind = np.concatenate([piece[[MIN_PIECE_LENGTH - 1, -MIN_PIECE_LENGTH]] for piece in pieces])
+    headings = endpoints - behind
     headings /= np.maximum(np.linalg.norm(headings, axis=1, keepdims=True), 1e-9)
-    here, there = _facing_pairs(tips, headings)
-    gaps = tips[there] - tips[here]
+    here, there = _facing_pairs(endpoints, headings)
+    gaps = endpoints[there] - endpoints[here]
     course = (headings[here] - headings[there]) / 2
-    in_line = np.linalg.norm(course, axis=1) > np.cos(np.radians(JOIN_TURN / 2))
+    in_line = np.linalg.norm(course, axis=1) > np.cos(np.radians(MAX_JOIN_ANGLE / 2))
     in_line &= (gaps * course).sum(axis=1) > 0
-    in_line &= np.abs(gaps[:, 0] * course[:, 1] - gaps[:, 1] * course[:, 0]) < JOIN_OFFSET
+    in_line &= np.abs(gaps[:, 0] * course[:, 1] - gaps[:, 1] * course[:, 0]) < MAX_JOIN_OFFSET
     # The farthest come first, so the nearest is the one that stays.
     order = np.flatnonzero(in_line)[np.argsort(-np.linalg.norm(gaps[in_line], axis=1))]
     nearest = dict(zip(here[order].tolist(), there[order].tolist(), strict=True))
     return {end: other for end, other in nearest.items() if nearest.get(other) == end}
 
 
-def _facing_pairs(tips: Floats, headings: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The indexes of all ends that are near each other and point roughly opposite ways."""
-    order = np.argsort(tips[:, 1])
-    places, ways = tips[order].astype(np.float32), headings[order].astype(np.float32)
+def _facing_pairs(endpoints: Floats, headings: Floats) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Return the indices of all pairs of ends that are close and point in opposite directions."""
+    order = np.argsort(endpoints[:, 1])
+    positions, directions = endpoints[order].astype(np.float32), headings[order].astype(np.float32)
     pairs = []
-    for first in range(0, len(order), BAND_ENDS):
-        band = slice(first, first + BAND_ENDS)
-        rows = np.add(places[band][[0, -1], 1], (-WIDEST_GAP, WIDEST_GAP))
-        low, high = np.searchsorted(places[:, 1], rows)
-        is_facing = ways[band] @ ways[low:high].T < -np.cos(np.radians(JOIN_TURN + 1))
-        is_facing &= np.abs(places[band, :1] - places[low:high, 0]) < WIDEST_GAP
+    for first in range(0, len(order), ENDS_PER_BATCH):
+        band = slice(first, first + ENDS_PER_BATCH)
+        rows = np.add(positions[band][[0, -1], 1], (-MAX_GAP, MAX_GAP))
+        low, high = np.searchsorted(positions[:, 1], rows)
+        is_facing = directions[band] @ directions[low:high].T < -np.cos(
+            np.radians(MAX_JOIN_ANGLE + 1)
+        )
+        is_facing &= np.abs(positions[band, :1] - positions[low:high, 0]) < MAX_GAP
         pairs.append(np.add(np.argwhere(is_facing), (first, low)))
     here, there = order[np.concatenate(pairs)].T
-    is_near = np.linalg.norm(tips[there] - tips[here], axis=1) < WIDEST_GAP
+    is_near = np.linalg.norm(endpoints[there] - endpoints[here], axis=1) < MAX_GAP
     return here[is_near], there[is_near]
 
 
-def _walk(edges: NDArray[np.uint8]) -> tuple[NDArray[np.int32], NDArray[np.bool_]]:
-    """Edge pixels in order, each once, and whether each is the neighbour of the one before."""
+def _ordered_pixels(edges: NDArray[np.uint8]) -> tuple[NDArray[np.int32], NDArray[np.bool_]]:
+    """Return each edge pixel once in contour order, and whether it touches the one before."""
     contours, _ = cv2.findContours(edges, cv2.RETR_LIST, cv2.CHAIN_APPROX_NONE)
-    long = [contour for contour in contours if len(contour) >= SHORTEST_PIECE]
+    long = [contour for contour in contours if len(contour) >= MIN_PIECE_LENGTH]
     pixels = np.concatenate([np.empty((0, 1, 2), np.int32), *long]).reshape(-1, 2)
     # A contour goes along a thin line and comes back, so only first visits are kept.
-    places, visits = (
+    positions, visits = (
         pixels[:, 1] * edges.shape[1] + pixels[:, 0],
         np.arange(len(pixels), dtype="i4"),
     )
     firsts = np.full(edges.size, len(pixels), np.int32)
-    np.minimum.at(firsts, places, visits)
-    pixels = pixels[firsts[places] == visits]
+    np.minimum.at(firsts, positions, visits)
+    pixels = pixels[firsts[positions] == visits]
     return pixels, np.abs(np.diff(pixels, axis=0, prepend=pixels[:1])).max(axis=1) == 1
 
 
 def _runs(flags: NDArray[np.bool_]) -> list[slice]:
+    """Return the runs of true flags that are long enough to be a piece."""
     changes = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
-    return [slice(*run) for run in changes[np.diff(changes)[:, 0] >= SHORTEST_PIECE]]
+    return [slice(*run) for run in changes[np.diff(changes)[:, 0] >= MIN_PIECE_LENGTH]]
 
 
 def _is_smooth(normals: Floats, follows: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Whether each pixel lies between others of its own edge that face much the same way."""
+    """Return whether each pixel lies between pixels of its edge that have similar normals."""
     span = 2 * CORNER_SPAN
     walks = np.cumsum(~follows)
     cosines = (normals[:-span] * normals[span:]).sum(axis=1)
-    is_smooth = (walks[:-span] == walks[span:]) & (cosines > np.cos(np.radians(CORNER_TURN)))
+    is_smooth = (walks[:-span] == walks[span:]) & (cosines > np.cos(np.radians(CORNER_ANGLE)))
     return np.pad(is_smooth, CORNER_SPAN)
 
 
-def _on_the_crest(pixels: NDArray[np.int32], normals: Floats, steepness: Floats) -> Floats:
-    is_upright = np.abs(normals[:, 0]) > np.abs(normals[:, 1])
-    steps = np.stack([is_upright, ~is_upright], axis=1).astype(int)
-    before, peak, after = (steepness[tuple((pixels + side * steps).T[::-1])] for side in (-1, 0, 1))
-    return np.asarray(pixels + peak_offset(before, peak, after)[:, None] * steps)
+def _subpixel_positions(pixels: NDArray[np.int32], normals: Floats, magnitude: Floats) -> Floats:
+    """Move each pixel to the peak of a parabola through the gradient magnitude across the edge."""
+    is_vertical = np.abs(normals[:, 0]) > np.abs(normals[:, 1])
+    steps = np.stack([is_vertical, ~is_vertical], axis=1).astype(int)
+    before, peak, after = (magnitude[tuple((pixels + side * steps).T[::-1])] for side in (-1, 0, 1))
+    return np.asarray(pixels + parabolic_peak_offset(before, peak, after)[:, None] * steps)
 
 
 def _is_frame_line(points: Floats, frame_side: float) -> bool:
-    """The border of padding or of a caption is exactly level, as no edge seen by a lens is."""
-    if len(points) < LEVEL_SHARE * frame_side:
+    """Return whether a chain is exactly horizontal or vertical.
+
+    The border of padding or of a caption is, but an edge that is seen through a lens is not.
+    """
+    if len(points) < FRAME_LINE_FRACTION * frame_side:
         return False
     extent = np.ptp(points, axis=0)
-    return bool(extent.min() < LEVEL_TOLERANCE and extent.max() > LEVEL_SHARE * frame_side)
+    return bool(
+        extent.min() < FRAME_LINE_TOLERANCE and extent.max() > FRAME_LINE_FRACTION * frame_side
+    )

@@ -1,4 +1,4 @@
-"""The outline of a lens's picture, and fitting one to points."""
+"""Describes an image circle as an axis-aligned ellipse, and fits one to points."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.floating[Any]]
 
-FIT_STEPS = 8
+MAX_ITERATIONS = 8
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ def mean_radius(circle: Circle) -> float:
     return (circle.radius[0] + circle.radius[1]) / 2
 
 
-def outline(circle: Circle, count: int) -> tuple[Floats, Floats]:
-    """Points all round the rim and the outward unit normal at each, as rows of (x, y)."""
+def rim_points(circle: Circle, count: int) -> tuple[Floats, Floats]:
+    """Return `count` points around the rim and their outward unit normals, as rows of (x, y)."""
     angles = (np.arange(count) + 0.5) * (2 * np.pi / count)
     directions = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     normals = directions / circle.radius
@@ -38,24 +38,24 @@ def outline(circle: Circle, count: int) -> tuple[Floats, Floats]:
 
 
 def rim_distances(circle: Circle, points: Floats) -> tuple[Floats, Floats]:
-    """How far each point lies outside the rim, and the rim's outward normal beside it."""
+    """Return each point's distance outside the rim, and the rim's outward normal there."""
     unit_x = (points[:, 0] - circle.center[0]) / circle.radius[0]
     unit_y = (points[:, 1] - circle.center[1]) / circle.radius[1]
-    reach = np.sqrt(unit_x * unit_x + unit_y * unit_y)
+    relative_radius = np.sqrt(unit_x * unit_x + unit_y * unit_y)
     out_x = unit_x / circle.radius[0]
     out_y = unit_y / circle.radius[1]
     length = np.sqrt(out_x * out_x + out_y * out_y) + 1e-12
     # Right at the centre there is no direction, but the rim is still far away.
-    local_radius = np.maximum(reach / length, min(circle.radius))
-    return (reach - 1) * local_radius, np.array([out_x / length, out_y / length]).T
+    local_radius = np.maximum(relative_radius / length, min(circle.radius))
+    return (relative_radius - 1) * local_radius, np.array([out_x / length, out_y / length]).T
 
 
-def closeness(distances: Floats, tolerance: float) -> Floats:
-    """Tukey's weight: 1 on the rim, falling smoothly to 0 at the tolerance."""
+def tukey_weights(distances: Floats, tolerance: float) -> Floats:
+    """Return Tukey's biweight, which is 1 on the rim and falls to 0 at the tolerance."""
     return np.asarray(np.maximum(1 - (distances / tolerance) ** 2, 0) ** 2)
 
 
-def fit_to_points(
+def fit_circle(
     start: Circle,
     points: Floats,
     weights: Floats,
@@ -63,9 +63,13 @@ def fit_to_points(
     *,
     free_aspect: bool = False,
 ) -> Circle:
-    """Move `start` onto the points within `tolerance` of it, ignoring the others."""
+    """Fit a circle to the points near `start`, by Gauss-Newton with Tukey's biweight.
+
+    Points more than `tolerance` pixels from the rim are ignored. The ratio of the two radii changes
+    only with `free_aspect`.
+    """
     circle = start
-    for _ in range(FIT_STEPS):
+    for _ in range(MAX_ITERATIONS):
         distances, normals = rim_distances(circle, points)
         # How far the rim moves outwards at each point when a radius doubles.
         stretch = normals * (points - circle.center)
@@ -73,8 +77,8 @@ def fit_to_points(
         growths = [(1.0, 1.0), (1.0, -1.0)] if free_aspect else [(1.0, 1.0)]
         columns += [stretch @ growth / mean_radius(circle) for growth in growths]
         jacobian = np.stack(columns, axis=1)
-        weighted = jacobian.T * (weights * closeness(distances, tolerance))
-        # The damping holds still whatever a short arc cannot determine.
+        weighted = jacobian.T * (weights * tukey_weights(distances, tolerance))
+        # The damping keeps the parameters that a short arc cannot determine at their start.
         damping = 1e-3 * np.eye(len(columns))
         step = np.linalg.solve(weighted @ jacobian + damping, weighted @ distances)
         growth = step[2:] @ np.reshape(growths, (-1, 2)) / mean_radius(circle)

@@ -1,8 +1,11 @@
-"""Tells whether one lens looks sideways, down or up.
+"""Estimates from the scene how a camera is oriented.
 
-The network of `up` sees a very small picture, and knows only generated scenes. Its answer is joined
-with cues that need finer detail. Each cue is a number that is near 0 in an ordinary picture, and a
-weighted sum of them is added to the logarithm of each mount's chance.
+For one lens this is the mount: whether it looks sideways, down or up. The up network sees a very
+small picture and knows only generated scenes, so a weighted sum of cues from finer detail is added
+to its log probabilities. Each cue is near 0 in an ordinary picture.
+
+For two lenses it is the roll about their common axis. Their overlap cannot show that, since both
+sensors may lie on their sides.
 """
 
 from collections.abc import Sequence
@@ -12,7 +15,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from fishstream.estimate.networks import UP_INPUT_SIZE, UPS, up_scores
+from fishstream.estimate.networks import UP_DIRECTIONS, UP_INPUT_SIZE, up_scores
 from fishstream.estimate.pictures import Pictures, size_of, small_mean
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.cube import FACE_DIRECTIONS
@@ -20,29 +23,31 @@ from fishstream.geometry.maps import RayMapper
 from fishstream.geometry.space import Array, Plane, Rays, euler_angles, rotation, wrap_degrees
 
 MOUNT_UPS = {"wall": "top", "ceiling": "behind", "floor": "ahead"}
-LEAST_LEAD = 0.1  # of a likely mount over the next, in the logarithm of a chance
+MIN_MARGIN = 0.1  # of the best mount over the next, in log probability
 
-SIDE = 384  # pixels across the circle
-BORDER = 11  # pixels along the edge of the frame that are left out
-# In radii. The rim itself is left out, since the barrel and captions reach over it.
-MIDDLE, OUTER, USABLE = 0.5, 0.7, 0.9
+CUE_SIZE = 384  # pixels across the circle
+FRAME_BORDER = 11  # pixels along the edge of the frame that are left out
+# In radii. The rim itself is left out, since the lens barrel and captions can cover it.
+MIDDLE_RADIUS, OUTER_RADIUS, USABLE_RADIUS = 0.5, 0.7, 0.9
 HORIZON_BAND = 0.3
-# Slopes and curvatures are those of the square root of the levels, which evens out the exposure.
-DETAIL_WINDOW, LEAST_DETAIL = 9, 0.02
-SHARP_SLOPE, USUAL_SHARP_SHARE = 0.25, 0.25
+# Gradients and curvatures are taken of the square root of the levels, to even out the exposure.
+DETAIL_WINDOW, MIN_DETAIL = 9, 0.02
+SHARP_GRADIENT, USUAL_SHARP_FRACTION = 0.25, 0.25
 BLOB_SIGMAS, BLOB_CURVATURE, USUAL_BLOBS = (1, 2, 4), 0.6, 3
-CLIPPED_LEVEL, USUAL_CLIPPED_SHARE = 240, 0.01
-# The network says "ceiling" too often, so the other two start ahead.
+CLIPPED_LEVEL, USUAL_CLIPPED_FRACTION = 240, 0.01
+# The network answers "ceiling" too often, so the other two mounts get a bias.
 WALL_BIAS, FLOOR_BIAS = 0.5, 0.25
-MOST_EVIDENCE = 2.5  # that one cue can give
+MAX_EVIDENCE = 2.5  # that one cue can give
 
-# What the scene must outweigh for each roll, in the logarithm of a chance.
+# The prior cost of each roll in degrees, in log probability.
 ROLL_COSTS = {0: 0.0, 90: 0.5, -90: 0.5, 180: 1.5}
-# A scene with no up, such as a cave, still favours some roll, but less than a blind guess would.
-BLIND_GUESS = -np.log(len(UPS))
+# A scene with no up, such as a cave, still favours some roll, but scores less than a random guess.
+UNIFORM_LOG_PROBABILITY = -np.log(len(UP_DIRECTIONS))
 
 
 class MountCues(NamedTuple):
+    """The cues to the mount that need finer detail than the network sees."""
+
     horizon: float  # detail gathers along the horizon, which a wall camera has across its middle
     lights: float  # small blobs overhead are lamps and stars, while those on the ground are dark
     emptiness: float  # a sky or a ceiling has few sharp edges
@@ -51,23 +56,27 @@ class MountCues(NamedTuple):
 
 
 WALL_WEIGHTS = MountCues(horizon=3.0, lights=0.0, emptiness=0.0, daylight=0.0, clipping=0.0)
-# These speak for a floor camera, and as much against a ceiling camera.
+# These weights count for a floor camera, and equally against a ceiling camera.
 FLOOR_WEIGHTS = MountCues(horizon=0.0, lights=1.3, emptiness=0.7, daylight=1.3, clipping=0.5)
 
 
 def likely_mount(views: Sequence[Array]) -> str | None:
-    """None where the scene does not tell. `views` are squares around the circle of some frames."""
+    """Return "wall", "ceiling" or "floor", or None if the scene does not decide.
+
+    `views` are the squares around the image circle in a few frames.
+    """
     scores = mount_scores(views)
     *_, second, best = sorted(scores, key=lambda mount: scores[mount])
-    return best if scores[best] - scores[second] > LEAST_LEAD else None
+    return best if scores[best] - scores[second] > MIN_MARGIN else None
 
 
 def mount_scores(views: Sequence[Array]) -> dict[str, float]:
+    """Return each mount's log probability from the network, plus the weighted cues."""
     ups = up_scores(views)
     scores = {mount: ups[up] for mount, up in MOUNT_UPS.items()}
     if cues := mount_cues(views[len(views) // 2]):
         evidence = np.multiply([WALL_WEIGHTS, FLOOR_WEIGHTS], cues)
-        wall, floor = evidence.clip(-MOST_EVIDENCE, MOST_EVIDENCE).sum(axis=1).tolist()
+        wall, floor = evidence.clip(-MAX_EVIDENCE, MAX_EVIDENCE).sum(axis=1).tolist()
         scores["wall"] += wall + WALL_BIAS
         scores["floor"] += floor + FLOOR_BIAS
         scores["ceiling"] -= floor + FLOOR_BIAS
@@ -75,44 +84,48 @@ def mount_scores(views: Sequence[Array]) -> dict[str, float]:
 
 
 def mount_cues(view: Array) -> MountCues | None:
-    """None if the view is blank, or shows too little of the circle."""
-    colours = cv2.resize(view.astype(np.float32), (SIDE, SIDE), interpolation=cv2.INTER_AREA)
+    """Measure the cues. Return None if the view is blank or shows too little of the circle."""
+    colours = cv2.resize(
+        view.astype(np.float32), (CUE_SIZE, CUE_SIZE), interpolation=cv2.INTER_AREA
+    )
     grey = cv2.cvtColor(colours, cv2.COLOR_BGR2GRAY)
-    steps = (np.arange(SIDE, dtype=np.float32) + 0.5) / SIDE * 2 - 1
+    steps = (np.arange(CUE_SIZE, dtype=np.float32) + 0.5) / CUE_SIZE * 2 - 1
     radius = np.hypot(steps, steps[:, None])
     in_frame = (grey.any(axis=1)[:, None] & grey.any(axis=0)).astype(np.uint8)
-    usable = (cv2.erode(in_frame, np.ones((BORDER, BORDER), np.uint8)) > 0) & (radius < USABLE)
-    middle = usable & (radius < MIDDLE)
+    usable = (cv2.erode(in_frame, np.ones((FRAME_BORDER, FRAME_BORDER), np.uint8)) > 0) & (
+        radius < USABLE_RADIUS
+    )
+    middle = usable & (radius < MIDDLE_RADIUS)
     horizon = middle & (np.abs(steps[:, None]) < HORIZON_BAND)
-    outer = usable & (radius > OUTER)
+    outer = usable & (radius > OUTER_RADIUS)
     if not (horizon.any() and outer.any()) or np.ptp(grey[usable]) < 1:
         return None
 
     roots = np.sqrt(grey + 4)
     smooth = cv2.GaussianBlur(roots, (0, 0), 1)
-    slopes = _slopes(smooth)
-    detail = np.log(cv2.blur(slopes, (DETAIL_WINDOW, DETAIL_WINDOW)) + LEAST_DETAIL)
-    sharp_share = np.mean(slopes[middle] > SHARP_SLOPE)
-    clipped_share = np.mean(grey[usable] > CLIPPED_LEVEL)
+    gradients = _gradient_magnitude(smooth)
+    detail = np.log(cv2.blur(gradients, (DETAIL_WINDOW, DETAIL_WINDOW)) + MIN_DETAIL)
+    sharp_fraction = np.mean(gradients[middle] > SHARP_GRADIENT)
+    clipped_fraction = np.mean(grey[usable] > CLIPPED_LEVEL)
     bright, dark = _count_blobs(roots, usable & ~outer)
     blue, _, red = colours[usable].T
     return MountCues(
         horizon=float(detail[horizon].mean() - detail[outer].mean()),
         lights=float(np.log((bright + USUAL_BLOBS) / (dark + USUAL_BLOBS))),
-        emptiness=float(np.log(USUAL_SHARP_SHARE / (sharp_share + 0.01))),
+        emptiness=float(np.log(USUAL_SHARP_FRACTION / (sharp_fraction + 0.01))),
         daylight=_correlation(np.log(grey[usable] + 10), np.log((blue + 10) / (red + 10))),
-        clipping=float(np.log(clipped_share / USUAL_CLIPPED_SHARE + 0.3)),
+        clipping=float(np.log(clipped_fraction / USUAL_CLIPPED_FRACTION + 0.3)),
     )
 
 
-def _slopes(picture: Array) -> Array:
+def _gradient_magnitude(picture: Array) -> Array:
     across = cv2.Sobel(picture, cv2.CV_32F, 1, 0, scale=1 / 8)
     down = cv2.Sobel(picture, cv2.CV_32F, 0, 1, scale=1 / 8)
     return np.asarray(cv2.magnitude(across, down))
 
 
 def _count_blobs(picture: Array, region: Array) -> tuple[int, int]:
-    """The bright and the dark blobs: places where the Hessian curves alike in both directions."""
+    """Count the bright and the dark blobs, by the eigenvalues of the Hessian at a few scales."""
     bright = np.zeros_like(picture)
     dark = np.zeros_like(picture)
     for sigma in BLOB_SIGMAS:
@@ -134,16 +147,16 @@ def _count_peaks(strength: Array, region: Array) -> int:
 
 
 def _correlation(first: Array, second: Array) -> float:
-    """Near 0 where either hardly varies, as the colour of a grey picture does."""
+    """Return the correlation, or nearly 0 if either hardly varies, as in a grey picture."""
     covariance = np.mean((first - first.mean()) * (second - second.mean()))
     return float(covariance / np.sqrt((first.var() + 1e-3) * (second.var() + 1e-3)))
 
 
-def turned_upright(pictures: Pictures, camera: Camera) -> Camera:
-    """Rolled by quarter turns about the front lens's axis, where the scene asks for it."""
+def roll_upright(pictures: Pictures, camera: Camera) -> Camera:
+    """Return the camera, rolled by the quarter turns that make the scene look upright."""
     scores = roll_scores([small_mean([picture]) for picture in pictures], camera)
     roll = max(ROLL_COSTS, key=lambda roll: scores[roll] - ROLL_COSTS[roll])
-    if roll == 0 or scores[roll] < BLIND_GUESS:
+    if roll == 0 or scores[roll] < UNIFORM_LOG_PROBABILITY:
         return camera
     lenses = []
     for lens in camera.lenses:
@@ -154,17 +167,24 @@ def turned_upright(pictures: Pictures, camera: Camera) -> Camera:
 
 
 def roll_scores(pictures: list[Array], camera: Camera) -> dict[int, float]:
-    """How upright the scene looks after each roll, as a mean over views along all six axes."""
+    """Return how upright the scene looks after each roll about the front lens's axis.
+
+    The score is the up network's mean log probability over fisheye views along all six axes.
+    """
     steps = ((np.arange(4 * UP_INPUT_SIZE) + 0.5) / (4 * UP_INPUT_SIZE) - 0.5) * np.pi
     x, y = np.meshgrid(steps, steps)
     off_axis = np.hypot(x, y)
     sideways = np.sinc(off_axis / np.pi)
     rays = Rays.dense(x * sideways, y * sideways, np.cos(off_axis))
     totals = dict.fromkeys(ROLL_COSTS, 0.0)
-    for aim in FACE_DIRECTIONS.values():
-        maps = RayMapper(camera, rotation(*aim), Plane(size_of(pictures[0])), "cut").trace(rays)
+    for direction in FACE_DIRECTIONS.values():
+        maps = RayMapper(camera, rotation(*direction), Plane(size_of(pictures[0])), "cut").trace(
+            rays
+        )
         scores = up_scores(cv2.remap(each, maps.x, maps.y, cv2.INTER_LINEAR) for each in pictures)
         for roll in totals:
-            up = rotation(*aim).T @ rotation(roll=-roll) @ UPS["top"]
-            totals[roll] += scores[max(UPS, key=lambda name: up @ UPS[name])] / len(FACE_DIRECTIONS)
+            up = rotation(*direction).T @ rotation(roll=-roll) @ UP_DIRECTIONS["top"]
+            totals[roll] += scores[
+                max(UP_DIRECTIONS, key=lambda name: up @ UP_DIRECTIONS[name])
+            ] / len(FACE_DIRECTIONS)
     return totals

@@ -1,4 +1,10 @@
-"""What two lenses show of the same things, in a few frames."""
+"""Compares two back-to-back lenses in their overlap, and searches for their rough alignment.
+
+The search covers every FOV and every roll between the lenses. The seam is cut into sectors, and
+each is cross-correlated with the other lens at every shift, by FFT. A wrong FOV shifts all sectors
+equally across the seam, and a roll shifts them along it. A tilt or a wrong centre adds one period
+of a sinusoid around the seam to both shifts.
+"""
 
 import math
 from itertools import product
@@ -14,28 +20,29 @@ from fishstream.render.stitch.strip import DetailFilter, OverlapStrip, erode_row
 from fishstream.system.threads import in_strips
 
 RIM_DEGREES = 1.0  # next to the rim the picture is dark and smeared
-# Pictures are halved until a belt's pixel spans no more than this many of theirs.
-MOST_PIXELS_PER_STEP = 2.0
-JUDGED_BELT = OverlapStrip(0.25, 3.0)
-# An overlap that covers less of the judged belt than this is marked down, as it agrees by chance.
-FULL_COVER = 0.25
+# Pictures are halved until one pixel of a strip spans no more than this many of their pixels.
+MAX_PIXELS_PER_STEP = 2.0
+# The strip on which `match_score` compares the lenses.
+SCORING_STRIP = OverlapStrip(0.25, 3.0)
+# An overlap that covers less of the scoring strip scores less, as it can match by chance.
+FULL_COVERAGE = 0.25
 
-STEP = 0.5  # degrees
+SEARCH_STEP = 0.5  # degrees
 SECTORS = 24
-SPARE_ROWS = 16  # on either side of the farthest place where the seam may lie
-FEWEST_PIXELS = 120  # a sector with less overlap counts for less
+MARGIN_ROWS = 16  # on either side of the farthest place where the seam may lie
+MIN_PIXELS = 120  # a sector with less overlap gets a lower score
 # In steps: how far one sector may lie from the mean shift, across the seam and along it.
 ACROSS_SLACK, ALONG_SLACK = 7, 4
-PEAKS = 8
+MAX_PEAKS = 8
 # Sensors are mounted at quarter turns, so any other roll needs this much more evidence.
-SQUARE_DEGREES = 8.0
-ODD_ROLL_SHARE = 0.85
+QUARTER_TURN_TOLERANCE = 8.0
+OTHER_ROLL_WEIGHT = 0.85
 
 SECTOR_ANGLES = (np.arange(SECTORS) + 0.5) * 2 * np.pi / SECTORS
 
 
-class Detail(NamedTuple):
-    """Belts of fine detail, shaped (frames, rows, columns), and where they hold any."""
+class StripDetail(NamedTuple):
+    """Both lenses' strips of fine detail, shaped (frames, rows, columns), and their masks."""
 
     front: Array
     back: Array
@@ -43,7 +50,9 @@ class Detail(NamedTuple):
     back_mask: Array
 
 
-class Overlap:
+class LensOverlap:
+    """A grey pyramid of a few frames, from which any camera's overlap can be sampled."""
+
     def __init__(self, pictures: Pictures) -> None:
         self.size: Size = pictures[0].shape[1], pictures[0].shape[0]
         self._pyramid = [[cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY) for picture in pictures]]
@@ -52,35 +61,44 @@ class Overlap:
         return math.radians(camera.pixels_per_radian(self.size))
 
     def greys(self, camera: Camera, step: float) -> list[Array]:
-        """The frames, small enough to be sampled every `step` degrees."""
-        excess = self.pixels_per_degree(camera) * step / MOST_PIXELS_PER_STEP
+        """Return the frames at the pyramid level that suits one sample every `step` degrees."""
+        excess = self.pixels_per_degree(camera) * step / MAX_PIXELS_PER_STEP
         level = max(math.ceil(math.log2(excess)), 0)
         while len(self._pyramid) <= level:
             self._pyramid.append([_halved(grey) for grey in self._pyramid[-1]])
         return self._pyramid[level]
 
-    def detail(self, camera: Camera, belt: OverlapStrip, shared_only: bool = True) -> Detail:
-        greys = self.greys(camera, belt.step)
-        sights = belt.maps(camera, Plane((greys[0].shape[1], greys[0].shape[0])))
-        masks = [erode_rows(sight.seen, round(RIM_DEGREES / belt.step)) for sight in sights]
-        if shared_only:  # with one mask, its border bends the detail of both lenses alike
+    def detail(self, camera: Camera, strip: OverlapStrip, shared_only: bool = True) -> StripDetail:
+        """Sample the strip through both lenses, and keep its fine detail.
+
+        With `shared_only`, both are masked to the part that both lenses see.
+        """
+        greys = self.greys(camera, strip.step)
+        strip_maps = strip.maps(camera, Plane((greys[0].shape[1], greys[0].shape[0])))
+        masks = [
+            erode_rows(strip_map.seen, round(RIM_DEGREES / strip.step)) for strip_map in strip_maps
+        ]
+        if shared_only:  # the border of one shared mask affects both lenses equally
             masks = [masks[0] * masks[1]] * 2
 
         def of_lens(lens: int, _: int) -> Array:
             detail = DetailFilter(masks[lens])
-            return np.stack([detail(sights[lens].read(grey)) for grey in greys])
+            return np.stack([detail(strip_maps[lens].read(grey)) for grey in greys])
 
         front, back = in_strips(2, of_lens, 1)
-        return Detail(front, back, *masks)
+        return StripDetail(front, back, *masks)
 
-    def agreement(self, camera: Camera, belt: OverlapStrip = JUDGED_BELT) -> float:
-        """The correlation of the lenses' detail at the seam: 1 at best, near 0 a degree apart."""
-        front, back, mask, _ = self.detail(camera, belt)
-        return correlation(front, back) * min(float(mask.mean()) / FULL_COVER, 1.0)
+    def match_score(self, camera: Camera, strip: OverlapStrip = SCORING_STRIP) -> float:
+        """Return the correlation of the lenses' detail at the seam.
+
+        It is 1 at best, and near 0 for lenses that are one degree out of alignment.
+        """
+        front, back, mask, _ = self.detail(camera, strip)
+        return correlation(front, back) * min(float(mask.mean()) / FULL_COVERAGE, 1.0)
 
 
 def correlation(one: Array, other: Array) -> float:
-    """Of two pictures of detail."""
+    """Return the normalised cross-correlation of two zero-mean images."""
     power = math.sqrt(float(np.sum(one * one)) * float(np.sum(other * other)))
     return float(np.sum(one * other)) / (power + 1)  # the 1 keeps a blank picture at 0
 
@@ -91,63 +109,68 @@ def _halved(grey: Array) -> Array:
     return cv2.resize(grey, size, interpolation=cv2.INTER_LINEAR)
 
 
-class Match(NamedTuple):
-    """How far past the back lens's picture of a thing the front lens's lies, in degrees."""
+class SeamMatch(NamedTuple):
+    """A candidate alignment: the shift of the front lens's picture from the back's, in degrees."""
 
     score: float
     across: float
     along: float
-    waves: Array  # (SECTORS, 2): what each sector adds to `along` and to `across`
+    sinusoids: Array  # (SECTORS, 2): what each sector adds to `along` and to `across`
 
-    def is_near(self, other: "Match") -> bool:
+    def is_near(self, other: "SeamMatch") -> bool:
         gaps = self.across - other.across, wrap_degrees(self.along - other.along)
-        return bool(np.abs(self.waves - other.waves + gaps[::-1]).mean() < STEP)
+        return bool(np.abs(self.sinusoids - other.sinusoids + gaps[::-1]).mean() < SEARCH_STEP)
 
 
 def fov_factor(across: float) -> float:
-    """By how much both FOVs must grow to undo a shift across the seam."""
+    """Return the factor on both FOVs that undoes a shift across the seam."""
     return 180 / (180 + across)
 
 
 def find_matches(
-    overlap: Overlap, camera: Camera, factors: tuple[float, float], most_roll: float
-) -> list[Match]:
-    """The likeliest shifts, best first, for FOVs between two multiples of the camera's."""
-    least, most = (round((180 / factor - 180) / STEP) for factor in reversed(factors))
-    shifts = np.arange(least - ACROSS_SLACK, most + ACROSS_SLACK + 1)
-    belt = OverlapStrip(STEP, STEP * (np.abs(shifts).max() // 2 + SPARE_ROWS))
-    scores = _sector_scores(overlap.detail(camera, belt, shared_only=False), shifts)
-    rolls = (np.arange(belt.shape[1]) * STEP + 180) % 360 - 180
-    is_square = np.abs((rolls + 45) % 90 - 45) <= SQUARE_DEGREES
-    trust = np.where(is_square, 1.0, ODD_ROLL_SHARE) * (np.abs(rolls) <= most_roll)
+    overlap: LensOverlap, camera: Camera, factors: tuple[float, float], max_roll: float
+) -> list[SeamMatch]:
+    """Return the most likely alignments, best first.
+
+    `factors` is the range of the FOV, as multiples of the camera's. `max_roll` is in degrees.
+    """
+    min_shift, max_shift = (
+        round((180 / factor - 180) / SEARCH_STEP) for factor in reversed(factors)
+    )
+    shifts = np.arange(min_shift - ACROSS_SLACK, max_shift + ACROSS_SLACK + 1)
+    strip = OverlapStrip(SEARCH_STEP, SEARCH_STEP * (np.abs(shifts).max() // 2 + MARGIN_ROWS))
+    scores = _sector_scores(overlap.detail(camera, strip, shared_only=False), shifts)
+    rolls = (np.arange(strip.shape[1]) * SEARCH_STEP + 180) % 360 - 180
+    is_quarter_turn = np.abs((rolls + 45) % 90 - 45) <= QUARTER_TURN_TOLERANCE
+    roll_weights = np.where(is_quarter_turn, 1.0, OTHER_ROLL_WEIGHT) * (np.abs(rolls) <= max_roll)
 
     matches = []
-    for row, column in _peaks(scores, trust):
+    for row, column in _peaks(scores, roll_weights):
         rows = slice(row - ACROSS_SLACK, row + ACROSS_SLACK + 1)
         columns = np.arange(column - ALONG_SLACK, column + ALONG_SLACK + 1)
-        score, steps = _best_waves(scores[:, rows].take(columns, axis=2, mode="wrap"))
+        score, steps = _best_sinusoids(scores[:, rows].take(columns, axis=2, mode="wrap"))
         along, across = steps.mean(axis=0)
-        waves = (steps - (along, across)) * STEP
-        shift = (shifts[row] + across) * STEP, wrap_degrees((column + along) * STEP)
-        matches.append(Match(score * trust[column], *shift, waves))
+        sinusoids = (steps - (along, across)) * SEARCH_STEP
+        shift = (shifts[row] + across) * SEARCH_STEP, wrap_degrees((column + along) * SEARCH_STEP)
+        matches.append(SeamMatch(score * roll_weights[column], *shift, sinusoids))
     return sorted(matches, key=lambda match: -match.score)
 
 
-def _sector_scores(detail: Detail, shifts: Array) -> Array:
-    """How well each sector matches, shaped (sectors, shifts across, shifts along)."""
+def _sector_scores(detail: StripDetail, shifts: Array) -> Array:
+    """Return each sector's cross-correlation, shaped (sectors, shifts across, shifts along)."""
     frames, rows, columns = detail.front.shape
-    # Spare rows keep the correlation from wrapping across the seam. Along it, it should.
+    # Zero padding keeps the correlation from wrapping across the seam. It should wrap along it.
     shape = cv2.getOptimalDFTSize(rows + int(np.abs(shifts).max())), columns
 
-    def spectrum(belt: Array, part: slice) -> Array:
+    def spectrum(strip: Array, part: slice) -> Array:
         padded = np.zeros(shape, np.float32)
-        padded[:rows, part] = belt[:, part]
+        padded[:rows, part] = strip[:, part]
         return cv2.dft(padded, nonzeroRows=rows)
 
-    backs = [spectrum(belt, slice(None)) for belt in detail.back]
+    backs = [spectrum(strip, slice(None)) for strip in detail.back]
 
     def of_sector(left: int, right: int) -> Array:
-        fronts = (spectrum(belt, slice(left, right)) for belt in detail.front)
+        fronts = (spectrum(strip, slice(left, right)) for strip in detail.front)
         pairs = zip(fronts, backs, strict=True)
         joint = np.sum([cv2.mulSpectrums(*pair, 0, conjB=True) for pair in pairs], axis=0)
         return np.asarray(cv2.idft(joint, flags=cv2.DFT_SCALE | cv2.DFT_REAL_OUTPUT)[shifts])
@@ -155,18 +178,18 @@ def _sector_scores(detail: Detail, shifts: Array) -> Array:
     scores = in_strips(columns, of_sector, columns // SECTORS)
     shared_rows = np.correlate(detail.front_mask.mean(1), detail.back_mask.mean(1), "full")
     pixels = shared_rows[shifts + rows - 1] * columns / SECTORS
-    return np.asarray(np.array(scores) / np.sqrt(frames * (pixels[:, None] + FEWEST_PIXELS)), "f4")
+    return np.asarray(np.array(scores) / np.sqrt(frames * (pixels[:, None] + MIN_PIXELS)), "f4")
 
 
-def _peaks(scores: Array, trust: Array) -> list[tuple[int, int]]:
-    """The mean shifts near which most sectors find a match."""
+def _peaks(scores: Array, roll_weights: Array) -> list[tuple[int, int]]:
+    """Return the mean shifts near which most sectors match, with non-maximum suppression."""
     window = np.ones((ACROSS_SLACK, ALONG_SLACK + 1), np.uint8)
     total = np.sum([cv2.dilate(sector, window) for sector in scores], axis=0)
     # Texture alone raises a whole row, whatever the roll.
     total -= np.median(total, axis=1, keepdims=True)
-    total = np.where(trust > 0, total * trust, -np.inf)[ACROSS_SLACK:-ACROSS_SLACK]
+    total = np.where(roll_weights > 0, total * roll_weights, -np.inf)[ACROSS_SLACK:-ACROSS_SLACK]
     peaks: list[tuple[int, int]] = []
-    while len(peaks) < PEAKS and np.isfinite(total.max()):
+    while len(peaks) < MAX_PEAKS and np.isfinite(total.max()):
         row, column = divmod(int(total.argmax()), total.shape[1])
         peaks.append((row + ACROSS_SLACK, column))
         columns = np.arange(column - ALONG_SLACK, column + ALONG_SLACK + 1) % total.shape[1]
@@ -174,27 +197,30 @@ def _peaks(scores: Array, trust: Array) -> list[tuple[int, int]]:
     return peaks
 
 
-def _waves(slack: int) -> Array:
-    """Every offset plus one wave that stays within the slack, as an index for each sector."""
+def _sinusoids(slack: int) -> Array:
+    """Return every sinusoid plus offset that stays within the slack, as an index per sector."""
     terms = np.array(list(product(range(-slack, slack + 1), repeat=3)))
-    basis = np.array([np.ones(SECTORS), np.cos(SECTOR_ANGLES), np.sin(SECTOR_ANGLES)])
-    steps = np.rint(terms @ basis).astype(int)
+    curve_basis = np.array([np.ones(SECTORS), np.cos(SECTOR_ANGLES), np.sin(SECTOR_ANGLES)])
+    steps = np.rint(terms @ curve_basis).astype(int)
     return np.asarray(steps[np.abs(steps).max(axis=1) <= slack] + slack)
 
 
-ACROSS_WAVES, ALONG_WAVES = _waves(ACROSS_SLACK), _waves(ALONG_SLACK)
+ACROSS_SINUSOIDS, ALONG_SINUSOIDS = _sinusoids(ACROSS_SLACK), _sinusoids(ALONG_SLACK)
 
 
-def _best_waves(scores: Array) -> tuple[float, Array]:
-    """The best score of a wave in each direction, and each sector's steps along and across."""
+def _best_sinusoids(scores: Array) -> tuple[float, Array]:
+    """Choose a sinusoid along the seam and one across it, by alternating between them.
+
+    Return their score, and each sector's steps along and across the seam.
+    """
     sectors = np.arange(SECTORS)
 
-    def best(waves: Array, options: Array) -> Array:
-        return np.asarray(waves[options[sectors, waves].sum(axis=1).argmax()])
+    def best(sinusoids: Array, options: Array) -> Array:
+        return np.asarray(sinusoids[options[sectors, sinusoids].sum(axis=1).argmax()])
 
-    across = best(ACROSS_WAVES, scores.max(axis=2))
+    across = best(ACROSS_SINUSOIDS, scores.max(axis=2))
     for _ in range(2):
-        along = best(ALONG_WAVES, scores[sectors, across])
-        across = best(ACROSS_WAVES, scores[sectors, :, along])
+        along = best(ALONG_SINUSOIDS, scores[sectors, across])
+        across = best(ACROSS_SINUSOIDS, scores[sectors, :, along])
     steps = np.stack([along - ALONG_SLACK, across - ACROSS_SLACK], axis=1)
     return float(scores[sectors, across, along].mean()), steps

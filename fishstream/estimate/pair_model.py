@@ -1,4 +1,9 @@
-"""The unknowns of a pair of lenses, and how far each is expected to be from its start."""
+"""Refines a pair of lenses by Gauss-Newton on the overlap's photometric error.
+
+The overlap is cut into cells. Each gives the Lucas-Kanade normal equations for the shift between
+the lenses there. Cells that do not match, such as those with near objects or flare, get a low
+weight. A Gaussian prior keeps each parameter near its start.
+"""
 
 from collections.abc import Set
 from dataclasses import dataclass, replace
@@ -7,7 +12,7 @@ import cv2
 import numpy as np
 
 from fishstream.estimate.lens_curve import RIM_TERMS, curved
-from fishstream.estimate.overlap import Detail, Overlap
+from fishstream.estimate.overlap import LensOverlap, StripDetail
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Array, Size, euler_angles, rotation
@@ -15,81 +20,93 @@ from fishstream.render.stitch.strip import OverlapStrip, erode_rows
 from fishstream.system.threads import in_strips
 
 # For each lens, the profile keys whose values must not change.
-Fixed = tuple[Set[str], ...]
+FixedKeys = tuple[Set[str], ...]
 
-# Each unknown counts in these units, its likely error. The overlap shows only sums and differences
-# of some unknowns, and then the units decide how a correction is shared out.
-SCALE = 0.05  # of both FOVs, as a share
-SCALE_GAP = 0.0015  # between the two FOVs
-CENTER = 0.01  # in radii
+# Each parameter is measured in standard deviations of its prior. The overlap shows only sums and
+# differences of some parameters, and then the priors decide how a correction is shared.
+FOV_SIGMA = 0.05  # relative, of both FOVs together
+FOV_GAP_SIGMA = 0.0015  # between the two FOVs
+CENTER_SIGMA = 0.01  # in radii
 # A tilted sensor or a rolling shutter leaves a circle slightly out of round, in any direction.
-SQUEEZE = 0.003
-ELLIPSE_SQUEEZE = 0.01  # of a circle that is an ellipse already
-TILT, ROLL = 2.0, 5.0  # degrees
-RIM_BEND = 0.3  # degrees; see `rim_bend`
+SQUEEZE_SIGMA = 0.003
+ELLIPSE_SQUEEZE_SIGMA = 0.01  # of a circle that is an ellipse already
+TILT_SIGMA, ROLL_SIGMA = 2.0, 5.0  # degrees
+RIM_BEND_SIGMA = 0.3  # degrees; see `rim_bend`
 ROUND_TOLERANCE = 0.02
-UNKNOWNS = 14
-CENTER_INDICES, RIM_INDEX = [2, 3, 6, 7], 13
+PARAM_COUNT = 14
+FOV_PARAMS = slice(0, 2)  # the scale of both FOVs, and the gap between them
+CIRCLE_PARAMS = slice(2, 10)  # for each lens: centre x, centre y, squeeze and shear
+CENTER_INDICES = [2, 3, 6, 7]
+ROTATION_PARAMS = slice(10, 13)  # the back lens's yaw, pitch and roll
+RIM_INDEX = 13
 
-CELL_ROWS, CELL_COLUMNS = 6, 72  # cells in a belt
-NUDGE = 0.01  # of an unknown, for its derivative
-LEAST_SAY = 0.02
-# Neighbouring cells err together, so this many count as one witness.
-CELLS_PER_WITNESS = 6.0
+CELL_ROWS, CELL_COLUMNS = 6, 72  # cells in a strip
+DIFFERENCE_STEP = 0.01  # for the finite differences
+MIN_CELL_WEIGHT = 0.02
+# The errors of neighbouring cells are correlated, so this many count as one observation.
+CORRELATED_CELLS = 6.0
 MOMENTUM = 0.6
-SETTLED_PIXELS = 0.02
+CONVERGED_PIXELS = 0.02
 TINY = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class PairModel:
+    """Maps a vector of parameters to a camera with two lenses. All zeros give `start`."""
+
     start: Camera
     size: Size
-    fixed: Fixed
-    curve: Array | None = None  # the terms that are given to equidistant lenses
-    center_hold: float = 1.0  # how much more firmly than usual the centres keep to their start
+    fixed: FixedKeys
+    curve: Array | None = None  # the terms of the curve that equidistant lenses are given
+    center_prior_weight: float = 1.0  # a factor on the prior that keeps the centres at their start
 
     @property
-    def holds(self) -> Array:
-        """How firmly each unknown is drawn to 0."""
-        holds = np.ones(UNKNOWNS)
-        holds[CENTER_INDICES] = self.center_hold
-        return holds
+    def prior_weights(self) -> Array:
+        """The weight of the prior that draws each parameter to 0."""
+        prior_weights = np.ones(PARAM_COUNT)
+        prior_weights[CENTER_INDICES] = self.center_prior_weight
+        return prior_weights
 
-    def terms(self, unknowns: Array) -> Array:
-        """Of the curve. The overlap may change it at the rim, which is all that it shows."""
-        return np.asarray(self.curve + unknowns[RIM_INDEX] * RIM_BEND * RIM_TERMS)
+    def terms(self, params: Array) -> Array:
+        """Return the curve's terms. The overlap sees only the rim, so it adjusts only that."""
+        return np.asarray(self.curve + params[RIM_INDEX] * RIM_BEND_SIGMA * RIM_TERMS)
 
-    def camera(self, unknowns: Array) -> Camera:
-        scale, gap = unknowns[:2]
-        places, turn = unknowns[2:10].reshape(2, 4), unknowns[10:13]
+    def camera(self, params: Array) -> Camera:
+        scale, gap = params[FOV_PARAMS]
+        circle_params = params[CIRCLE_PARAMS].reshape(2, 4)
+        rotation_values = params[ROTATION_PARAMS]
         lenses = []
         for index, sign in enumerate((1, -1)):
             lens, fixed = self.start.lenses[index], self.fixed[index]
-            lens = widened(lens, float(np.exp(scale * SCALE + sign * gap * SCALE_GAP)), fixed)
+            lens = scale_fov(
+                lens, float(np.exp(scale * FOV_SIGMA + sign * gap * FOV_GAP_SIGMA)), fixed
+            )
             if self.curve is not None:
-                lens = _with_curve(lens, self.terms(unknowns), fixed)
-            lenses.append(self._placed(lens, places[index], fixed))
+                lens = _with_curve(lens, self.terms(params), fixed)
+            lenses.append(self._with_circle(lens, circle_params[index], fixed))
         if "roll" not in self.fixed[1]:
-            lenses[1] = turned(lenses[1], rotation(*(turn * (TILT, TILT, ROLL))))
+            lenses[1] = rotate_lens(
+                lenses[1], rotation(*(rotation_values * (TILT_SIGMA, TILT_SIGMA, ROLL_SIGMA)))
+            )
         return replace(self.start, lenses=tuple(lenses))
 
-    def _placed(self, lens: Lens, place: Array, fixed: Set[str]) -> Lens:
+    def _with_circle(self, lens: Lens, circle: Array, fixed: Set[str]) -> Lens:
+        """Return the lens with its circle moved, squeezed and sheared, unless that is fixed."""
         if "center" not in fixed:
-            x, y = lens.center + place[:2] * CENTER * lens.radius
+            x, y = lens.center + circle[:2] * CENTER_SIGMA * lens.radius
             lens = replace(lens, center=(float(x), float(y)))
         if "radius" in fixed:
             return lens
         wide, high = lens.radius_pixels(self.size)
         is_round = abs(wide / high - 1) < ROUND_TOLERANCE
-        squeeze = float(np.exp(place[2] * (SQUEEZE if is_round else ELLIPSE_SQUEEZE)))
-        shear = float(place[3] * SQUEEZE)
+        squeeze = float(np.exp(circle[2] * (SQUEEZE_SIGMA if is_round else ELLIPSE_SQUEEZE_SIGMA)))
+        shear = float(circle[3] * SQUEEZE_SIGMA)
         radius = lens.radius[0] * squeeze, lens.radius[1] / squeeze
         return replace(lens, radius=radius, skew=(lens.skew[0] + shear, lens.skew[1] + shear))
 
 
-def widened(lens: Lens, factor: float, fixed: Set[str]) -> Lens:
-    """With more degrees to a pixel: by its FOV, or by its radius where the FOV is fixed."""
+def scale_fov(lens: Lens, factor: float, fixed: Set[str]) -> Lens:
+    """Scale the degrees per pixel: through the FOV, or through the radius if the FOV is fixed."""
     if "fov" not in fixed:
         return lens.with_fov(lens.fov * factor)
     if "radius" not in fixed:
@@ -98,91 +115,103 @@ def widened(lens: Lens, factor: float, fixed: Set[str]) -> Lens:
 
 
 def _with_curve(lens: Lens, terms: Array, fixed: Set[str]) -> Lens:
-    """The seam stays where it was in the picture. Under a fixed FOV the rim moves instead."""
+    """Apply a curve without moving the seam. If the FOV is fixed, the rim moves instead."""
     result = curved(lens, terms)
     if "fov" not in fixed:
         return result
     result = replace(result, fov=lens.fov, radius=lens.radius)
-    return widened(result, float(result.curve(np.pi / 2)[0]) * lens.fov / 180, fixed)
+    return scale_fov(result, float(result.curve(np.pi / 2)[0]) * lens.fov / 180, fixed)
 
 
-def turned(lens: Lens, turn: Array) -> Lens:
-    """Turned about its own axes."""
-    yaw, pitch, roll = euler_angles(lens.pose @ turn)
+def rotate_lens(lens: Lens, matrix: Array) -> Lens:
+    """Return the lens, rotated about its own axes."""
+    yaw, pitch, roll = euler_angles(lens.pose @ matrix)
     nearest_yaw = yaw + 360 * round((lens.yaw - yaw) / 360)
     return replace(lens, yaw=nearest_yaw, pitch=pitch, roll=roll)
 
 
-def shift_rates(
-    model: PairModel, unknowns: Array, belt: OverlapStrip, columns: Array, rows: Array
+def shift_jacobian(
+    model: PairModel, params: Array, strip: OverlapStrip, columns: Array, rows: Array
 ) -> Array:
-    """How each unknown moves the back lens's picture past the front's at a grid of places.
+    """Return the derivative of the shift between the lenses by each parameter.
 
-    In belt pixels along and across the seam, shaped (places, 2, unknowns).
+    It is taken at a grid of positions in the strip, by finite differences. The result is in strip
+    pixels along and across the seam, shaped (positions, 2, parameters).
     """
-    camera = model.camera(unknowns)
-    nudged = [model.camera(unknowns + NUDGE * unit) for unit in np.eye(UNKNOWNS)]
+    camera = model.camera(params)
+    perturbed = [model.camera(params + DIFFERENCE_STEP * unit) for unit in np.eye(PARAM_COUNT)]
 
     def rays(right: float, down: float) -> Array:
-        own = belt.rays(columns + right, rows + down).vectors().reshape(-1, 3)
+        own = strip.rays(columns + right, rows + down).vectors().reshape(-1, 3)
         return np.asarray(own @ camera.lenses[0].pose.T)
 
     here, neighbours = rays(0, 0), np.stack([rays(1, 0), rays(0, 1)])
-    rates = []
+    jacobian = []
     for index, lens in enumerate(camera.lenses):
         pixels = lens.project(here, model.size)
         per_step = np.moveaxis(lens.project(neighbours, model.size) - pixels, 0, -1)
         moved = [
             pixels * 0 if other == lens else other.project(here, model.size) - pixels
-            for other in (each.lenses[index] for each in nudged)
+            for other in (each.lenses[index] for each in perturbed)
         ]
-        rates.append(np.linalg.solve(per_step + TINY * np.eye(2), np.stack(moved, axis=-1)))
-    return np.asarray((rates[0] - rates[1]) / NUDGE)
+        jacobian.append(np.linalg.solve(per_step + TINY * np.eye(2), np.stack(moved, axis=-1)))
+    return np.asarray((jacobian[0] - jacobian[1]) / DIFFERENCE_STEP)
 
 
-def refine(
-    overlap: Overlap, model: PairModel, unknowns: Array, belt: OverlapStrip, rounds: int
+def refine_pair(
+    overlap: LensOverlap, model: PairModel, params: Array, strip: OverlapStrip, iterations: int
 ) -> Array:
+    """Return the parameters after at most `iterations` Gauss-Newton steps with momentum."""
     rows, columns = (
         (np.arange(cells) + 0.5) * length / cells - 0.5
-        for cells, length in zip((CELL_ROWS, CELL_COLUMNS), belt.shape, strict=True)
+        for cells, length in zip((CELL_ROWS, CELL_COLUMNS), strip.shape, strict=True)
     )
-    rates = shift_rates(model, unknowns, belt, columns, rows)
-    previous = np.zeros(UNKNOWNS)
-    for _ in range(rounds):
-        firmness, pull, noise = _cell_evidence(overlap.detail(model.camera(unknowns), belt))
-        normal = np.sum(rates.mT @ firmness @ rates, axis=0) / noise + np.diag(model.holds)
-        slope = np.einsum("cdu,cd->u", rates, pull) / noise + model.holds * unknowns
-        step = -np.linalg.solve(normal, slope)
-        # Detail that only one lens has shortens every step, so steps that agree build up speed.
-        if step @ normal @ previous > 0:
+    jacobian = shift_jacobian(model, params, strip, columns, rows)
+    previous = np.zeros(PARAM_COUNT)
+    for _ in range(iterations):
+        cell_hessians, cell_gradients, noise = _cell_normal_equations(
+            overlap.detail(model.camera(params), strip)
+        )
+        hessian = np.sum(jacobian.mT @ cell_hessians @ jacobian, axis=0) / noise
+        hessian += np.diag(model.prior_weights)
+        gradient = (
+            np.einsum("cdu,cd->u", jacobian, cell_gradients) / noise + model.prior_weights * params
+        )
+        step = -np.linalg.solve(hessian, gradient)
+        # Detail that only one lens sees shortens every step, and momentum makes up for that.
+        if step @ hessian @ previous > 0:
             step += MOMENTUM * previous
-        unknowns, previous = unknowns + step, step
-        if np.abs(rates @ step).mean() < SETTLED_PIXELS:
+        params, previous = params + step, step
+        if np.abs(jacobian @ step).mean() < CONVERGED_PIXELS:
             break
-    return unknowns
+    return params
 
 
-def _cell_evidence(detail: Detail) -> tuple[Array, Array, float]:
-    """Each cell's normal equations for a shift, (cells, 2, 2) and (cells, 2), and their noise."""
+def _cell_normal_equations(detail: StripDetail) -> tuple[Array, Array, float]:
+    """Return each cell's 2x2 Hessian and gradient for a shift, and the noise variance."""
     usable = erode_rows(detail.front_mask, 1)
     pairs = list(zip(detail.front, detail.back, strict=True))
     frames = in_strips(len(pairs), lambda frame, _: _frame_sums(*pairs[frame], usable), 1)
     xx, xy, yy, x_error, y_error, shared, power = np.stack(frames, axis=1).astype(np.float64)
-    likeness = np.maximum(2 * shared / (power + TINY), 0)
-    say = likeness + LEAST_SAY
-    firmness = np.moveaxis(np.array([[xx, xy], [xy, yy]]), (0, 1), (-2, -1))
-    pull = np.stack([x_error, y_error], axis=-1)
+    similarity = np.maximum(2 * shared / (power + TINY), 0)
+    weights = similarity + MIN_CELL_WEIGHT
+    hessians = np.moveaxis(np.array([[xx, xy], [xy, yy]]), (0, 1), (-2, -1))
+    gradients = np.stack([x_error, y_error], axis=-1)
 
-    # How far the cells' own shifts scatter tells how much the whole belt can be believed.
-    shifts = np.linalg.solve(firmness + TINY * np.eye(2), pull[..., None])[..., 0]
-    misfit = np.sum(say * np.sum(shifts * pull, axis=-1)) / (2 * np.sum(power > 0) + 1)
-    noise = CELLS_PER_WITNESS * len(frames) * float(misfit) + TINY
-    return np.einsum("fc,fcij->cij", say, firmness), np.einsum("fc,fci->ci", say, pull), noise
+    # The scatter of the cells' own shifts estimates the noise of the whole strip.
+    shifts = np.linalg.solve(hessians + TINY * np.eye(2), gradients[..., None])[..., 0]
+    variance = np.sum(weights * np.sum(shifts * gradients, axis=-1)) / (2 * np.sum(power > 0) + 1)
+    noise = CORRELATED_CELLS * len(frames) * float(variance) + TINY
+    return (
+        np.einsum("fc,fcij->cij", weights, hessians),
+        np.einsum("fc,fci->ci", weights, gradients),
+        noise,
+    )
 
 
 def _frame_sums(front: Array, back: Array, usable: Array) -> Array:
-    # Faint detail keeps a trace of its exposure, which would read as a shift at the rims.
+    """Return the cell means of the products that the normal equations need, for one frame."""
+    # Faint detail still depends on the exposure, which would look like a shift at the rims.
     back = back * np.float32((cv2.norm(front) + TINY) / (cv2.norm(back) + TINY))
     mean, error = (front + back) / 2, front - back
     x = cv2.Sobel(mean, cv2.CV_32F, 1, 0, ksize=1, scale=0.5) * usable

@@ -1,4 +1,4 @@
-"""What was estimated from the picture, and the words that tell the user so."""
+"""Records what was estimated and where each value came from, and reports it to the user."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from fishstream.geometry.space import Size
 from fishstream.profiles.schema import Profile
 
 LENS_FLAGS = "--from, --lens-fov, --center or --radius"
-ELLIPSE_SHARE = 0.02  # radii closer than this are shown as one
+ROUND_TOLERANCE = 0.02  # radii closer than this are shown as one
 
 # The values of a lens that are reported, and the profile keys that each is made of.
 LENS_VALUES = {
@@ -22,21 +22,25 @@ LENS_VALUES = {
     "radius": ("radius",),
     "rotation": ("yaw", "pitch", "roll"),
 }
-STATED = ("profile", "file")
+STATED_ORIGINS = ("profile", "file")
 
 
 @dataclass(frozen=True)
 class EstimationResult:
+    """What was estimated from the picture, and what had to be assumed."""
+
     is_layout_estimated: bool = False
-    # Flags for what else the picture may be: rivals of an estimate, or what speaks against a tag.
+    # The flags of other likely layouts: close rivals of an estimate, or ones that contradict a tag.
     alternatives: tuple[str, ...] = ()
-    edges: tuple[bool, ...] = ()  # whether each circle's was clear; empty if none was looked for
+    clear_rims: tuple[
+        bool, ...
+    ] = ()  # whether each circle's rim is clear; empty if none was sought
     pair: PairFit | None = None
-    roll: float = 0.0  # by which two lenses were set upright
+    roll: float = 0.0  # the degrees by which two lenses were rolled upright
     is_fov_assumed: bool = False
     is_model_assumed: bool = False
-    fov: FovEstimate | None = None  # of one lens, where it took the place of the default
-    curve: CurveEstimate | None = None  # where it took the place of the equidistant rule
+    fov: FovEstimate | None = None  # of a single lens, if it replaced the default
+    curve: CurveEstimate | None = None  # if it replaced the equidistant model
     likely_mount: str | None = None
     is_mount_stated: bool = False
 
@@ -52,56 +56,57 @@ class EstimationResult:
     def _is_fov_from_curve(self) -> bool:
         return self.curve is not None and self.pair is None and self.is_fov_assumed
 
-    def line(self, camera: Camera) -> str | None:
-        """Short, for every run; `info` has the numbers. None if nothing was estimated."""
-        notes = [] if all(self.edges) else ["no edge found"]
-        notes += (
-            [self._fovs(camera)] if self.fov or self.is_failure or self._is_fov_from_curve else []
-        )
-        notes += self._curve() + self._turn() + self._mount(camera)
-        if not (notes or self.is_layout_estimated or self.alternatives or self.edges or self.pair):
+    def message(self, camera: Camera) -> str | None:
+        """Return the short line that every run prints, or None if nothing was estimated."""
+        notes = [] if all(self.clear_rims) else ["no edge found"]
+        if self.fov or self.is_failure or self._is_fov_from_curve:
+            notes.append(self._fov_text(camera))
+        notes += self._curve_notes() + self._roll_notes() + self._mount_notes(camera)
+        if not (
+            notes or self.is_layout_estimated or self.alternatives or self.clear_rims or self.pair
+        ):
             return None
-        advice = f"override with {LENS_FLAGS if camera.lenses else '--from'}"
+        advice = f"to override this, use {LENS_FLAGS if camera.lenses else '--from'}"
         if self.alternatives:
             advice = f"if the result is wrong, try {' or '.join(self.alternatives)}"
-        return f"{', '.join([self._verdict(camera), *notes])}; {advice}"
+        return f"{', '.join([self._layout_text(camera), *notes])}; {advice}"
 
     def summary(self, camera: Camera, size: Size) -> str:
-        """With the numbers, for `fit`."""
-        parts = [self._verdict(camera)]
+        """Return the line that `fit` prints, which includes the numbers."""
+        parts = [self._layout_text(camera)]
         if camera.lenses:
-            circles = " and ".join(circle_text(lens, size) for lens in camera.lenses)
-            doubt = "" if all(self.edges) else "no edge found, so guessed "
-            parts += [doubt + circles, self._fovs(camera)]
+            circles = " and ".join(_circle_text(lens, size) for lens in camera.lenses)
+            caveat = "" if all(self.clear_rims) else "no edge found, so the circle is a guess: "
+            parts += [caveat + circles, self._fov_text(camera)]
             if self.is_model_assumed and self.curve is None:
                 parts.append("equidistant curve assumed")
-        return ", ".join(parts + self._curve() + self._turn())
+        return ", ".join(parts + self._curve_notes() + self._roll_notes())
 
-    def _verdict(self, camera: Camera) -> str:
+    def _layout_text(self, camera: Camera) -> str:
         name = f"{camera.layout} ({camera.packing})" if camera.packing else camera.layout
         if not self.alternatives:
             return f"found {name}" if self.is_layout_estimated else f"using {name}"
         if self.is_layout_estimated:
-            return f"not sure of the layout, guessed {name}"
-        return f"tagged {name}, but the picture does not look like it"
+            return f"not sure of the layout, so {name} is a guess"
+        return f"the file is tagged as {name}, but the picture does not look like it"
 
-    def _curve(self) -> list[str]:
+    def _curve_notes(self) -> list[str]:
         if self.curve is None:
             return []
-        evidence = "the camera's turning" if self.curve.is_from_turning else "straight edges"
-        return [f"lens curve from {evidence} (--lens equidistant prevents that)"]
+        evidence = "the camera's turning" if self.curve.is_from_rotation else "straight edges"
+        return [f"estimated the lens curve from {evidence} (--lens equidistant turns this off)"]
 
-    def _turn(self) -> list[str]:
-        text = f"rolled upright by {self.roll:g} (--lens-rotation 0,0,0 prevents that)"
+    def _roll_notes(self) -> list[str]:
+        text = f"rolled upright by {self.roll:g} degrees (--lens-rotation 0,0,0 turns this off)"
         return [text] if self.roll else []
 
-    def _mount(self, camera: Camera) -> list[str]:
+    def _mount_notes(self, camera: Camera) -> list[str]:
         if self.is_mount_stated or self.likely_mount in (None, "wall"):
             return []
         hint = "--mount changes that" if camera.mount == self.likely_mount else "try --mount auto"
         return [f"looks like a {self.likely_mount} camera ({hint})"]
 
-    def _fovs(self, camera: Camera) -> str:
+    def _fov_text(self, camera: Camera) -> str:
         fovs = "FOV " + " and ".join(f"{lens.fov:.1f}" for lens in camera.lenses)
         if self.curve and self._is_fov_from_curve:
             return f"{fovs} give or take {self.curve.fov_margin(camera.lenses[0].max_theta):.1f}"
@@ -111,29 +116,39 @@ class EstimationResult:
         if self.pair is None:
             return f"{fovs} assumed" if self.is_fov_assumed else fovs
         if self.is_failure:
-            return f"too little in common at the seam to fit the lenses, so {fovs} stays"
+            return (
+                f"the lenses have too little in common at the seam to be fitted, so {fovs} is kept"
+            )
         return f"{fovs}, seam match {max(self.pair.before, 0):.2f} -> {self.pair.after:.2f}"
 
 
-def circle_text(lens: Lens, size: Size) -> str:
+def _circle_text(lens: Lens, size: Size) -> str:
     x, y = lens.center_pixels(size)
     wide, high = lens.radius_pixels(size)
-    is_round = abs(wide / high - 1) < ELLIPSE_SHARE
+    is_round = abs(wide / high - 1) < ROUND_TOLERANCE
     radius = f"{(wide + high) / 2:.1f}" if is_round else f"{wide:.1f},{high:.1f}"
     return f"centre {x:.1f},{y:.1f} radius {radius}"
 
 
 @dataclass(frozen=True)
-class Origins:
-    """Each is flag, profile, file, estimate, default, `profile, refined` or `file, refined`."""
+class ValueOrigins:
+    """Where the layout, the mount and each value of each lens came from.
+
+    An origin is `flag`, `profile`, `file`, `estimate`, `default`, `profile, refined` or `file,
+    refined`.
+    """
 
     layout: str
     mount: str
     lenses: tuple[dict[str, str], ...]
 
 
-def trace_origins(layers: Mapping[str, Profile], start: Camera, fitted: Camera) -> Origins:
-    """`layers` are by name, strongest first. They settle to `start`, which became `fitted`."""
+def trace_origins(layers: Mapping[str, Profile], start: Camera, fitted: Camera) -> ValueOrigins:
+    """Return the origin of each value.
+
+    `layers` maps origins to profiles, strongest first. Together they resolve to the camera `start`,
+    which fitting then turned into `fitted`.
+    """
 
     def of_top(key: str) -> str:
         return next((name for name, layer in layers.items() if key in layer.top), "default")
@@ -148,10 +163,10 @@ def trace_origins(layers: Mapping[str, Profile], start: Camera, fitted: Camera) 
         before, after = start.lenses[index], fitted.lenses[index]
         if all(getattr(before, key) == getattr(after, key) for key in keys):
             return origin
-        return f"{origin}, refined" if origin in STATED else "estimate"
+        return f"{origin}, refined" if origin in STATED_ORIGINS else "estimate"
 
     lenses = tuple(
         {value: of_lens(index, keys) for value, keys in LENS_VALUES.items()}
         for index in range(len(start.lenses))
     )
-    return Origins(of_top("layout"), of_top("mount"), lenses)
+    return ValueOrigins(of_top("layout"), of_top("mount"), lenses)

@@ -21,18 +21,18 @@ LABEL_WIDTH = 12
 
 def describe(source: SourceInfo, plan: Plan) -> Data:
     """Return the report in pixels and degrees. docs/guides/fitting.md lists its fields."""
-    camera, findings, origins = plan.settings.camera, plan.findings, plan.origins
-    edges = findings.edges or (None,) * len(camera.lenses)
+    camera, estimation, origins = plan.settings.camera, plan.estimation, plan.origins
+    edges = estimation.clear_rims or (None,) * len(camera.lenses)
     lenses = zip(camera.lenses, edges, origins.lenses, strict=True)
-    pair = findings.pair
+    pair = estimation.pair
     return {
         "source": _source(source),
         "layout": camera.layout,
-        "layout_is_sure": not findings.alternatives,
-        "alternatives": list(findings.alternatives),
+        "layout_is_sure": not estimation.alternatives,
+        "alternatives": list(estimation.alternatives),
         "stereo": camera.packing,
         "mount": camera.mount,
-        "likely_mount": findings.likely_mount,
+        "likely_mount": estimation.likely_mount,
         "motion": motion_data(source, camera),
         "origin": {"layout": origins.layout, "mount": origins.mount},
         "lenses": [

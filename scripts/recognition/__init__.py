@@ -1,1 +1,1 @@
-"""Generated scenes and frames, and the training of the two networks that look at pictures."""
+"""Generates scenes and frames, trains the two recognition networks, and measures the result."""

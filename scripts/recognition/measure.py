@@ -12,8 +12,8 @@ import numpy as np
 
 from fishstream.estimate.layout_detection import find_layout
 
-from .chance import Chance
 from .frames import random_frame
+from .sampling import Sampler
 from .scenes import mount_of
 
 PANORAMA_SIZE = (1280, 640)
@@ -25,12 +25,12 @@ def cases(paths, count, seed):
     pictures = (cv2.imread(str(path)) for path in paths)
     panoramas = [cv2.resize(each, PANORAMA_SIZE, interpolation=cv2.INTER_AREA) for each in pictures]
     for number in range(count):
-        chance = Chance(4, seed, number)
-        yield random_frame(chance, chance.pick(panoramas), mount_of(number), FRAME_PIXELS)
+        rng = Sampler(4, seed, number)
+        yield random_frame(rng, rng.choice(panoramas), mount_of(number), FRAME_PIXELS)
 
 
 def verdict(frame, found):
-    """An ordinary photo, and a lens that fills the frame, may be doubted."""
+    """Classify the result. Doubt is right for a photo, and for a lens that fills the frame."""
     if frame.layout == "flat":
         return "wrong and sure" if found.sure else "right"
     if (found.layout, found.stereo) != (frame.layout, frame.stereo):

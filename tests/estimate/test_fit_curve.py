@@ -65,7 +65,7 @@ def test_the_overlap_alone_never_bends_the_lens():
     rig = Rig("osmo-360")
     plan = planned(rig.photograph(worlds.panorama(landscape())))
     assert [lens.model for lens in plan.settings.camera.lenses] == ["equidistant"] * 2
-    assert plan.findings.pair.after > 0.9
+    assert plan.estimation.pair.after > 0.9
 
 
 def test_a_crooked_room_does_not_bend_an_ideal_lens():

@@ -82,7 +82,7 @@ def test_a_cross_is_recognised_and_folded(tmp_path, is_upright):
     if is_upright:
         rows = [*(row[:3] for row in rows), [gap, back[::-1, ::-1], gap]]
     cross = np.vstack([np.hstack(row) for row in rows])
-    assert not plan_for(cross).findings.alternatives
+    assert not plan_for(cross).estimation.alternatives
     sphere = Dewarper(to="equirect", size=(1024, 512))(cross)
     assert cv2.PSNR(sphere, landscape()) > 33
 
@@ -123,9 +123,9 @@ def test_an_hdr_panorama_is_recognised_at_any_exposure(cli, tmp_path, exposure):
 
 def test_an_array_of_light_is_recognised_despite_its_sun():
     plan = plan_for(in_sunlight(landscape(), 1))
-    assert (plan.settings.camera.layout, plan.findings.alternatives) == ("equirect", ())
+    assert (plan.settings.camera.layout, plan.estimation.alternatives) == ("equirect", ())
     plan = plan_for(in_sunlight(room(), 1))
-    assert (plan.settings.camera.layout, plan.findings.edges) == ("fisheye", (True,))
+    assert (plan.settings.camera.layout, plan.estimation.clear_rims) == ("fisheye", (True,))
 
 
 def test_a_lens_flag_rules_out_an_ordinary_photo(info):
@@ -213,7 +213,7 @@ def test_sideways_lenses_come_out_upright(footage, name, turns):
     upright = np.hstack([back, front])
     sideways = np.hstack([np.rot90(back, -turns), np.rot90(front, turns)])
     expected, result = (Dewarper(size=(128, 64))(picture) for picture in (upright, sideways))
-    assert plan_for(upright).findings.roll == 0
+    assert plan_for(upright).estimation.roll == 0
     assert cv2.PSNR(result, expected) > 22
 
 
@@ -230,4 +230,4 @@ def test_a_scene_with_no_up_is_not_rolled(seed):
     scene = np.dstack([(128 + blotches).clip(10, 245).astype(np.uint8)] * 3)
     plan = plan_for(rig(scene))
     assert plan.settings.camera.layout == "dual-fisheye"
-    assert plan.findings.roll == 0
+    assert plan.estimation.roll == 0

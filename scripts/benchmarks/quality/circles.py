@@ -231,11 +231,11 @@ def _recognised(path: Path) -> tuple[str | None, Cell]:
         planner = Planner(source, request)
         plan = planner.plan()
         picture = planner.probe.pictures[0]
-    size, findings = picture.shape[1::-1], plan.findings
+    size, estimation = picture.shape[1::-1], plan.estimation
     circles = [
-        Circle(lens.center_pixels(size), lens.radius_pixels(size), all(findings.edges))
+        Circle(lens.center_pixels(size), lens.radius_pixels(size), all(estimation.clear_rims))
         for lens in plan.start.lenses
     ]
-    verdict = f"{plan.start.layout}{'?' if findings.alternatives else ''}"
-    caption = f"{verdict}, {findings.likely_mount or 'no mount'}: {path.stem}"
-    return findings.likely_mount, (caption, _drawn(picture, circles))
+    verdict = f"{plan.start.layout}{'?' if estimation.alternatives else ''}"
+    caption = f"{verdict}, {estimation.likely_mount or 'no mount'}: {path.stem}"
+    return estimation.likely_mount, (caption, _drawn(picture, circles))

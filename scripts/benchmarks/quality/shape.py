@@ -104,9 +104,9 @@ def _stills(
             picture = camera.photograph(world, pose)
             options = {"layout": LAYOUTS[lenses], "to": "equirect", "match_exposure": False}
             plans = [planned(picture, **options)] * 2
-            if plans[1].findings.curve:  # or else the flag changes nothing
+            if plans[1].estimation.curve:  # or else the flag changes nothing
                 plans[0] = planned(picture, lens="equidistant", **options)
-            settings = [_unrolled(plan.settings, plan.findings.roll) for plan in plans]
+            settings = [_unrolled(plan.settings, plan.estimation.roll) for plan in plans]
             errors.append([misplacement(each.camera, camera)[[50, 100]] for each in settings])
             drawings.append((picture, settings))
         off, on = np.moveaxis(errors, 0, -1)
@@ -185,12 +185,12 @@ def _real_pairs(sheets: Path) -> Iterator[Row]:
         with open_source(path, ConvertConfig.from_options(options).access) as source:
             planner = Planner(source, ConvertConfig.from_options(options))
             on = planner.plan()
-            if on.findings.curve is None:
+            if on.estimation.curve is None:
                 continue
             off = Planner(
                 source, ConvertConfig.from_options(options | {"lens": "equidistant"})
             ).plan()
-        before, after = off.findings.pair.after, on.findings.pair.after
+        before, after = off.estimation.pair.after, on.estimation.pair.after
         radii = on.settings.camera.lenses[0].curve(np.radians([45, 90]))[0]
         yield Row(
             f"Shape, {path.name}",

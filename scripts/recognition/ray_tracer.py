@@ -1,11 +1,11 @@
-"""A ray tracer for boxes and ellipsoids, seen from the origin. Y points down."""
+"""Ray-traces boxes and ellipsoids, as seen from the origin. Y points down."""
 
 import numba
 import numpy as np
 
-from .chance import PATTERN_SIZE
+from .sampling import PATTERN_SIZE
 
-THING = np.dtype(
+PRIMITIVE = np.dtype(
     [
         ("is_round", "?"),
         ("center", "f4", 3),
@@ -28,9 +28,9 @@ def _dot(a, b):
 
 
 @compiled
-def _local(thing, vector):
-    """In the thing's axes, scaled to make it a unit sphere or cube."""
-    axes, half = thing.axes, thing.half
+def _local(primitive, vector):
+    """Return the vector in the primitive's axes, in which that is a unit sphere or cube."""
+    axes, half = primitive.axes, primitive.half
     x = (axes[0, 0] * vector[0] + axes[0, 1] * vector[1] + axes[0, 2] * vector[2]) / half[0]
     y = (axes[1, 0] * vector[0] + axes[1, 1] * vector[1] + axes[1, 2] * vector[2]) / half[1]
     z = (axes[2, 0] * vector[0] + axes[2, 1] * vector[1] + axes[2, 2] * vector[2]) / half[2]
@@ -43,7 +43,8 @@ def _along(start, ray, distance):
 
 
 @compiled
-def _entry(is_round, start, ray):
+def _entry_distance(is_round, start, ray):
+    """Return the distance at which a ray enters the unit sphere or cube, or FAR."""
     if is_round:
         middle = -_dot(start, ray) / _dot(ray, ray)
         nearest = _along(start, ray, middle)
@@ -59,68 +60,75 @@ def _entry(is_round, start, ray):
 
 @compiled
 def _mirrored(periods):
-    """The pixel of a pattern that repeats back and forth."""
+    """Return the pixel index in a texture that repeats by mirroring."""
     return int(abs((periods + 0.4) % 2 - 1) * (PATTERN_SIZE - 0.01))
 
 
 @compiled
-def _first_hit(things, bounds, patterns, start, ray, limit):
-    """The thing's number or -1, the distance, the normal in its axes, and its pattern there."""
-    hit, normal, mark = -1, (0.0, 0.0, 0.0), 0.0
-    for index in range(len(things)):
+def _first_hit(primitives, bounds, patterns, start, ray, limit):
+    """Return the index of the first hit or -1, its distance, its local normal and its texel."""
+    hit, normal, texel = -1, (0.0, 0.0, 0.0), 0.0
+    for index in range(len(primitives)):
         away = start[0] - bounds[index, 0], start[1] - bounds[index, 1], start[2] - bounds[index, 2]
         if _dot(away, away) - min(_dot(away, ray), 0) ** 2 > bounds[index, 3]:
             continue
-        thing = things[index]
-        origin, direction = _local(thing, away), _local(thing, ray)
-        distance = _entry(thing.is_round, origin, direction)
+        primitive = primitives[index]
+        origin, direction = _local(primitive, away), _local(primitive, ray)
+        distance = _entry_distance(primitive.is_round, origin, direction)
         if not 1e-3 < distance < limit:
             continue
         x, y, z = _along(origin, direction, distance)
-        wide, high, deep = thing.half[0], thing.half[1], thing.half[2]
+        wide, high, deep = primitive.half[0], primitive.half[1], primitive.half[2]
         if abs(y) > max(abs(x), abs(z)):
             u, v, facing = x * wide, z * deep, (0.0, np.sign(y), 0.0)
         elif abs(x) > abs(z):
             u, v, facing = z * deep, y * high, (np.sign(x), 0.0, 0.0)
         else:
             u, v, facing = x * wide, y * high, (0.0, 0.0, np.sign(z))
-        column, row = _mirrored(u / thing.period), _mirrored(v / thing.period)
-        if patterns[thing.pattern, row, column] >= thing.holes:
-            hit, limit, mark = index, distance, patterns[thing.pattern, row, column]
-            normal = (x, y, z) if thing.is_round else facing
-    return hit, limit, normal, mark
+        column, row = _mirrored(u / primitive.period), _mirrored(v / primitive.period)
+        if patterns[primitive.pattern, row, column] >= primitive.holes:
+            hit, limit, texel = index, distance, patterns[primitive.pattern, row, column]
+            normal = (x, y, z) if primitive.is_round else facing
+    return hit, limit, normal, texel
 
 
 @compiled
-def _trace(things, bounds, patterns, rays, sky, lamp, light, ambient, haze):
+def _trace(primitives, bounds, patterns, rays, sky, lamp, light, ambient, haze):
     picture = sky.copy()
     eye = (0.0, 0.0, 0.0)
     for pixel in range(len(rays)):
         ray = rays[pixel, 0], rays[pixel, 1], rays[pixel, 2]
-        hit, distance, facing, mark = _first_hit(things, bounds, patterns, eye, ray, FAR)
+        hit, distance, facing, texel = _first_hit(primitives, bounds, patterns, eye, ray, FAR)
         if hit < 0:
             continue
-        thing = things[hit]
-        axes = thing.axes
+        primitive = primitives[hit]
+        axes = primitive.axes
         normal = _dot(axes[:, 0], facing), _dot(axes[:, 1], facing), _dot(axes[:, 2], facing)
         point = _along(eye, ray, distance * 0.998)
         to_lamp = _along(lamp, point, -1.0)
-        reach = np.sqrt(_dot(to_lamp, to_lamp))
-        to_lamp = _along(eye, to_lamp, 1 / reach)
-        direct = max(_dot(normal, to_lamp), 0) * 2 / (1 + reach**2 / (_dot(lamp, lamp) + 4))
-        if direct > 0 and _first_hit(things, bounds, patterns, point, to_lamp, reach)[0] >= 0:
+        lamp_distance = np.sqrt(_dot(to_lamp, to_lamp))
+        to_lamp = _along(eye, to_lamp, 1 / lamp_distance)
+        direct = max(_dot(normal, to_lamp), 0) * 2 / (1 + lamp_distance**2 / (_dot(lamp, lamp) + 4))
+        if (
+            direct > 0
+            and _first_hit(primitives, bounds, patterns, point, to_lamp, lamp_distance)[0] >= 0
+        ):
             direct = 0
         clear = np.exp(-distance * haze)
         for channel in range(3):
-            paint = thing.colours[0, channel] * (1 - mark) + thing.colours[1, channel] * mark
-            lit = light[channel] * direct + ambient[0] - ambient[1] * normal[1] + thing.glow
+            paint = (
+                primitive.colours[0, channel] * (1 - texel) + primitive.colours[1, channel] * texel
+            )
+            lit = light[channel] * direct + ambient[0] - ambient[1] * normal[1] + primitive.glow
             picture[pixel, channel] = clear * paint * lit + (1 - clear) * sky[pixel, channel]
     return picture
 
 
-def trace(things, patterns, rays, sky, lamp, light, ambient, haze):
-    """Linear BGR for each ray. `ambient` is a level, and how much more falls on what faces up."""
-    things = np.array(things, THING)
-    bounds = np.column_stack([things["center"], (things["half"] ** 2).sum(axis=1)]).astype(float)
+def trace(primitives, patterns, rays, sky, lamp, light, ambient, haze):
+    """Return linear BGR for each ray. `ambient` is a level, and the extra for upward faces."""
+    primitives = np.array(primitives, PRIMITIVE)
+    bounds = np.column_stack([primitives["center"], (primitives["half"] ** 2).sum(axis=1)]).astype(
+        float
+    )
     lamp = tuple(map(float, lamp))
-    return _trace(things, bounds, patterns, rays, sky, lamp, light, np.array(ambient), haze)
+    return _trace(primitives, bounds, patterns, rays, sky, lamp, light, np.array(ambient), haze)
