@@ -189,12 +189,10 @@ def _jacobian(at: BoardSolution) -> Any:
     def slope(perturbed: BoardSolution) -> Array:
         return np.asarray((perturbed.residuals().reshape(boards, -1) - base) / DIFFERENCE_STEP)
 
-    by_lens = [
-        slope(replace(at, lens=at.lens + step)) for step in DIFFERENCE_STEP * np.eye(len(at.lens))
-    ]
-    by_pose = [
-        slope(replace(at, poses=at.poses + step)) for step in DIFFERENCE_STEP * np.eye(POSE_PARAMS)
-    ]
+    lens_steps = DIFFERENCE_STEP * np.eye(len(at.lens))
+    pose_steps = DIFFERENCE_STEP * np.eye(POSE_PARAMS)
+    by_lens = [slope(replace(at, lens=at.lens + step)) for step in lens_steps]
+    by_pose = [slope(replace(at, poses=at.poses + step)) for step in pose_steps]
     blocks = sparse.block_diag([sparse.coo_array(block) for block in np.stack(by_pose, axis=-1)])
     return sparse.hstack([np.reshape(by_lens, (len(at.lens), -1)).T, blocks], format="csr")
 
@@ -244,9 +242,8 @@ def calibrate(collector: BoardCollector) -> BoardCalibration:
     _check(solution, size)
     names = tuple(view.name for view in views)
     lens = _lens(solution, size, rim)
-    result = BoardCalibration(
-        lens, size, solution, names, (*collector.dropped, *outliers), backdrop
-    )
+    dropped = (*collector.dropped, *outliers)
+    result = BoardCalibration(lens, size, solution, names, dropped, backdrop)
     if result.covered_fov < WELL_COVERED * lens.fov:
         logger.warning(
             f"the boards cover only the middle {result.covered_fov:.0f} of about {lens.fov:.0f}"

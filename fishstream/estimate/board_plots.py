@@ -57,6 +57,7 @@ def _outline(board: Array) -> Array:
 
 
 def _captioned(picture: Array, result: BoardCalibration) -> Array:
+    """Return the plot with two lines below it that give the result and explain the colours."""
     picture = np.pad(picture, ((0, CAPTION_HEIGHT), (0, 0), (0, 0)))
     lines = (
         f"{len(result.names)} views, RMS {result.solution.rms:.3f} px."
@@ -79,7 +80,6 @@ def draw_board(board: Size) -> Array:
     left, top = (PAGE_SIZE - squares * side) // 2
     page[top : top + pattern.shape[0], left : left + pattern.shape[1]] = pattern
     caption = "fishstream calibrate --board {}x{}".format(*board)
-    cv2.putText(
-        page, caption, (left, PAGE_SIZE[1] - PAGE_MARGIN // 3), GREY, cv2.FontFace("sans"), 36
-    )
+    origin = left, PAGE_SIZE[1] - PAGE_MARGIN // 3
+    cv2.putText(page, caption, origin, GREY, cv2.FontFace("sans"), 36)
     return page

@@ -124,16 +124,15 @@ class _Bundle:
         """Return the residuals and their Jacobians, partly by finite differences."""
         rays = self.rays()
         residuals = self.residuals(rays)
-        by_ray = np.stack(
-            [self.residuals(rays + step) - residuals for step in DIFFERENCE_STEP * np.eye(3)], -1
-        )
+        ray_steps = DIFFERENCE_STEP * np.eye(3)
+        by_ray = np.stack([self.residuals(rays + step) - residuals for step in ray_steps], -1)
         by_ray /= DIFFERENCE_STEP
         steps = DIFFERENCE_STEP * np.eye(len(self.intrinsics))
         perturbed = (replace(self, intrinsics=self.intrinsics + step) for step in steps)
-        by_intrinsics = (
-            np.stack([each.residuals(each.rays()) - residuals for each in perturbed], -1)
-            / DIFFERENCE_STEP
+        by_intrinsics = np.stack(
+            [each.residuals(each.rays()) - residuals for each in perturbed], -1
         )
+        by_intrinsics /= DIFFERENCE_STEP
         by_first_rotation = np.cross(self.first_rays()[:, None], by_ray)
         by_later_rotation = np.cross(by_ray, rays[:, None])
         by_position = by_ray * self.inverse_depths()[:, None, None]
@@ -153,9 +152,8 @@ class _Bundle:
         count = len(self.intrinsics)
         columns = [np.tile(np.arange(count), (len(self.corner), 1))]
         for observations in self.first, self.later:
-            columns.append(
-                count + POSE_PARAMS * observations.view[:, None] + np.arange(POSE_PARAMS)
-            )
+            first_column = count + POSE_PARAMS * observations.view[:, None]
+            columns.append(first_column + np.arange(POSE_PARAMS))
         width = count + POSE_PARAMS * len(self.positions)
         return _sparse(np.concatenate(derivatives, axis=-1), np.hstack(columns), width)
 
@@ -168,6 +166,7 @@ class _Bundle:
         return replace(self, intrinsics=intrinsics, positions=positions, depth_offsets=offsets)
 
     def moved(self, camera_step: Array, depth_step: Array) -> "_Bundle":
+        """Return the bundle after a step of the camera's parameters and of the depths."""
         poses = camera_step[len(self.intrinsics) :].reshape(-1, POSE_PARAMS)
         return replace(
             self,
@@ -190,6 +189,7 @@ class _NormalEquations(NamedTuple):
 
     @classmethod
     def of(cls, bundle: _Bundle, marginalises: bool) -> "_NormalEquations":
+        """Build the robust normal equations, and eliminate the depths by the Schur complement."""
         residuals, by_camera, by_depth, parallax, parallax_by_camera = bundle.linearised()
         distances = np.linalg.norm(residuals, axis=1)
         noise = max(float(np.median(distances)), MIN_NOISE)
@@ -245,10 +245,8 @@ def bundle_adjust(
         camera_step = -np.linalg.solve(hessian + np.diag(damping), gradient)
         bundle = bundle.moved(camera_step, system.depth_step - system.depth_coupling @ camera_step)
         bundle = bundle.rescaled(system.depth_variances)
-        if (
-            iteration > WARM_UP_ITERATIONS
-            and np.abs(camera_step[:TERM_COUNT]).max() < CONVERGED_STEP
-        ):
+        has_converged = np.abs(camera_step[:TERM_COUNT]).max() < CONVERGED_STEP
+        if iteration > WARM_UP_ITERATIONS and has_converged:
             break
     covariance = ERROR_GAIN**2 * np.linalg.inv(hessian)[:TERM_COUNT, :TERM_COUNT]
     shifts = bundle.lens_params[:, SHIFT]

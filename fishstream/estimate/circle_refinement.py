@@ -126,9 +126,8 @@ def _best_nearby_circle(
     wide, high = circle.radius
     center = float(circle.center[0] + x * wide), float(circle.center[1] + y * high)
     radius = float(wide * (scale + squeeze)), float(high * (scale - squeeze))
-    rim = edges[
-        np.arange(SEARCH_PROFILES), offsets[move] + search_range - MAX_GROWTH + growth
-    ].mean()
+    columns = offsets[move] + search_range - MAX_GROWTH + growth
+    rim = edges[np.arange(SEARCH_PROFILES), columns].mean()
     return Circle(center, radius), float(rim)
 
 
@@ -146,10 +145,8 @@ def refine_circle(pictures: Pictures, rough: Circle, others: list[Circle]) -> Ci
         points = anchors + (offsets[0] + SAMPLE_STEP * positions)[:, None] * normals
         circle = _fit_circle_or_ellipse(rough, points, weights, search_range, blur)
         distances, _ = rim_distances(circle, points)
-        if (
-            np.mean(weights * tukey_weights(distances, SHARP_RIM_SCATTER + blur / 2))
-            >= MIN_INLIER_FRACTION
-        ):
+        inliers = weights * tukey_weights(distances, SHARP_RIM_SCATTER + blur / 2)
+        if np.mean(inliers) >= MIN_INLIER_FRACTION:
             return circle
     return None
 

@@ -180,9 +180,8 @@ class DiscFitter:
         for gain in SHADOW_GAINS:
             lifted = np.minimum(np.abs(self._picture - surround) * (gain / unevenness), 255)
             fitter = DiscFitter(self.cropped, lifted)
-            refitted = fitter._fit_discs(
-                [fitter._probability * (nearest == i) for i in range(len(centers))]
-            )
+            parts = [fitter._probability * (nearest == index) for index in range(len(centers))]
+            refitted = fitter._fit_discs(parts)
             if refitted.evidence > 0:
                 return refitted
         return None
@@ -196,9 +195,8 @@ class DiscFitter:
         area = (self._probability.sum() + 1) / len(parts) * self._cell_size.prod()
         start = np.concatenate([np.log(np.sqrt(area / np.pi) / self._cell_size), *centers])
         directions = np.eye(len(start))
-        as_circle = self._gauss_newton(
-            start, np.vstack([directions[0] + directions[1], directions[2:]])
-        )
+        with_equal_radii = np.vstack([directions[0] + directions[1], directions[2:]])
+        as_circle = self._gauss_newton(start, with_equal_radii)
         as_ellipse = self._gauss_newton(as_circle, directions)
         is_round = self._error(as_circle) < ELLIPSE_PENALTY * self._error(as_ellipse)
         params = as_circle if is_round else as_ellipse
@@ -237,8 +235,7 @@ class DiscFitter:
             coverage, jacobian = self._render(params)
             jacobian = jacobian @ directions.T
             hessian = jacobian.T @ jacobian + np.eye(len(directions)) / 10
-            step = (
-                np.linalg.solve(hessian, jacobian.T @ (self._probability - coverage)) @ directions
-            )
+            residuals = self._probability - coverage
+            step = np.linalg.solve(hessian, jacobian.T @ residuals) @ directions
             params = params + step / max(np.abs(step / limits).max(), 1)
         return params

@@ -102,9 +102,8 @@ class CornerTracker:
         elapsed = time - self._time
         if self._is_starting:  # its speed is not known yet
             return elapsed > 0
-        return elapsed > MAX_SKIP_SECONDS or bool(
-            elapsed * np.linalg.norm(self._velocity) > MIN_STEP
-        )
+        angle = float(elapsed * np.linalg.norm(self._velocity))
+        return elapsed > MAX_SKIP_SECONDS or bool(angle > MIN_STEP)
 
     def add(self, grey: Array, time: float) -> None:
         """Track the corners into a grey frame, and start a keyframe or a shot if one is due."""
@@ -115,9 +114,8 @@ class CornerTracker:
 
         angle = np.linalg.norm(cv2.Rodrigues(self._rotation)[0])
         is_lost = len(self._tracks) < MIN_CORNERS
-        has_few_left = is_lost or len(self._tracks) < MIN_KEPT_FRACTION * len(
-            self.shots[-1][-1].tracks
-        )
+        count = len(self._tracks)
+        has_few_left = is_lost or count < MIN_KEPT_FRACTION * len(self.shots[-1][-1].tracks)
         self._is_starting = is_lost or bool(has_few_left and angle < MIN_KEYFRAME_ANGLE)
         if self._is_starting:
             self.shots.append([])
@@ -152,9 +150,8 @@ class CornerTracker:
     def _track(self, detail: Array, elapsed: float) -> None:
         """Track the corners with a forward-backward check, and update the rotation."""
         guess = self._rotation @ cv2.Rodrigues(self._velocity * elapsed)[0]
-        positions = cv2.resize(
-            self._pixels(self._grid_rays @ guess), None, fx=GRID_STEP, fy=GRID_STEP
-        )
+        grid = self._pixels(self._grid_rays @ guess)
+        positions = cv2.resize(grid, None, fx=GRID_STEP, fy=GRID_STEP)
         positions = positions[: len(detail), : len(detail)]
         warped = cv2.remap(detail, positions, None, cv2.INTER_LINEAR, borderValue=(MID_GREY,))
         expected = self._pixels(self._rays(self._found) @ self._rotation.T)
@@ -198,6 +195,7 @@ class CornerTracker:
 
 
 def _lucas_kanade(before: Array, after: Array, corners: Array, guess: Array) -> tuple[Array, Array]:
+    """Track corners from a first guess. Return their positions, and which were found."""
     found, status, _ = cv2.calcOpticalFlowPyrLK(
         before,
         after,

@@ -135,9 +135,8 @@ def _facing_pairs(endpoints: Floats, headings: Floats) -> tuple[NDArray[np.intp]
         band = slice(first, first + ENDS_PER_BATCH)
         rows = np.add(positions[band][[0, -1], 1], (-MAX_GAP, MAX_GAP))
         low, high = np.searchsorted(positions[:, 1], rows)
-        is_facing = directions[band] @ directions[low:high].T < -np.cos(
-            np.radians(MAX_JOIN_ANGLE + 1)
-        )
+        cosines = directions[band] @ directions[low:high].T
+        is_facing = cosines < -np.cos(np.radians(MAX_JOIN_ANGLE + 1))
         is_facing &= np.abs(positions[band, :1] - positions[low:high, 0]) < MAX_GAP
         pairs.append(np.add(np.argwhere(is_facing), (first, low)))
     here, there = order[np.concatenate(pairs)].T
@@ -151,10 +150,8 @@ def _ordered_pixels(edges: NDArray[np.uint8]) -> tuple[NDArray[np.int32], NDArra
     long = [contour for contour in contours if len(contour) >= MIN_PIECE_LENGTH]
     pixels = np.concatenate([np.empty((0, 1, 2), np.int32), *long]).reshape(-1, 2)
     # A contour goes along a thin line and comes back, so only first visits are kept.
-    positions, visits = (
-        pixels[:, 1] * edges.shape[1] + pixels[:, 0],
-        np.arange(len(pixels), dtype="i4"),
-    )
+    positions = pixels[:, 1] * edges.shape[1] + pixels[:, 0]
+    visits = np.arange(len(pixels), dtype=np.int32)
     firsts = np.full(edges.size, len(pixels), np.int32)
     np.minimum.at(firsts, positions, visits)
     pixels = pixels[firsts[positions] == visits]
@@ -192,6 +189,5 @@ def _is_frame_line(points: Floats, frame_side: float) -> bool:
     if len(points) < FRAME_LINE_FRACTION * frame_side:
         return False
     extent = np.ptp(points, axis=0)
-    return bool(
-        extent.min() < FRAME_LINE_TOLERANCE and extent.max() > FRAME_LINE_FRACTION * frame_side
-    )
+    is_long = extent.max() > FRAME_LINE_FRACTION * frame_side
+    return bool(is_long and extent.min() < FRAME_LINE_TOLERANCE)

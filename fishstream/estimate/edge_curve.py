@@ -71,11 +71,8 @@ class EdgePoints(NamedTuple):
     def of(cls, chains: Sequence[Array], lens: Lens) -> "EdgePoints":
         """Resample the chains that `trace_edge_chains` found in an equidistant lens's circle."""
         starts = np.cumsum([0, *map(len, chains)])
-        bins = (
-            np.linspace(starts[:-1], starts[1:], POINTS_PER_EDGE, endpoint=False)
-            .T.astype(int)
-            .ravel()
-        )
+        bin_starts = np.linspace(starts[:-1], starts[1:], POINTS_PER_EDGE, endpoint=False)
+        bins = bin_starts.T.astype(int).ravel()
         sums = np.add.reduceat(np.concatenate([np.empty((0, 2)), *chains]), bins)
         means = sums / np.diff(bins, append=starts[-1])[:, None]
         points = means.reshape(-1, POINTS_PER_EDGE, 2) @ np.linalg.inv(lens.shear).T
@@ -127,7 +124,7 @@ def fit_curve(edges: EdgePoints, prior: CurveEstimate) -> CurveEstimate | None:
     if len(points) < 2:
         return None
     orthogonal_pairs = np.argwhere(np.triu(np.abs(points @ points.T) < ORTHOGONAL_COSINE, 1))
-    if len(orthogonal_pairs) < VANISHING_POINTS:  # two directions may be nearly square by chance
+    if len(orthogonal_pairs) < VANISHING_POINTS:  # two directions can be orthogonal by chance
         orthogonal_pairs = orthogonal_pairs[:0]
 
     terms = prior.terms
@@ -155,13 +152,9 @@ def fit_curve(edges: EdgePoints, prior: CurveEstimate) -> CurveEstimate | None:
         terms = terms + step[:TERM_COUNT]
         points = _unit(points + step[TERM_COUNT:].reshape(-1, 3))
 
-    has_enough_clusters = (
-        np.sum(cluster_weights[robust_weights[1] > 0.5] ** 2) >= MIN_CLUSTERS * lenses
-    )
-    if (
-        not has_enough_clusters
-        or np.average(robust_weights[1], weights=cluster_weights) < MIN_INLIER_FRACTION
-    ):
+    inlier_clusters = np.sum(cluster_weights[robust_weights[1] > 0.5] ** 2)
+    inlier_fraction = np.average(robust_weights[1], weights=cluster_weights)
+    if inlier_clusters < MIN_CLUSTERS * lenses or inlier_fraction < MIN_INLIER_FRACTION:
         return None
     # The cluster-robust sandwich estimator measures how much the clusters disagree, and does not
     # rely on the assumed standard errors.
@@ -198,15 +191,13 @@ def _moments(edges: EdgePoints, terms: Array) -> Array:
     angles, slopes = true_angles(edges.nominal, terms)
     rays, tangents = edges.rays(angles), edges.rays(angles + np.pi / 2)
     moments = np.repeat([POLYNOMIALS[:3] @ rays], 1 + TERM_COUNT, axis=0)
-    moments[1:] += (
-        POLYNOMIALS[:3] * DIFFERENCE_STEP * np.moveaxis(slopes, -1, 0)[:, :, None]
-    ) @ tangents
+    changes = POLYNOMIALS[:3] * DIFFERENCE_STEP * np.moveaxis(slopes, -1, 0)[:, :, None]
+    moments[1:] += changes @ tangents
 
     nominal, outwards, axis = (each[:, POINTS_PER_EDGE // 2] for each in edges)
     perturbed = terms + DIFFERENCE_STEP * np.eye(1 + TERM_COUNT, TERM_COUNT, -1)
-    middles = np.vstack(
-        [np.zeros(len(nominal)), DIFFERENCE_STEP * slopes[:, POINTS_PER_EDGE // 2].T]
-    )
+    middle_changes = DIFFERENCE_STEP * slopes[:, POINTS_PER_EDGE // 2].T
+    middles = np.vstack([np.zeros(len(nominal)), middle_changes])
     middles += angles[:, POINTS_PER_EDGE // 2]
     stretches = np.stack([nominal_slope(*each) for each in zip(middles, perturbed, strict=True)])
     normals = _normals(moments)
@@ -232,13 +223,10 @@ def _linearised(moments: Array, points: Array, errors: _EdgeErrors) -> tuple[Arr
     by_terms = ((residuals[1:] - residuals[0]) / DIFFERENCE_STEP).T
     moved = direction_residuals(moments[0], points[nearest] + DIFFERENCE_STEP * np.eye(3)[:, None])
     by_points = np.zeros((2, len(nearest), len(points), 3))
-    by_points[1, np.arange(len(nearest)), nearest] = (
-        moved - residuals[0, :, 1]
-    ).T / DIFFERENCE_STEP
+    indices = np.arange(len(nearest))
+    by_points[1, indices, nearest] = (moved - residuals[0, :, 1]).T / DIFFERENCE_STEP
     jacobian = np.concatenate([by_terms, by_points.reshape(2, len(nearest), -1)], axis=-1)
-    is_too_near = (
-        _sines_to_points(moments[0], points)[nearest, np.arange(len(nearest))] < MIN_POINT_DISTANCE
-    )
+    is_too_near = _sines_to_points(moments[0], points)[nearest, indices] < MIN_POINT_DISTANCE
     jacobian[1, is_too_near] = 0
     return residuals[0].T, jacobian
 
@@ -270,9 +258,8 @@ def _vanishing_points(moments: Array, weights: Array) -> Array:
 
 def _direction_errors(moments: Array, points: Array) -> Array:
     """Return the radians by which each edge misses each point, shaped (points, edges)."""
-    return np.asarray(
-        points @ _normals(moments).T / np.maximum(_sines_to_points(moments, points), TINY)
-    )
+    sines = np.maximum(_sines_to_points(moments, points), TINY)
+    return np.asarray(points @ _normals(moments).T / sines)
 
 
 def _sines_to_points(moments: Array, points: Array) -> Array:

@@ -101,9 +101,8 @@ def estimate_fov(
         return None
     points = np.stack([_resample(chain) for chain in chains])
     pixels_per_radius = mean_radius(circle) * working_scale(circle)
-    residuals = np.stack(
-        [_line_residuals(points, off_axis, float(fov)) for fov in COARSE_FOVS], axis=1
-    )
+    by_fov = [_line_residuals(points, off_axis, float(fov)) for fov in COARSE_FOVS]
+    residuals = np.stack(by_fov, axis=1)
     fovs, widths, voters = _votes(residuals * pixels_per_radius)
     return _consensus(fovs, widths, points[voters])
 
@@ -183,9 +182,8 @@ def _consensus(fovs: Floats, widths: Floats, points: Floats) -> FovEstimate | No
 
     # The uncertainty is the larger of two: that of a bootstrap, and that of the votes' widths.
     probabilities = np.full(len(cluster_sizes), 1 / len(cluster_sizes))
-    draws = np.random.default_rng(SEED).multinomial(
-        len(cluster_sizes), probabilities, BOOTSTRAP_SAMPLES
-    )
+    random = np.random.default_rng(SEED)
+    draws = random.multinomial(len(cluster_sizes), probabilities, BOOTSTRAP_SAMPLES)
     resampled = np.percentile(np.abs(FINE_FOVS[(draws @ support).argmax(axis=1)] - fov), 95)
     expected = 2 / np.sqrt(np.sum(1 / (widths**2 * cluster_sizes[clusters])[agrees]))
     uncertainty = float(np.hypot(max(resampled, expected), MODEL_ERROR * fov))

@@ -9,7 +9,9 @@ from fishstream.geometry.space import Array, Plane, Size
 from fishstream.render.stitch.strip import OverlapStrip
 
 WIDTH = 1440
-SEAM_STRIP = OverlapStrip(180 / WIDTH, 7.0)  # shown in two halves, one under the other
+SEAM_STRIP = OverlapStrip(
+    step=180 / WIDTH, half_width=7.0
+)  # shown in two halves, one under the other
 MAX_FRAME_HEIGHT = 1440
 LENS_COLOURS = ((0, 255, 0), (255, 0, 255))  # front and back, in BGR
 OUTLINE_POINTS = 360
@@ -30,6 +32,7 @@ def draw_fit_diagram(pictures: Pictures, start: Camera, fitted: Camera) -> Array
 
 
 def _draw_circles(picture: Array, camera: Camera) -> Array:
+    """Draw each lens's rim and centre on the picture, scaled to the diagram's width."""
     scale = min(WIDTH / picture.shape[1], MAX_FRAME_HEIGHT / picture.shape[0])
     size: Size = max(round(picture.shape[1] * scale), 1), max(round(picture.shape[0] * scale), 1)
     small = cv2.resize(picture, size, interpolation=cv2.INTER_AREA)

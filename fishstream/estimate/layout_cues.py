@@ -156,7 +156,7 @@ def cube_continuity(picture: Array, faces: list[Face]) -> tuple[float, float]:
     side = round(min((faces[0].cell[1] - faces[0].cell[0]) * picture.shape[1::-1]))
     edges = [edge for face in faces for edge in _face_edges(picture, face, side)]
     for (rows, on_cube, in_frame), (others, on_cube_too, in_frame_too) in combinations(edges, 2):
-        # Two faces run round their common edge in opposite senses.
+        # Two faces run along their common edge in opposite senses.
         meet_on_cube, meet_in_frame = on_cube == on_cube_too[::-1], in_frame == in_frame_too[::-1]
         if meet_on_cube != meet_in_frame:
             (joined if meet_on_cube else cut).append(continuity(rows, others[:, ::-1]))
@@ -170,9 +170,8 @@ def _blank_cells(picture: Array, faces: list[Face]) -> float:
         (left, top), (right, bottom) = _cell_corners(picture, face)
         is_face[top:bottom, left:right] = True
     green = picture[..., 1]
-    evidence = (
-        np.log(_mean_deviation(green[is_face]) / _mean_deviation(green[~is_face])) - BLANK_BASELINE
-    )
+    ratio = _mean_deviation(green[is_face]) / _mean_deviation(green[~is_face])
+    evidence = np.log(ratio) - BLANK_BASELINE
     return float(np.clip(evidence, -MAX_EVIDENCE, MAX_EVIDENCE))
 
 

@@ -141,18 +141,12 @@ def _two_picture_hypotheses(
     """Yield the hypotheses in which the frame holds two pictures with no rims."""
     stacked = stereo == TOP_BOTTOM
     first, second = _split(picture, stacked)
-    half = (
-        (display_size[0], display_size[1] // 2)
-        if stacked
-        else (display_size[0] // 2, display_size[1])
-    )
+    width, height = display_size
+    half = (width, height // 2) if stacked else (width // 2, height)
     cut = CUT_WEIGHT * min(layout_cues.cut_in_middle(picture, stacked), 0)
     # Side by side, one eye's panorama runs on into the other's, so no cut shows.
-    eyes = (
-        EYES_WEIGHT * layout_cues.stereo_similarity(first, second)
-        + RARE_SCORE
-        + (cut if stacked else 0)
-    )
+    similarity = layout_cues.stereo_similarity(first, second)
+    eyes = EYES_WEIGHT * similarity + RARE_SCORE + (cut if stacked else 0)
     for hypothesis in _panorama_hypotheses(first, half, display_size, is_eye=True):
         yield replace(hypothesis, score=hypothesis.score + eyes, stereo=stereo)
     yield Hypothesis("stereo-fisheye", eyes + RARE_SCORE, stereo, stacked, is_untested=True)
@@ -171,24 +165,18 @@ def _panorama_hypotheses(
     wraps = JOIN_WEIGHT * layout_cues.wrap_around(picture)
     sphere = poles + _aspect_score(size, frame, 2)
     yield Hypothesis("equirect", sphere + wraps)
-    yield Hypothesis(
-        "equirect", sphere + RARE_SCORE / 2, is_untested=True
-    )  # badly stitched at its edge
+    # The panorama may be badly stitched at its edge.
+    yield Hypothesis("equirect", sphere + RARE_SCORE / 2, is_untested=True)
     rarity = 0 if is_eye else 3 * RARE_SCORE
-    yield Hypothesis(
-        "half-equirect", poles - max(wraps, 0) + _aspect_score(size, frame, 1) + rarity
-    )
+    half_sphere = poles - max(wraps, 0) + _aspect_score(size, frame, 1)
+    yield Hypothesis("half-equirect", half_sphere + rarity)
     for layout, (across, down) in ("cubemap", grid_of(arrangement_of(size))), ("eac", (3, 2)):
         joined, cut = layout_cues.cube_continuity(picture, faces_of(layout, size))
-        faces = (
-            CUT_WEIGHT * cut
-            + _aspect_score(size, frame, across / down)
-            + (RARE_SCORE if is_eye else 0)
-        )
+        aspect = _aspect_score(size, frame, across / down)
+        faces = CUT_WEIGHT * cut + aspect + (RARE_SCORE if is_eye else 0)
         yield Hypothesis(layout, faces + JOIN_WEIGHT * joined)
-        yield Hypothesis(
-            layout, faces + RARE_SCORE, is_untested=True
-        )  # with its faces in another order
+        # The faces may be in another order.
+        yield Hypothesis(layout, faces + RARE_SCORE, is_untested=True)
 
 
 def _aspect_score(part: Size, frame: Size, native: float) -> float:
@@ -239,9 +227,8 @@ def alternatives_to_tag(
     if not tagged:
         return ()
     threshold = max(tagged[0] + TAG_MARGIN, hypotheses[0].score - SURE_MARGIN)
-    return _flags_of(
-        [each for each in hypotheses if each.score > threshold], undoes_stereo=bool(stereo)
-    )
+    better = [each for each in hypotheses if each.score > threshold]
+    return _flags_of(better, undoes_stereo=bool(stereo))
 
 
 def _flags_of(hypotheses: list[Hypothesis], undoes_stereo: bool = False) -> tuple[str, ...]:

@@ -28,7 +28,7 @@ KNOWN_LENSES = np.array(
         [0.1112, 0.0991, -0.1700, 0.0333],  # DJI Osmo 360
         [0.0866, -0.1338, 0.0479, -0.0202],  # Insta360 ONE RS 1-inch, front
         [0.1210, -0.2925, 0.1879, -0.0610],  # Insta360 ONE RS 1-inch, back
-        [-0.0685, 0.0021, 0.0, 0.0],  # between the equidistant and the equisolid rule
+        [-0.0685, 0.0021, 0.0, 0.0],  # between the equidistant and the equisolid projection
         [0.0, 0.0, 0.0, 0.0],
     ]
 )

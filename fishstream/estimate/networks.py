@@ -141,11 +141,9 @@ def up_scores(views: Iterable[Array]) -> dict[str, float]:
     """
     planes = np.stack([up_input(view) for view in views])
     layers = load_layers("up.npz")
-    logits = [
-        up_network(layers, np.rot90(planes, quarter_turns, axes=(2, 3)))[
-            :, up_permutation(-quarter_turns)
-        ]
-        for quarter_turns in range(4)
-    ]
+    logits = []
+    for quarter_turns in range(4):
+        rotated = np.rot90(planes, quarter_turns, axes=(2, 3))
+        logits.append(up_network(layers, rotated)[:, up_permutation(-quarter_turns)])
     mean = np.mean(logits, axis=(0, 1))
     return dict(zip(UP_DIRECTIONS, (mean - np.logaddexp.reduce(mean)).tolist(), strict=True))

@@ -92,9 +92,8 @@ def mount_cues(view: Array) -> MountCues | None:
     steps = (np.arange(CUE_SIZE, dtype=np.float32) + 0.5) / CUE_SIZE * 2 - 1
     radius = np.hypot(steps, steps[:, None])
     in_frame = (grey.any(axis=1)[:, None] & grey.any(axis=0)).astype(np.uint8)
-    usable = (cv2.erode(in_frame, np.ones((FRAME_BORDER, FRAME_BORDER), np.uint8)) > 0) & (
-        radius < USABLE_RADIUS
-    )
+    border = np.ones((FRAME_BORDER, FRAME_BORDER), np.uint8)
+    usable = (cv2.erode(in_frame, border) > 0) & (radius < USABLE_RADIUS)
     middle = usable & (radius < MIDDLE_RADIUS)
     horizon = middle & (np.abs(steps[:, None]) < HORIZON_BAND)
     outer = usable & (radius > OUTER_RADIUS)
@@ -178,13 +177,11 @@ def roll_scores(pictures: list[Array], camera: Camera) -> dict[int, float]:
     rays = Rays.dense(x * sideways, y * sideways, np.cos(off_axis))
     totals = dict.fromkeys(ROLL_COSTS, 0.0)
     for direction in FACE_DIRECTIONS.values():
-        maps = RayMapper(camera, rotation(*direction), Plane(size_of(pictures[0])), "cut").trace(
-            rays
-        )
+        mapper = RayMapper(camera, rotation(*direction), Plane(size_of(pictures[0])), "cut")
+        maps = mapper.trace(rays)
         scores = up_scores(cv2.remap(each, maps.x, maps.y, cv2.INTER_LINEAR) for each in pictures)
         for roll in totals:
             up = rotation(*direction).T @ rotation(roll=-roll) @ UP_DIRECTIONS["top"]
-            totals[roll] += scores[
-                max(UP_DIRECTIONS, key=lambda name: up @ UP_DIRECTIONS[name])
-            ] / len(FACE_DIRECTIONS)
+            nearest = max(UP_DIRECTIONS, key=lambda name: up @ UP_DIRECTIONS[name])
+            totals[roll] += scores[nearest] / len(FACE_DIRECTIONS)
     return totals

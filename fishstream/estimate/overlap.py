@@ -23,7 +23,7 @@ RIM_DEGREES = 1.0  # next to the rim the picture is dark and smeared
 # Pictures are halved until one pixel of a strip spans no more than this many of their pixels.
 MAX_PIXELS_PER_STEP = 2.0
 # The strip on which `match_score` compares the lenses.
-SCORING_STRIP = OverlapStrip(0.25, 3.0)
+SCORING_STRIP = OverlapStrip(step=0.25, half_width=3.0)
 # An overlap that covers less of the scoring strip scores less, as it can match by chance.
 FULL_COVERAGE = 0.25
 
@@ -75,9 +75,8 @@ class LensOverlap:
         """
         greys = self.greys(camera, strip.step)
         strip_maps = strip.maps(camera, Plane((greys[0].shape[1], greys[0].shape[0])))
-        masks = [
-            erode_rows(strip_map.seen, round(RIM_DEGREES / strip.step)) for strip_map in strip_maps
-        ]
+        rim_rows = round(RIM_DEGREES / strip.step)
+        masks = [erode_rows(strip_map.seen, rim_rows) for strip_map in strip_maps]
         if shared_only:  # the border of one shared mask affects both lenses equally
             masks = [masks[0] * masks[1]] * 2
 

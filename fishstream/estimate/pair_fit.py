@@ -38,11 +38,9 @@ from fishstream.render.stitch.strip import NOISE, OverlapStrip
 
 FOV_RANGE = (182.0, 250.0)
 RADIUS_FACTORS = (0.97, 1.03)  # how wrong a rim may be; all that is searched under a fixed FOV
-COARSE_STRIP, FINE_STRIP, FINEST_STRIP = (
-    OverlapStrip(0.5, 6.0),
-    OverlapStrip(0.25, 4.5),
-    OverlapStrip(0.125, 6.0),
-)
+COARSE_STRIP = OverlapStrip(step=0.5, half_width=6.0)
+FINE_STRIP = OverlapStrip(step=0.25, half_width=4.5)
+FINEST_STRIP = OverlapStrip(step=0.125, half_width=6.0)
 ITERATIONS, FINEST_ITERATIONS = 10, 3
 MAX_CANDIDATES = 3
 MIN_CANDIDATE_FRACTION = 0.7  # of the best score
@@ -215,9 +213,8 @@ def _initial_estimate(model: PairModel, match: SeamMatch) -> tuple[PairModel, Ar
     model = replace(model, start=replace(model.start, lenses=(front, back)))
     columns = (np.arange(SECTORS) + 0.5) * COARSE_STRIP.shape[1] / SECTORS - 0.5
     seam = np.array([(COARSE_STRIP.shape[0] - 1) / 2])
-    jacobian = shift_jacobian(model, np.zeros(PARAM_COUNT), COARSE_STRIP, columns, seam).reshape(
-        -1, PARAM_COUNT
-    )
+    jacobian = shift_jacobian(model, np.zeros(PARAM_COUNT), COARSE_STRIP, columns, seam)
+    jacobian = jacobian.reshape(-1, PARAM_COUNT)
     jacobian *= COARSE_STRIP.step
     hessian = jacobian.T @ jacobian + SINUSOID_ERROR**2 * SECTORS * np.eye(PARAM_COUNT) / 4
     return model, np.linalg.solve(hessian, jacobian.T @ match.sinusoids.ravel())

@@ -72,22 +72,20 @@ class PairModel:
         return np.asarray(self.curve + params[RIM_INDEX] * RIM_BEND_SIGMA * RIM_TERMS)
 
     def camera(self, params: Array) -> Camera:
+        """Return the camera that the parameters describe. Fixed values keep their start."""
         scale, gap = params[FOV_PARAMS]
         circle_params = params[CIRCLE_PARAMS].reshape(2, 4)
-        rotation_values = params[ROTATION_PARAMS]
+        angles = params[ROTATION_PARAMS] * (TILT_SIGMA, TILT_SIGMA, ROLL_SIGMA)
         lenses = []
         for index, sign in enumerate((1, -1)):
             lens, fixed = self.start.lenses[index], self.fixed[index]
-            lens = scale_fov(
-                lens, float(np.exp(scale * FOV_SIGMA + sign * gap * FOV_GAP_SIGMA)), fixed
-            )
+            factor = float(np.exp(scale * FOV_SIGMA + sign * gap * FOV_GAP_SIGMA))
+            lens = scale_fov(lens, factor, fixed)
             if self.curve is not None:
                 lens = _with_curve(lens, self.terms(params), fixed)
             lenses.append(self._with_circle(lens, circle_params[index], fixed))
         if "roll" not in self.fixed[1]:
-            lenses[1] = rotate_lens(
-                lenses[1], rotation(*(rotation_values * (TILT_SIGMA, TILT_SIGMA, ROLL_SIGMA)))
-            )
+            lenses[1] = rotate_lens(lenses[1], rotation(*angles))
         return replace(self.start, lenses=tuple(lenses))
 
     def _with_circle(self, lens: Lens, circle: Array, fixed: Set[str]) -> Lens:
@@ -169,14 +167,12 @@ def refine_pair(
     jacobian = shift_jacobian(model, params, strip, columns, rows)
     previous = np.zeros(PARAM_COUNT)
     for _ in range(iterations):
-        cell_hessians, cell_gradients, noise = _cell_normal_equations(
-            overlap.detail(model.camera(params), strip)
-        )
+        detail = overlap.detail(model.camera(params), strip)
+        cell_hessians, cell_gradients, noise = _cell_normal_equations(detail)
         hessian = np.sum(jacobian.mT @ cell_hessians @ jacobian, axis=0) / noise
         hessian += np.diag(model.prior_weights)
-        gradient = (
-            np.einsum("cdu,cd->u", jacobian, cell_gradients) / noise + model.prior_weights * params
-        )
+        gradient = np.einsum("cdu,cd->u", jacobian, cell_gradients) / noise
+        gradient += model.prior_weights * params
         step = -np.linalg.solve(hessian, gradient)
         # Detail that only one lens sees shortens every step, and momentum makes up for that.
         if step @ hessian @ previous > 0:

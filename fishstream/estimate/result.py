@@ -83,6 +83,7 @@ class EstimationResult:
         return ", ".join(parts + self._curve_notes() + self._roll_notes())
 
     def _layout_text(self, camera: Camera) -> str:
+        """Name the layout, and say whether it was stated, found or guessed."""
         name = f"{camera.layout} ({camera.packing})" if camera.packing else camera.layout
         if not self.alternatives:
             return f"found {name}" if self.is_layout_estimated else f"using {name}"
@@ -107,6 +108,7 @@ class EstimationResult:
         return [f"looks like a {self.likely_mount} camera ({hint})"]
 
     def _fov_text(self, camera: Camera) -> str:
+        """Give each lens's FOV, with its margin or the match of the seam."""
         fovs = "FOV " + " and ".join(f"{lens.fov:.1f}" for lens in camera.lenses)
         if self.curve and self._is_fov_from_curve:
             return f"{fovs} give or take {self.curve.fov_margin(camera.lenses[0].max_theta):.1f}"

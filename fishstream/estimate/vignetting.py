@@ -16,7 +16,7 @@ from fishstream.render.stitch.strip import TINY, OverlapStrip, StripMap, erode_r
 from fishstream.render.stitch.tone import USUAL_GAMMA
 from fishstream.settings import Vignetting
 
-BLEND_STRIP = OverlapStrip(0.25, 4.0)  # the part of the overlap that is blended
+BLEND_STRIP = OverlapStrip(step=0.25, half_width=4.0)  # the part of the overlap that is blended
 RIM_ROWS = 5
 CELL_SIZE = (8, 4)  # samples that are averaged, around the axis and along the radius
 SLOPE_SPAN = 4  # the rows of cells across which a slope is taken

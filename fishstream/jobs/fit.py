@@ -133,6 +133,7 @@ def _calibrated(lens: Lens, curve: CurveEstimate, index: int, origins: dict[str,
 def _check_arguments(
     source: Source, config: ConvertConfig, output: Path, picture: Path | None, overwrite: bool
 ) -> None:
+    """Refuse bad options and unusable output paths before any slow work starts."""
     if not config.fit:
         raise UsageError("--no-fit cannot be used with fit, which would have nothing to do")
     check_output(output, overwrite, source.info.files)

@@ -7,9 +7,10 @@ from dataclasses import replace
 import cv2
 import numpy as np
 import pytest
-from support import first_frame, lettered_globe, read, write
+from support import first_frame, lettered_globe, read, worlds, write
 from support.fit_pictures import lens_picture, round_circle, scenery
 from support.fit_rigs import landscape, rig
+from support.rigs import Rig
 
 from fishstream import Dewarper
 from fishstream.config import ConvertConfig
@@ -105,6 +106,14 @@ def test_fit_finds_one_lens_fov_from_straight_edges(cli, footage, tmp_path):
     assert lens["fov"] == pytest.approx(205, abs=10)
 
 
+def test_fit_finds_the_fov_of_a_rendered_room(cli, tmp_path):
+    camera = Rig(lenses=1, side=640, fov=205, curve="equidistant", supersampling=1)
+    write(tmp_path / "in.png", camera.photograph(worlds.room()))
+    assert "give or take" in cli("fit", "in.png", "-o", "lens.toml").out
+    (lens,) = json.loads(cli("info", "in.png", "--json", "--profile", "lens.toml").out)["lenses"]
+    assert lens["fov"] == pytest.approx(205, abs=10)
+
+
 def test_fit_admits_that_it_cannot_tell_and_overwrites_nothing(cli, refused, tmp_path):
     write(tmp_path / "in.png", one_circle())
     assert "too few straight edges" in cli("fit", "in.png", "-o", "lens.toml").err
@@ -155,3 +164,24 @@ def test_parallax_is_on_where_a_file_is_fitted(cli, tmp_path, footage):
     assert not parallax("--no-parallax")
     assert not parallax("--profile", "off.toml")
     assert parallax("--no-fit", "--parallax")
+
+
+def test_parallax_is_on_for_a_fitted_file_but_not_for_a_frame_in_memory(cli, tmp_path):
+    picture = rig(landscape())
+    source = write(tmp_path / "in.png", picture)
+    (tmp_path / "off.toml").write_text("version = 1\nparallax = false\n")
+
+    def parallax(*flags):
+        return json.loads(cli("info", source, "--json", *flags).out)["output"]["parallax"]
+
+    assert parallax()
+    assert not parallax("--profile", "off.toml")
+    assert not parallax("--no-fit")
+    assert not plan_for(picture).settings.parallax
+
+
+def test_with_no_fit_only_a_flag_matches_exposure(tmp_path):
+    (tmp_path / "on.toml").write_text("version = 1\nmatch_exposure = true\n")
+    picture = rig(landscape())
+    assert not plan_for(picture, fit=False, profile=tmp_path / "on.toml").settings.match_exposure
+    assert plan_for(picture, fit=False, match_exposure=True).settings.match_exposure

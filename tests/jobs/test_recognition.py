@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 from support import first_frame, read, write
 from support.fit_rigs import landscape, look, rig
-from support.worlds import to_linear
+from support.rigs import Rig
+from support.worlds import street, to_linear
 
 from fishstream import Dewarper
 from fishstream.config import ConvertConfig
@@ -214,6 +215,16 @@ def test_sideways_lenses_come_out_upright(footage, name, turns):
     sideways = np.hstack([np.rot90(back, -turns), np.rot90(front, turns)])
     expected, result = (Dewarper(size=(128, 64))(picture) for picture in (upright, sideways))
     assert plan_for(upright).estimation.roll == 0
+    assert cv2.PSNR(result, expected) > 22
+
+
+def test_sideways_lenses_in_a_rendered_street_come_out_upright():
+    upright = Rig(side=384, supersampling=1).photograph(street())
+    back, front = np.hsplit(upright, 2)
+    sideways = np.hstack([np.rot90(back, -1), np.rot90(front, 1)])
+    assert plan_for(upright).estimation.roll == 0
+    assert abs(plan_for(sideways).estimation.roll) == 90
+    expected, result = (Dewarper(size=(128, 64))(picture) for picture in (upright, sideways))
     assert cv2.PSNR(result, expected) > 22
 
 
