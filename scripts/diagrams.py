@@ -23,6 +23,16 @@ SVG_ARROW = (
 )
 # A diagram is a list of columns. Each box in a column has a title and one line below it.
 DIAGRAMS = {
+    "architecture": [
+        [("Source", "file, camera or stream")],
+        [("Time map", "chooses the frames"), ("Options", "resolved to Settings")],
+        [("fishstream's Chain", "filters, view, warp")],
+        [
+            ("Sink", "file or stream"),
+            ("Window or page", "a viewport"),
+            ("Your program", "Dewarper"),
+        ],
+    ],
     "batches": [
         [
             ("card/a.insv", "converted in the last run"),

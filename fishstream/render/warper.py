@@ -121,7 +121,7 @@ class Renderer:
         return replace(out, time=frame.time, duration=frame.duration)
 
     def _draw(self, frame: Frame, out: Frame, stitcher: Stitcher | None) -> None:
-        # The grid sampler corrects while it samples. The other one config a corrected source.
+        # The grid sampler corrects while it samples. The other one needs a corrected source.
         corrections: Sequence[PlaneCorrections | None] = [None] * len(self._plane_groups)
         if stitcher and not self.uses_grid:
             frame = stitcher.stitch(frame)
