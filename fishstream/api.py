@@ -21,7 +21,7 @@ from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.read.orientation import MIRROR
 from fishstream.media.read.source import SingleFrameSource
-from fishstream.motion.live import LiveSteadier
+from fishstream.motion.live import LiveStabilizer
 from fishstream.options.table import ConvertOptions, InputKeywords, PictureOptions, options_of
 from fishstream.options.values import is_within_limits, too_large
 from fishstream.render.sampling import choose_sampler
@@ -69,7 +69,7 @@ class Dewarper:
 
     def __init__(self, **options: Unpack[PictureOptions]) -> None:
         self._config = ConvertConfig.from_options(options, known=DEWARPER_KEYWORDS)
-        self._chain = Chain(LiveSteadier())
+        self._chain = Chain(LiveStabilizer())
         self._planned: tuple[tuple[int, int], Settings] | None = None
 
     def __call__(self, frame: NDArray[Any], *, time: float | None = None) -> NDArray[Any]:
@@ -84,7 +84,7 @@ class Dewarper:
         source = replace(_as_frame(frame), time=_as_time(time))
         source = MIRROR.apply(source) if self._config.input_options.mirror else source
         if time is None:
-            self._chain.restart(LiveSteadier())
+            self._chain.restart(LiveStabilizer())
         if self._planned is None or self._planned[0] != source.size:
             settings = make_plan(SingleFrameSource(source), self._config).settings
             sampler = choose_sampler(self._config.sampler, frames=1)  # the count is not known

@@ -17,8 +17,8 @@ from functools import partial
 
 from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Array, Size
-from fishstream.motion.correction import Correction, steadied
-from fishstream.motion.live import LiveSteadier
+from fishstream.motion.correction import MotionCorrection, rotate_views
+from fishstream.motion.live import LiveStabilizer
 from fishstream.render.warper import Allocator, Warper
 from fishstream.settings import Settings
 
@@ -27,7 +27,7 @@ Filter = Callable[[Frame], Frame]
 # moment. It removes its own options from them, so that applying it again changes nothing.
 ViewController = Callable[[Settings, float], Settings]
 # A file's motion is measured ahead of time. A live source is stabilized from past frames.
-Stabilizer = Correction | LiveSteadier
+Stabilizer = MotionCorrection | LiveStabilizer
 
 VIEW_CONTROLLERS: tuple[ViewController, ...] = (Settings.at,)  # which follows the keyframes
 
@@ -35,8 +35,8 @@ VIEW_CONTROLLERS: tuple[ViewController, ...] = (Settings.at,)  # which follows t
 def filters_for(settings: Settings, stabilizer: Stabilizer | None) -> list[Filter]:
     """Return the filters that these settings need, in the order in which they are applied."""
     filters: list[Filter] = []
-    if isinstance(stabilizer, Correction):  # it removes a rolling shutter, if it found one
-        filters.append(partial(stabilizer.unrolled, camera=settings.camera))
+    if isinstance(stabilizer, MotionCorrection):  # it removes a rolling shutter, if it found one
+        filters.append(partial(stabilizer.remove_rolling_shutter, camera=settings.camera))
     return filters
 
 
@@ -50,7 +50,7 @@ def settings_at(settings: Settings, time: float, rotation: Array | None = None) 
     """
     for controller in VIEW_CONTROLLERS:
         settings = controller(settings, time)
-    return settings if rotation is None else steadied(settings, rotation)
+    return settings if rotation is None else rotate_views(settings, rotation)
 
 
 class Chain:
@@ -94,7 +94,7 @@ class Chain:
 
     def _steer(self, frame: Frame, settings: Settings) -> Settings:
         time = float(frame.time)
-        if isinstance(self._stabilizer, LiveSteadier):
-            return self._stabilizer.steady(frame, settings_at(settings, time))
+        if isinstance(self._stabilizer, LiveStabilizer):
+            return self._stabilizer.stabilize(frame, settings_at(settings, time))
         rotation = self._stabilizer.at(time) if self._stabilizer else None
         return settings_at(settings, time, rotation)

@@ -17,7 +17,7 @@ from fishstream.frames import Frame
 from fishstream.geometry.projections import PROJECTIONS
 from fishstream.geometry.space import Size
 from fishstream.jobs.colmap_views import colmap_settings
-from fishstream.jobs.motion import measured
+from fishstream.jobs.motion import with_motion_correction
 from fishstream.jobs.plan import make_plan
 from fishstream.jobs.time_map import (
     apply_time_map,
@@ -38,7 +38,7 @@ from fishstream.media.write.outputs import (
     open_sinks,
 )
 from fishstream.media.write.sink import Job, Sink, with_no_signal_screen
-from fishstream.motion.live import LiveSteadier
+from fishstream.motion.live import LiveStabilizer
 from fishstream.profiles.resolve import warn_of_stretched_views
 from fishstream.render.sampling import choose_interpolation, choose_sampler
 from fishstream.render.warper import HISTORY_SECONDS
@@ -131,7 +131,9 @@ def convert_source(
                 check_target(name, source, config.overwrite)
             check_encoding(config.encoding, Path(name).suffix)
         longest = min(names, key=lambda name: is_one_picture(Path(name)))
-        job = measured(source, plan_job(source, config, output=Path(longest)), longest, measuring)
+        job = with_motion_correction(
+            source, plan_job(source, config, output=Path(longest)), longest, measuring
+        )
         return Converter().run(source, job, open_sinks(names, job), progress)
 
 
@@ -162,7 +164,7 @@ class Converter:
 
     def _start_chain(self, job: Job, sink: Sink) -> Callable[[Frame], Frame]:
         """Return the function that renders each frame of the job."""
-        live = LiveSteadier()  # for a source whose motion could not be measured ahead
+        live = LiveStabilizer()  # for a source whose motion could not be measured ahead
         self._chain.restart(job.correction or live, sink.blank)
         must_check_level = job.settings.stabilization.level and job.correction is None
 

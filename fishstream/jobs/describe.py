@@ -5,7 +5,7 @@ from typing import Any
 from fishstream.geometry.lens import Lens
 from fishstream.geometry.space import Size
 from fishstream.jobs.convert import default_output_size
-from fishstream.jobs.motion import motion_data
+from fishstream.jobs.motion import describe_motion_data
 from fishstream.jobs.plan import Plan
 from fishstream.media.read.source import SourceInfo
 from fishstream.media.write.passthrough.stream_map import stream_map_of
@@ -33,7 +33,7 @@ def describe(source: SourceInfo, plan: Plan) -> Data:
         "stereo": camera.packing,
         "mount": camera.mount,
         "likely_mount": estimation.likely_mount,
-        "motion": motion_data(source, camera),
+        "motion": describe_motion_data(source, camera),
         "origin": {"layout": origins.layout, "mount": origins.mount},
         "lenses": [
             _lens(lens, source.size) | {"edge_found": edge, "origin": origin}

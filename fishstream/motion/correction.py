@@ -1,5 +1,6 @@
 """The turn to add to every view, over time."""
 
+import logging
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
@@ -10,53 +11,75 @@ import numpy as np
 
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
-from fishstream.geometry.space import Array, Size, euler_angles, rotation
-from fishstream.motion import inside, rotations, shutter, smoothing
-from fishstream.motion.track import Track
-from fishstream.settings import Settings, StabilizationOptions
+from fishstream.geometry.framing import outline_of
+from fishstream.geometry.maps import RayMapper, is_seen
+from fishstream.geometry.projections import PROJECTIONS
+from fishstream.geometry.space import Array, Plane, Rays, Size, euler_angles, rotation
+from fishstream.motion.rolling_shutter import READOUT_PHASES, remove_rolling_shutter
+from fishstream.motion.rotations import (
+    DOWN,
+    IDENTITY,
+    from_rotvec,
+    inverse,
+    rotation_between,
+    to_rotvec,
+)
+from fishstream.motion.sensors import Series
+from fishstream.motion.track import OrientationTrack, gaussian_average, heading_track, smooth_track
+from fishstream.motion.tracking_views import fibonacci_sphere
+from fishstream.settings import Pane, Settings, StabilizationOptions
 
 
 @dataclass(frozen=True, eq=False)
-class Correction:
+class MotionCorrection:
     """The default changes nothing."""
 
     times: Array = field(default_factory=lambda: np.zeros(1))  # rising, in seconds
     vectors: Array = field(default_factory=lambda: np.zeros((1, 3)))  # axes, as long as the angles
     # Of a rolling shutter, where there is one to correct: see `shutter.py`.
-    sweeps: Array = field(default_factory=lambda: np.empty(0))
-    scan: Array = field(default_factory=lambda: np.zeros(2))
+    readout_rotations: Array = field(default_factory=lambda: np.empty(0))
+    scan_direction: Array = field(default_factory=lambda: np.zeros(2))
 
     @classmethod
-    def of(cls, track: Track, options: StabilizationOptions, downs: Array | None = None) -> Self:
-        """For a camera that turned as `track` says. With `downs`, in its world, it also levels."""
-        if downs is None:
-            target = _course(track, options)
+    def of(
+        cls,
+        track: OrientationTrack,
+        options: StabilizationOptions,
+        down_vectors: Array | None = None,
+    ) -> Self:
+        """For a camera that turned as `track` says. With `down_vectors`, in its world, it also levels."""
+        if down_vectors is None:
+            target = _target_path(track, options)
         else:
-            levellers = rotations.shortest_turn(downs, np.broadcast_to(rotations.DOWN, downs.shape))
-            headings = smoothing.headings(Track(track.times, levellers @ track.turns))
-            target = rotations.inverse(levellers) @ _course(headings, options)
-        return cls(track.times, rotations.to_vectors(rotations.inverse(track.turns) @ target))
+            to_level = rotation_between(down_vectors, np.broadcast_to(DOWN, down_vectors.shape))
+            headings = heading_track(OrientationTrack(track.times, to_level @ track.rotations))
+            target = inverse(to_level) @ _target_path(headings, options)
+        return cls(track.times, to_rotvec(inverse(track.rotations) @ target))
 
     def at(self, time: float) -> Array:
         """A view is steady when it looks along this times its own rotation."""
-        place = float(np.interp(time, self.times, np.arange(len(self.times))))
-        first = rotations.from_vectors(self.vectors[int(place)])
-        if place == int(place):
+        position = float(np.interp(time, self.times, np.arange(len(self.times))))
+        first = from_rotvec(self.vectors[int(position)])
+        if position == int(position):
             return first
-        step = cv2.Rodrigues(first.T @ rotations.from_vectors(self.vectors[int(place) + 1]))[0]
-        return np.asarray(first @ rotations.from_vectors(step.ravel() * (place % 1)))
+        step = cv2.Rodrigues(first.T @ from_rotvec(self.vectors[int(position) + 1]))[0]
+        return np.asarray(first @ from_rotvec(step.ravel() * (position % 1)))
 
-    def kept_inside(self, settings: Settings, frame_size: Size) -> Self:
+    def limited_to_coverage(self, settings: Settings, frame_size: Size) -> Self:
         """Held back wherever it would bring black into a view that has none."""
-        vectors = inside.held_back(self.times, self.vectors, self.sweeps, settings, frame_size)
+        vectors = _limit_to_coverage(
+            self.times, self.vectors, self.readout_rotations, settings, frame_size
+        )
         return replace(self, vectors=vectors)
 
-    def unrolled(self, frame: Frame, camera: Camera) -> Frame:
+    def remove_rolling_shutter(self, frame: Frame, camera: Camera) -> Frame:
         """The frame without its rolling shutter."""
-        if not len(self.sweeps):
+        if not len(self.readout_rotations):
             return frame
         index = min(int(np.searchsorted(self.times, float(frame.time))), len(self.times) - 1)
-        return shutter.unrolled(frame, camera, self.sweeps[index], self.scan)
+        return remove_rolling_shutter(
+            frame, camera, self.readout_rotations[index], self.scan_direction
+        )
 
     def save(self, path: Path) -> None:
         with path.open("wb") as file:
@@ -72,19 +95,171 @@ class Correction:
             return None
 
 
-def steadied(settings: Settings, turn: Array) -> Settings:
+def rotate_views(settings: Settings, correction: Array) -> Settings:
     """With every view aimed anew. Keyframes must be settled first, by `Settings.at`."""
-    if np.array_equal(turn, rotations.IDENTITY):
+    if np.array_equal(correction, IDENTITY):
         return settings
     views = []
     for view in settings.views:
-        yaw, pitch, roll = euler_angles(turn @ rotation(view.yaw, view.pitch, view.roll))
+        yaw, pitch, roll = euler_angles(correction @ rotation(view.yaw, view.pitch, view.roll))
         views.append(replace(view, yaw=yaw, pitch=pitch, roll=roll))
     return replace(settings, views=tuple(views))
 
 
-def _course(track: Track, options: StabilizationOptions) -> Array:
+def _target_path(track: OrientationTrack, options: StabilizationOptions) -> Array:
     """Where the steady camera looks."""
     if options.lock_direction:
-        return np.broadcast_to(track.turns[0], track.turns.shape)
-    return smoothing.smoothed(track, options.sigma) if options.stabilize else track.turns
+        return np.broadcast_to(track.rotations[0], track.rotations.shape)
+    return smooth_track(track, options.sigma) if options.stabilize else track.rotations
+
+
+# Keeping views inside what the camera saw, where it does not see all round.
+
+log = logging.getLogger(__name__)
+
+GRID_STEPS = np.linspace(-1, 1, 25)
+FINE_GRID_STEPS = np.linspace(
+    -1, 1, 257
+)  # the edge of a round picture falls between the rays of a grid
+# The first that a view has room for. It covers what lies between the rays, and the sampler's reach.
+MARGINS = (1.01, 1.003, 1.0, 0.998)
+BISECTION_STEPS = 10
+CHUNK_FRAMES = 500  # frames checked at once
+SMOOTHING_ROUNDS = 8
+EXCESS_SIGMA = 0.25  # seconds
+BRIEF_EXCESS = 0.15  # of the frames within that time
+MIN_WARNING_FRACTION = 0.1  # of the frames
+
+
+class CameraCoverage:
+    """What one camera sees."""
+
+    def __init__(self, settings: Settings, frame_size: Size) -> None:
+        self._size, self._axis = frame_size, settings.camera.pose[:, 2]
+        cameras = {pane.camera for pane in settings.panes(frame_size)}
+        self._mappers = [
+            RayMapper(camera, camera.pose.T, Plane(frame_size), settings.seam) for camera in cameras
+        ]
+        # Two lenses that leave a gap at their seam are still a sphere.
+        is_pair = settings.camera.layout == "dual-fisheye" and settings.seam in ("blend", "cut")
+        self.has_edges = not is_pair and not self._sees(fibonacci_sphere(500)[None])[0]
+
+    def outline(self, settings: Settings) -> Array:
+        """Upright rays around each view that shows no black by itself."""
+        outlines = [np.empty((0, 3))]
+        for pane in settings.panes(self._size):
+            view = pane.view
+            view_rotation = rotation(view.yaw, view.pitch, view.roll)
+            # A panorama of all that the lens sees has no room, and must not be pinned by that.
+            margins = MARGINS if PROJECTIONS[view.projection].is_directional else MARGINS[:1]
+            for margin in margins:
+                rays, outline = _view_rays(pane, margin)
+                if self._sees(rays[None] @ view_rotation.T)[0]:
+                    outlines.append(outline @ view_rotation.T)
+                    break
+        return np.vstack(outlines)
+
+    def limited(
+        self, vectors: Array, outlines: Array, readout_rotations: Array | None = None
+    ) -> Array:
+        """As much of each turn (n, 3) as keeps its outline (n, rays, 3) in sight.
+
+        The roll about the lens's axis is given up last. It shows most, and a circle loses nothing
+        by it. `readout_rotations` (n, any, 3, 3) are further turns that parts of each frame may get.
+        """
+        rolls = np.outer(vectors @ self._axis, self._axis)
+
+        def scaled(fractions: Array, indices: Array) -> Array:
+            of_roll, of_rest = (np.clip(2 * fractions[:, None] - start, 0, 1) for start in (0, 1))
+            return np.asarray(of_roll * rolls[indices] + of_rest * (vectors - rolls)[indices])
+
+        def fits(tried: Array, indices: Array) -> Array:
+            rotations = from_rotvec(tried)[:, None]
+            if readout_rotations is not None:
+                rotations = readout_rotations[indices] @ rotations
+            rays = outlines[indices, None] @ inverse(rotations)
+            return self._sees(np.concatenate(rays.swapaxes(0, 1), axis=1))
+
+        over = np.flatnonzero(~fits(vectors, np.arange(len(vectors))))
+        fractions = np.zeros(len(over))
+        for step in range(1, BISECTION_STEPS + 1 if len(over) else 0):
+            fractions += fits(scaled(fractions + 0.5**step, over), over) * 0.5**step
+        limited = vectors.copy()
+        limited[over] = scaled(fractions, over)
+        return limited
+
+    def _sees(self, rays: Array) -> Array:
+        """Whether all of each row is seen."""
+        if not rays.size:
+            return np.ones(len(rays), bool)
+        dense = Rays.dense(*np.moveaxis(rays, -1, 0))
+        seen = [is_seen(mapper.trace(dense).x).all(axis=1) for mapper in self._mappers]
+        return np.asarray(np.all(seen, axis=0))
+
+
+def _view_rays(pane: Pane, margin: float) -> tuple[Array, Array]:
+    """Rays all over a view that is `margin` times as large, and rays along its edge."""
+    view, steps = pane.view, GRID_STEPS * margin
+    if view.projection == "fisheye":
+        view, steps = replace(view, fov=view.fov * margin), FINE_GRID_STEPS
+    grid = view.rays(steps, steps, pane.size, pane.camera).vectors()
+    is_drawn = grid.any(axis=-1) | (view.projection != "fisheye")
+    return grid[is_drawn], grid[outline_of(is_drawn)]
+
+
+def _limit_to_coverage(
+    times: Array, vectors: Array, readout_rotations: Array, settings: Settings, frame_size: Size
+) -> Array:
+    """A correction that shows no black. Its slow part gives way first, and then the quick.
+
+    `readout_rotations` are those of a rolling shutter, whose correction moves the edge of the picture too.
+    """
+    coverage = CameraCoverage(settings, frame_size)
+    if not coverage.has_edges:
+        return vectors
+    outlines = _outlines(coverage, times, settings)
+
+    def limited(rotations: Array) -> Array:
+        parts = [slice(start, start + CHUNK_FRAMES) for start in range(0, len(times), CHUNK_FRAMES)]
+        each = (
+            coverage.limited(
+                rotations[part],
+                outlines[part],
+                _extreme_row_rotations(readout_rotations[part], settings.camera),
+            )
+            for part in parts
+        )
+        return np.concatenate(list(each))
+
+    allowed = limited(vectors)
+    if np.mean(np.any(allowed != vectors, axis=1)) > MIN_WARNING_FRACTION:
+        advice = "a narrower --fov leaves more room"
+        log.warning("the motion is corrected less, to avoid black borders; %s", advice)
+    for _ in range(SMOOTHING_ROUNDS if len(times) > 1 else 0):
+        is_over = np.any(allowed != vectors, axis=1, keepdims=True)
+        if not is_over.any():
+            break
+        excess = gaussian_average(Series(times, vectors - allowed), EXCESS_SIGMA).at(times)
+        # Smoothing flattens a brief excess, which is made up for. A lasting one needs no more.
+        excess_fraction = gaussian_average(Series(times, is_over), EXCESS_SIGMA).at(times)
+        vectors = vectors - excess * (1 + BRIEF_EXCESS) / (excess_fraction + BRIEF_EXCESS)
+        allowed = limited(vectors)
+    return allowed
+
+
+def _extreme_row_rotations(readout_rotations: Array, camera: Camera) -> Array | None:
+    """Where the first row, the middle one and the last read from, as turns of upright rays."""
+    if not len(readout_rotations):
+        return None
+    vectors = -readout_rotations[:, :: len(READOUT_PHASES) // 2] @ camera.pose.T
+    return from_rotvec(vectors.reshape(-1, 3)).reshape(len(readout_rotations), -1, 3, 3)
+
+
+def _outlines(coverage: CameraCoverage, times: Array, settings: Settings) -> Array:
+    """One for each time, all of one length."""
+    if not settings.keyframes:
+        outline = coverage.outline(settings)
+        return np.broadcast_to(outline, (len(times), *outline.shape))
+    outlines = [coverage.outline(settings.at(time)).astype(np.float32) for time in times]
+    longest = max(map(len, outlines))
+    return np.array([np.resize(each, (longest, 3)) for each in outlines])

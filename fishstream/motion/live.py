@@ -8,176 +8,203 @@ import numpy as np
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
 from fishstream.geometry.space import Array, Size
-from fishstream.motion import rotations
-from fishstream.motion.correction import steadied
-from fishstream.motion.inside import Bounds
-from fishstream.motion.level.edges import EdgeFinder
-from fishstream.motion.level.scene import Sighting, find_down
-from fishstream.motion.level.votes import (
-    AGREEMENT,
-    FADE,
-    SURE,
-    Vote,
-    agreed_down,
+from fishstream.motion.correction import CameraCoverage, rotate_views
+from fishstream.motion.edges import EdgeDetector
+from fishstream.motion.levelling import (
+    CONSENSUS_ANGLE,
+    FADE_AGE,
+    RELIABLE_UNCERTAINTY,
+    DownObservation,
+    consensus_down,
     is_confirmed,
-    is_look_due,
+    is_observation_due,
 )
-from fishstream.motion.picture.tracker import Tracker
-from fishstream.motion.rotations import DOWN, IDENTITY, angle_between
-from fishstream.motion.smoothing import facing
+from fishstream.motion.rotations import (
+    DOWN,
+    IDENTITY,
+    angle_between,
+    from_rotvec,
+    nearest_rotation,
+    normalize,
+    rotation_between,
+    to_rotvec,
+    yaw_rotation,
+)
+from fishstream.motion.track import heading_phasor
+from fishstream.motion.tracker import RotationTracker
+from fishstream.motion.vertical import VerticalEstimate, estimate_vertical
 from fishstream.settings import Settings, StabilizationOptions
 
-LONGEST_STEP = 2.0  # seconds between frames; more, or a step back, is a seek
+MAX_FRAME_INTERVAL = 2.0  # seconds between frames; more, or a step back, is a seek
 NEVER = -math.inf, 0.0  # as the time and the age of the latest look
-LOOK_PIXELS = 500_000  # a larger atlas would hold a frame up
-MOST_VOTES = 16
-TIE_SECONDS = 0.25  # for a new tie to take effect
-SETTLE_SECONDS = 0.4  # and a new vertical
+EDGE_PIXELS = 500_000  # a larger atlas would hold a frame up
+MAX_OBSERVATIONS = 16
+KEYFRAME_TIME_CONSTANT = 0.25  # for a new tie to take effect
+VERTICAL_TIME_CONSTANT = 0.4  # and a new vertical
 
 
-class LiveSteadier:
+class LiveStabilizer:
     def __init__(self) -> None:
-        self._run: _Run | None = None
+        self._clip: _ContinuousClip | None = None
 
     @property
     def is_level(self) -> bool:
         """Whether the vertical has been found."""
-        return self._run is not None and self._run.down is not None
+        return self._clip is not None and self._clip.down is not None
 
-    def steady(self, frame: Frame, settings: Settings) -> Settings:
+    def stabilize(self, frame: Frame, settings: Settings) -> Settings:
         """The settings to warp the next frame with. The same frame may come again."""
-        return steadied(settings, self.turn(frame, settings))
+        return rotate_views(settings, self.rotation(frame, settings))
 
-    def turn(self, frame: Frame, settings: Settings) -> Array:
-        """What `steady` adds to every view, as `Correction.at` gives it for a file."""
+    def rotation(self, frame: Frame, settings: Settings) -> Array:
+        """What `stabilize` adds to every view, as `Correction.at` gives it for a file."""
         options = settings.stabilization
         if not options:
-            self._run = None
+            self._clip = None
             return IDENTITY
-        if self._run is None or not self._run.goes_on(frame, settings.camera):
-            self._run = _Run(frame, settings.camera)
-        return self._run.turn(frame, settings, options)
+        if self._clip is None or not self._clip.continues_with(frame, settings.camera):
+            self._clip = _ContinuousClip(frame, settings.camera)
+        return self._clip.rotation(frame, settings, options)
 
 
-class _Run:
+class _ContinuousClip:
     """Frames of one camera, without a jump in time."""
 
     def __init__(self, frame: Frame, camera: Camera) -> None:
         self._camera, self._size, self._time = camera, frame.size, float(frame.time)
-        self._tracker = Tracker(camera)
-        self._reading = self._tracker.follow(frame)
-        self._finder: EdgeFinder | None = None
-        self._bounds: tuple[tuple[Settings, Size], Bounds, Array] | None = None
-        self._vertical = _Vertical()
-        self._looked = NEVER
+        self._tracker = RotationTracker(camera)
+        self._result = self._tracker.update(frame)
+        self._detector: EdgeDetector | None = None
+        self._coverage: tuple[tuple[Settings, Size], CameraCoverage, Array] | None = None
+        self._vertical = _VerticalFilter()
+        self._last_observed = NEVER
         self._drift = IDENTITY
         self.down: Array | None = None  # in the tracker's world
         # Two easings in a row follow the camera without a kink.
-        self._leading = self._target = IDENTITY
+        self._intermediate = self._target = IDENTITY
 
-    def goes_on(self, frame: Frame, camera: Camera) -> bool:
-        is_next = 0 <= frame.time - self._time <= LONGEST_STEP
+    def continues_with(self, frame: Frame, camera: Camera) -> bool:
+        is_next = 0 <= frame.time - self._time <= MAX_FRAME_INTERVAL
         return is_next and (camera, frame.size) == (self._camera, self._size)
 
-    def turn(self, frame: Frame, settings: Settings, options: StabilizationOptions) -> Array:
+    def rotation(self, frame: Frame, settings: Settings, options: StabilizationOptions) -> Array:
         elapsed, self._time = float(frame.time) - self._time, float(frame.time)
         if elapsed:
-            self._reading = self._tracker.follow(frame)
-        actual = self._orientation(elapsed)
+            self._result = self._tracker.update(frame)
+        orientation = self._orientation(elapsed)
         if options.level:
-            self._seek_level(frame, elapsed)
-        goal = self._levelled(actual) if options.level else actual
+            self._update_vertical(frame, elapsed)
+        goal = self._levelled(orientation) if options.level else orientation
         if not options.removes_shake:
-            self._leading = self._target = goal
+            self._intermediate = self._target = goal
         elif not options.lock_direction:
-            following = _share(elapsed, options.sigma / 2)
-            self._leading = _towards(self._leading, goal, following)
-            self._target = _towards(self._target, self._leading, following)
+            factor = _smoothing_factor(elapsed, options.sigma / 2)
+            self._intermediate = _slerp(self._intermediate, goal, factor)
+            self._target = _slerp(self._target, self._intermediate, factor)
         target = self._levelled(self._target) if options.level else self._target
-        return self._inside(actual.T @ target, settings)
+        return self._limit_to_coverage(orientation.T @ target, settings)
 
     def _orientation(self, elapsed: float) -> Array:
         """The shake of the tracker's steps, on the course of its ties."""
-        chained = self._reading.chained
+        chained = self._result.chained
         wanted = self._tracker.orientation @ chained.T
-        self._drift = _towards(self._drift, wanted, _share(elapsed, TIE_SECONDS))
+        self._drift = _slerp(
+            self._drift, wanted, _smoothing_factor(elapsed, KEYFRAME_TIME_CONSTANT)
+        )
         return np.asarray(self._drift @ chained)
 
-    def _seek_level(self, frame: Frame, elapsed: float) -> None:
-        actual = self._tracker.orientation
-        if self._reading.starts_shot and elapsed:
-            self._vertical = _Vertical()
-            self._looked = NEVER
-        now = self._time, self._reading.age
-        if is_look_due(*np.subtract(now, self._looked)) and not self._reading.is_lost:
-            self._looked = now
-            self._finder = self._finder or EdgeFinder(self._camera, self._size, LOOK_PIXELS)
-            seen = find_down(self._finder.edges(frame).weighted(self._tracker.trust_at))
-            self._vertical.hear(seen, actual, self._time, self._reading.age)
-        wanted = self._vertical.down(actual, self._reading.age)
+    def _update_vertical(self, frame: Frame, elapsed: float) -> None:
+        orientation = self._tracker.orientation
+        if self._result.starts_shot and elapsed:
+            self._vertical = _VerticalFilter()
+            self._last_observed = NEVER
+        now = self._time, self._result.age
+        if is_observation_due(*np.subtract(now, self._last_observed)) and not self._result.is_lost:
+            self._last_observed = now
+            self._detector = self._detector or EdgeDetector(self._camera, self._size, EDGE_PIXELS)
+            estimate = estimate_vertical(
+                self._detector.detect(frame).weighted(self._tracker.weights_at)
+            )
+            self._vertical.add(estimate, orientation, self._time, self._result.age)
+        wanted = self._vertical.down(orientation, self._result.age)
         if wanted is not None:
             start = wanted if self.down is None else self.down
-            self.down = rotations.unit(start + _share(elapsed, SETTLE_SECONDS) * (wanted - start))
+            self.down = normalize(
+                start + _smoothing_factor(elapsed, VERTICAL_TIME_CONSTANT) * (wanted - start)
+            )
 
-    def _levelled(self, turn: Array) -> Array:
+    def _levelled(self, rotation: Array) -> Array:
         if self.down is None:
-            return turn
-        leveller = rotations.shortest_turn(self.down, DOWN)
-        return np.asarray(leveller.T @ rotations.about_vertical(np.angle(facing(leveller @ turn))))
+            return rotation
+        to_level = rotation_between(self.down, DOWN)
+        return np.asarray(to_level.T @ yaw_rotation(np.angle(heading_phasor(to_level @ rotation))))
 
-    def _inside(self, turn: Array, settings: Settings) -> Array:
-        if self._bounds is None or self._bounds[0] != (settings, self._size):
-            bounds = Bounds(settings, self._size)
-            outline = bounds.outline(settings) if bounds.has_edges else np.empty((0, 3))
-            self._bounds = (settings, self._size), bounds, outline
-        _, bounds, outline = self._bounds
-        vector = rotations.to_vectors(turn)
-        return rotations.from_vectors(bounds.limited(vector[None], outline[None])[0])
+    def _limit_to_coverage(self, rotation: Array, settings: Settings) -> Array:
+        if self._coverage is None or self._coverage[0] != (settings, self._size):
+            coverage = CameraCoverage(settings, self._size)
+            outline = coverage.outline(settings) if coverage.has_edges else np.empty((0, 3))
+            self._coverage = (settings, self._size), coverage, outline
+        _, coverage, outline = self._coverage
+        vector = to_rotvec(rotation)
+        return from_rotvec(coverage.limited(vector[None], outline[None])[0])
 
 
-class _Vertical:
+class _VerticalFilter:
     """Down in the tracker's world, from past looks at the scene, as `votes.py` has it."""
 
     def __init__(self) -> None:
-        self._votes: deque[Vote] = deque(maxlen=MOST_VOTES)
-        self._tilts: deque[float] = deque(maxlen=MOST_VOTES)  # of the camera, at each vote
-        self._previous: list[Vote | None] = []  # what the look before showed
-        self._agreed = DOWN
-        self._is_borne_out = False  # whether the latest look found down where the track had it
+        self._observations: deque[DownObservation] = deque(maxlen=MAX_OBSERVATIONS)
+        self._tilts: deque[float] = deque(maxlen=MAX_OBSERVATIONS)  # of the camera, at each vote
+        self._previous: list[DownObservation | None] = []  # what the look before showed
+        self._consensus = DOWN
+        self._is_consistent = False  # whether the latest look found down where the track had it
 
-    def hear(self, seen: Sighting | None, actual: Array, time: float, age: float) -> None:
-        vote = seen and Vote(time, age, actual @ seen.down, seen.doubt)
-        previous, self._previous = self._previous, [vote]
-        self._is_borne_out = False
-        if not (vote and is_confirmed(vote, previous)):
+    def add(
+        self, estimate: VerticalEstimate | None, orientation: Array, time: float, age: float
+    ) -> None:
+        observation = estimate and DownObservation(
+            time, age, orientation @ estimate.down, estimate.uncertainty
+        )
+        previous, self._previous = self._previous, [observation]
+        self._is_consistent = False
+        if not (observation and is_confirmed(observation, previous)):
             return
-        own = actual @ DOWN
-        if angle_between(vote.down, own) < vote.doubt:  # it is as level as the scene can tell
-            vote = vote._replace(down=own)
-        had = self._agreed if self._votes else vote.down
-        self._is_borne_out = bool(angle_between(vote.down, had) < max(AGREEMENT, vote.doubt))
-        if not self._is_borne_out and vote.doubt < SURE:  # the track has slipped
-            self._votes.clear()
-        self._votes.append(vote)
-        self._tilts.append(float(angle_between(vote.down, own)))
-        self._agreed = agreed_down(self._votes, age)
+        camera_down = orientation @ DOWN
+        if (
+            angle_between(observation.down, camera_down) < observation.uncertainty
+        ):  # it is as level as the scene can tell
+            observation = observation._replace(down=camera_down)
+        expected = self._consensus if self._observations else observation.down
+        self._is_consistent = bool(
+            angle_between(observation.down, expected)
+            < max(CONSENSUS_ANGLE, observation.uncertainty)
+        )
+        if (
+            not self._is_consistent and observation.uncertainty < RELIABLE_UNCERTAINTY
+        ):  # the track has slipped
+            self._observations.clear()
+        self._observations.append(observation)
+        self._tilts.append(float(angle_between(observation.down, camera_down)))
+        self._consensus = consensus_down(self._observations, age)
 
-    def down(self, actual: Array, age: float) -> Array | None:
+    def down(self, orientation: Array, age: float) -> Array | None:
         """A track that the scene has not confirmed may tilt no further than the scene did."""
-        if not self._votes:
+        if not self._observations:
             return None
-        if self._is_borne_out:
-            return self._agreed
-        own = actual @ DOWN
-        allowed = max(self._tilts) * math.exp(-(((age - self._votes[-1].age) / FADE) ** 2))
-        share = min(allowed / max(float(angle_between(self._agreed, own)), 1e-9), 1)
-        return rotations.unit(own + share * (self._agreed - own))
+        if self._is_consistent:
+            return self._consensus
+        camera_down = orientation @ DOWN
+        allowed = max(self._tilts) * math.exp(
+            -(((age - self._observations[-1].age) / FADE_AGE) ** 2)
+        )
+        fraction = min(allowed / max(float(angle_between(self._consensus, camera_down)), 1e-9), 1)
+        return normalize(camera_down + fraction * (self._consensus - camera_down))
 
 
-def _share(elapsed: float, lag: float) -> float:
-    return 1 - math.exp(-elapsed / lag)
+def _smoothing_factor(elapsed: float, time_constant: float) -> float:
+    return 1 - math.exp(-elapsed / time_constant)
 
 
-def _towards(start: Array, end: Array, share: float) -> Array:
-    step = rotations.from_vectors(share * rotations.to_vectors(start.T @ end))
-    return rotations.nearest_turn(start @ step)
+def _slerp(start: Array, end: Array, fraction: float) -> Array:
+    step = from_rotvec(fraction * to_rotvec(start.T @ end))
+    return nearest_rotation(start @ step)

@@ -19,49 +19,49 @@ def _scipy() -> Any:
     return Rotation
 
 
-def from_vectors(vectors: Array) -> Array:
+def from_rotvec(vectors: Array) -> Array:
     """From an axis whose length is the angle."""
     if vectors.ndim == 1:
         return np.asarray(cv2.Rodrigues(vectors)[0])
     return np.asarray(_scipy().from_rotvec(vectors).as_matrix())
 
 
-def to_vectors(turns: Array) -> Array:
-    return np.asarray(_scipy().from_matrix(turns).as_rotvec())
+def to_rotvec(rotations: Array) -> Array:
+    return np.asarray(_scipy().from_matrix(rotations).as_rotvec())
 
 
 def from_quaternions(quaternions: Array) -> Array:
     return np.asarray(_scipy().from_quat(quaternions).as_matrix())
 
 
-def to_quaternions(turns: Array) -> Array:
+def to_quaternions(rotations: Array) -> Array:
     """Of the two that stand for each turn, the one nearer to the one before."""
-    quaternions = _scipy().from_matrix(turns).as_quat()
-    flips = np.where(np.sum(quaternions[1:] * quaternions[:-1], axis=1) < 0, -1, 1)
-    return np.asarray(quaternions * np.cumprod([1, *flips])[:, None])
+    quaternions = _scipy().from_matrix(rotations).as_quat()
+    signs = np.where(np.sum(quaternions[1:] * quaternions[:-1], axis=1) < 0, -1, 1)
+    return np.asarray(quaternions * np.cumprod([1, *signs])[:, None])
 
 
-def inverse(turns: Array) -> Array:
-    return turns.swapaxes(-1, -2)
+def inverse(rotations: Array) -> Array:
+    return rotations.swapaxes(-1, -2)
 
 
-def nearest_turn(matrix: Array) -> Array:
+def nearest_rotation(matrix: Array) -> Array:
     left, _, right = np.linalg.svd(matrix)
     left[:, 2] *= np.sign(np.linalg.det(left @ right))
     return np.asarray(left @ right)
 
 
-def applied(turns: Array, rays: Array) -> Array:
+def rotate(rotations: Array, rays: Array) -> Array:
     """Each ray turned by its own rotation."""
-    return np.asarray(np.einsum("...ij,...j->...i", turns, rays))
+    return np.asarray(np.einsum("...ij,...j->...i", rotations, rays))
 
 
-def angle_of(turns: Array) -> Array:
-    chord = np.linalg.norm(turns - IDENTITY, axis=(-2, -1)) / np.sqrt(8)
+def rotation_angle(rotations: Array) -> Array:
+    chord = np.linalg.norm(rotations - IDENTITY, axis=(-2, -1)) / np.sqrt(8)
     return np.asarray(2 * np.arcsin(np.minimum(chord, 1)))
 
 
-def unit(vectors: Array) -> Array:
+def normalize(vectors: Array) -> Array:
     return np.asarray(vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), 1e-30))
 
 
@@ -70,24 +70,24 @@ def angle_between(first: Array, second: Array) -> Array:
     return np.asarray(2 * np.arcsin(np.minimum(np.linalg.norm(first - second, axis=-1) / 2, 1)))
 
 
-def shortest_turn(start: Array, end: Array) -> Array:
+def rotation_between(start: Array, end: Array) -> Array:
     """The smallest rotation that takes one unit ray to another."""
     axis = np.cross(start, end)
     # Opposite rays may turn about any axis across them.
     across = np.cross(start, IDENTITY[np.argmin(np.abs(start), axis=-1)])
     axis = np.where(np.linalg.norm(axis, axis=-1, keepdims=True) > 1e-9, axis, across)
-    return from_vectors(unit(axis) * angle_between(start, end)[..., None])
+    return from_rotvec(normalize(axis) * angle_between(start, end)[..., None])
 
 
-def about_vertical(headings: ArrayLike) -> Array:
-    return from_vectors(np.multiply.outer(headings, DOWN))
+def yaw_rotation(heading_track: ArrayLike) -> Array:
+    return from_rotvec(np.multiply.outer(heading_track, DOWN))
 
 
-def running_product(steps: Array) -> Array:
+def cumulative_product(steps: Array) -> Array:
     """The first step, the first two, and so on, in as many rounds as the count has bits."""
-    turns = steps.copy()
+    rotations = steps.copy()
     span = 1
-    while span < len(turns):
-        turns[span:] = turns[:-span] @ turns[span:]
+    while span < len(rotations):
+        rotations[span:] = rotations[:-span] @ rotations[span:]
         span *= 2
-    return turns
+    return rotations

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from fishstream.geometry.space import Array
 
-LARGEST_VALUE = 1e12  # above any reading or time, and still safe to square
+MAX_VALUE = 1e12  # above any reading or time, and still safe to square
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +24,9 @@ class Series:
             times, values = np.asarray(times, np.float64), np.asarray(values, np.float64)
         if not times.size:
             return cls()
-        is_sound = (np.abs(times) < LARGEST_VALUE) & (np.abs(values) < LARGEST_VALUE).all(axis=1)
-        times, order = np.unique(times[is_sound], return_index=True)
-        return cls(times, values[is_sound][order])
+        is_valid = (np.abs(times) < MAX_VALUE) & (np.abs(values) < MAX_VALUE).all(axis=1)
+        times, order = np.unique(times[is_valid], return_index=True)
+        return cls(times, values[is_valid][order])
 
     def __len__(self) -> int:
         return len(self.times)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from fishstream.errors import reason
 from fishstream.frames import Frame
 from fishstream.jobs import plan
-from fishstream.motion.live import LiveSteadier
+from fishstream.motion.live import LiveStabilizer
 from fishstream.settings import Settings
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class StabilizationWorker:
     def __init__(self, on_stabilized: Callable[[NumberedFrame], None]) -> None:
         self.error: Exception | None = None
         self._on_stabilized = on_stabilized
-        self._stabilizer = LiveSteadier()
+        self._stabilizer = LiveStabilizer()
         self._lock = threading.Lock()
         self._newest: tuple[NumberedFrame, Settings] | None = None
         self._is_queued = False
@@ -68,7 +68,7 @@ class StabilizationWorker:
         with self._lock:
             if self._newest:
                 self._newest = None
-                self._stabilizer = LiveSteadier()
+                self._stabilizer = LiveStabilizer()
 
     def close(self) -> None:
         self._executor.shutdown()

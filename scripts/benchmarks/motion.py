@@ -26,7 +26,7 @@ from fishstream.geometry.space import rotation
 from fishstream.jobs.motion import measure as measure_motion
 from fishstream.media.opening import open_source
 from fishstream.media.read.source import Frames
-from fishstream.motion.rotations import angle_of
+from fishstream.motion.rotations import rotation_angle
 from fishstream.settings import StabilizationOptions
 
 SHORT, LONG = 6, 60  # seconds
@@ -119,7 +119,7 @@ def _rig() -> list[Row]:
         rig, _pair(RIG_SIZE), StabilizationOptions(lock_direction=True, level=True)
     )
     seen = np.array([rig.turn_at(time) @ correction.at(time) for time in correction.times])
-    wander = np.degrees(angle_of(seen[0].T @ seen)).max()
+    wander = np.degrees(rotation_angle(seen[0].T @ seen)).max()
     lean = np.degrees(np.arccos(seen[:, 1, 1].min()))
     return [
         Row(f"Wander of a locked rig in {LONG} s", f"{wander:.2f}°", "under 1°", bool(wander < 1)),

@@ -10,8 +10,8 @@ from support.shaking import Filmed, lean, photograph, rays_of, turned
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
 from fishstream.jobs.motion import measure
-from fishstream.motion.level.edges import EdgeFinder
-from fishstream.motion.level.scene import find_down
+from fishstream.motion.edges import EdgeDetector
+from fishstream.motion.vertical import estimate_vertical
 from fishstream.settings import StabilizationOptions
 
 LEVEL = StabilizationOptions(level=True)
@@ -44,7 +44,7 @@ def test_real_panoramas(footage, scene, most):
         globe = cv2.resize(globe, (1024, 512), interpolation=cv2.INTER_AREA)
         tilt = turned(70 * index, 35 - 5 * index) @ turned(130 * index)
         frame = Frame.of(photograph(globe, rays @ tilt.T))
-        found = find_down(EdgeFinder(Camera("equirect", ()), frame.size).edges(frame))
+        found = estimate_vertical(EdgeDetector(Camera("equirect", ()), frame.size).detect(frame))
         left.append(np.degrees(np.arccos((tilt @ (found.down if found else [0, 1, 0]))[1])))
     assert np.median(left) < most
 

@@ -16,13 +16,13 @@ from fishstream.jobs.motion import measure
 from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.read.source import SingleFrameSource
-from fishstream.motion.correction import Correction, steadied
-from fishstream.motion.level.votes import Vote, is_confirmed, levelling, tilt_drift
-from fishstream.motion.picture.matching import Pairs
-from fishstream.motion.picture.travel import true_turn
-from fishstream.motion.rotations import DOWN, angle_between, applied, unit
-from fishstream.motion.shutter import MOMENTS
-from fishstream.motion.track import Track
+from fishstream.motion.correction import MotionCorrection, rotate_views
+from fishstream.motion.features import RayPairs
+from fishstream.motion.levelling import DownObservation, is_confirmed, level_shot, tilt_drift
+from fishstream.motion.rolling_shutter import READOUT_PHASES
+from fishstream.motion.rotation_fit import fit_egomotion
+from fishstream.motion.rotations import DOWN, angle_between, normalize, rotate
+from fishstream.motion.track import OrientationTrack
 from fishstream.settings import StabilizationOptions
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -36,20 +36,20 @@ TIMES = np.arange(12 * RATE) / RATE
 def corners(turn, travel, riders):
     """Of things 3 to 10 metres away, above the horizon and mostly on one side, and of a mount."""
     random = np.random.default_rng(0)
-    rays = unit(random.normal(size=(300 + riders, 3)) - [0.5, 1, 0])
-    after = unit(rays * random.uniform(3, 10, (len(rays), 1)) - travel) @ turn
+    rays = normalize(random.normal(size=(300 + riders, 3)) - [0.5, 1, 0])
+    after = normalize(rays * random.uniform(3, 10, (len(rays), 1)) - travel) @ turn
     rays[300:] *= -1
     after[300:] = rays[300:]
-    after = unit(after + random.normal(0, NOISE / 4, after.shape))
-    return Pairs(rays, after, np.arange(len(rays)), len(rays))
+    after = normalize(after + random.normal(0, NOISE / 4, after.shape))
+    return RayPairs(rays, after, np.arange(len(rays)), len(rays))
 
 
 @pytest.mark.parametrize("turn", [turned(), turned(0.6, 0, 0.4)], ids=["straight", "bend"])
 @pytest.mark.parametrize("riders", [0, 400])
 def test_the_turn_is_told_from_travel_and_from_a_mount(turn, riders):
     pairs = corners(turn, [0, 0, 0.2], riders)
-    found = true_turn(pairs, np.ones(pairs.sought), turned(0, -1.5), NOISE)
-    assert degrees(turn.T @ found.turn) < 0.05
+    found = fit_egomotion(pairs, np.ones(pairs.corner_count), turned(0, -1.5), NOISE)
+    assert degrees(turn.T @ found.rotation) < 0.05
 
 
 def test_hedges_that_stream_past_do_not_turn_a_ride_over():
@@ -78,10 +78,12 @@ def test_a_camera_that_swings_with_its_owner_in_view_is_levelled():
 def lean_left(actual, drift, looks, doubt=1.5):
     """Of a camera whose track drifts, and whose scene shows the true down at the times `looks`."""
     turns = np.array([actual(time) for time in TIMES])
-    track = Track(TIMES, np.array([drift(time) for time in TIMES]) @ turns)
-    votes = [Vote(time, 3 * time, drift(time) @ DOWN, np.radians(doubt)) for time in looks]
-    found = levelling(votes, track, 3 * TIMES)
-    downs = applied(turns @ track.turns.swapaxes(1, 2), found.downs)
+    track = OrientationTrack(TIMES, np.array([drift(time) for time in TIMES]) @ turns)
+    votes = [
+        DownObservation(time, 3 * time, drift(time) @ DOWN, np.radians(doubt)) for time in looks
+    ]
+    found = level_shot(votes, track, 3 * TIMES)
+    downs = rotate(turns @ track.turns.swapaxes(1, 2), found.down_vectors)
     return np.degrees(angle_between(downs, DOWN)), found.is_distrusted
 
 
@@ -105,7 +107,10 @@ def test_a_slow_drift_is_pulled_back():
 
 
 def test_a_locked_view_learns_of_its_drift_beyond_the_doubt():
-    votes = [Vote(time, 10 * time, turned(0, time) @ DOWN, np.radians(1)) for time in range(13)]
+    votes = [
+        DownObservation(time, 10 * time, turned(0, time) @ DOWN, np.radians(1))
+        for time in range(13)
+    ]
     first, downs = tilt_drift(votes, TIMES)
     drift = np.degrees(angle_between(downs, first))
     assert drift[0] < 0.2
@@ -113,7 +118,7 @@ def test_a_locked_view_learns_of_its_drift_beyond_the_doubt():
 
 
 def test_a_doubtful_sighting_needs_a_second_one():
-    doubtful = Vote(0, 0, turned(0, 20) @ DOWN, np.radians(14))
+    doubtful = DownObservation(0, 0, turned(0, 20) @ DOWN, np.radians(14))
     assert not is_confirmed(doubtful, [None, doubtful._replace(down=DOWN)])
     assert is_confirmed(doubtful, [None, doubtful])
 
@@ -162,13 +167,13 @@ def test_a_view_that_fits_is_steadied_and_shows_no_black(projection, fill):
     settings = make_plan(blank, ConvertConfig.from_options(options)).settings
     times = TIMES[:RATE]
     turns = np.array([turned(0, 20 * time, 9 * time) @ shake(time) for time in times])
-    sweeps = np.radians(MOMENTS[:, None] * [3, 0, 0]) * np.ones((RATE, 1, 1))
+    readout_rotations = np.radians(READOUT_PHASES[:, None] * [3, 0, 0]) * np.ones((RATE, 1, 1))
     downs = np.broadcast_to(DOWN, (RATE, 3))
-    wanted = Correction.of(Track(times, turns), settings.stabilization, downs)
-    held = replace(wanted, sweeps=sweeps).kept_inside(settings, size)
+    wanted = MotionCorrection.of(OrientationTrack(times, turns), settings.stabilization, downs)
+    held = replace(wanted, readout_rotations=readout_rotations).limited_to_coverage(settings, size)
 
     def seen(turn):
-        return is_seen(build_maps(camera, size, steadied(settings, turn).view, output).x)
+        return is_seen(build_maps(camera, size, rotate_views(settings, turn).view, output).x)
 
     drawn = seen(np.eye(3))
     assert not seen(wanted.at(times[-1]))[drawn].all()

@@ -15,9 +15,9 @@ from fishstream.jobs.plan import make_plan
 from fishstream.media.opening import open_source
 from fishstream.media.telemetry.reading import read_source_telemetry
 from fishstream.media.telemetry.samples import Telemetry
-from fishstream.motion.agreement import agree
+from fishstream.motion.analysis import MotionAnalysis
+from fishstream.motion.gyro_sync import synchronize
 from fishstream.motion.sensors import Sensors, Series
-from fishstream.motion.survey import Survey
 from fishstream.settings import StabilizationOptions
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -46,7 +46,7 @@ def measure(monkeypatch, caplog):
     caplog.set_level(logging.INFO, "fishstream")
 
     def call(filmed, sensors, options):
-        monkeypatch.setattr(motion, "telemetry_of", lambda _: Telemetry("test", sensors))
+        monkeypatch.setattr(motion, "read_source_telemetry", lambda _: Telemetry("test", sensors))
         return motion.measure(filmed, filmed.camera, options)
 
     return call
@@ -118,7 +118,7 @@ def test_a_rolling_shutter_is_corrected_whichever_way_it_runs(measure, scan):
     correction = measure(filmed, replace(sensors_of(jolting), readout=READOUT), LOCKED)
     is_inside = np.abs(plain.rays[..., 2]) > 0.1
     for frame, wanted in zip(filmed.frames(), plain.pictures, strict=True):
-        unrolled = correction.unrolled(frame, filmed.camera)
+        unrolled = correction.remove_rolling_shutter(frame, filmed.camera)
         assert psnr(unrolled.planes[0], wanted, mask=is_inside) > 36
         assert (unrolled is frame) == (scan == 0)
     assert not scan or psnr(filmed.pictures[0], plain.pictures[0], mask=is_inside) < 30
@@ -127,15 +127,15 @@ def test_a_rolling_shutter_is_corrected_whichever_way_it_runs(measure, scan):
 def test_real_camm_data_is_matched_in_any_axes_and_at_any_delay(footage):
     with open_source(footage / "motion" / "vr180_camm_v1_cropped_5s.mp4") as source:
         camera = make_plan(source, ConvertConfig()).settings.camera
-        survey = Survey(camera, seeks_level=False)
+        analysis = MotionAnalysis(camera, finds_vertical=False)
         for frame in source.frames(end=2):
-            survey.add(frame)
+            analysis.add(frame)
         logged = read_source_telemetry(source.info).sensors.orientation
-    picture = survey.track()
+    picture = analysis.track()
     permuted = np.column_stack([logged.values[:, :3] @ TO_SENSOR.T, logged.values[:, 3]])
     cases = [(logged, np.eye(3), 0), (Series(logged.times + 0.1, permuted), TO_SENSOR.T, 0.1)]
     for series, axes, delay in cases:
-        found = agree(Sensors(orientation=series), picture, camera.pose)
+        found = synchronize(Sensors(orientation=series), picture, camera.pose)
         assert found.is_good
         assert np.array_equal(np.rint(found.axes), axes)
         assert found.delays.values == pytest.approx(delay, abs=0.012)

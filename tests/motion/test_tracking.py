@@ -14,9 +14,9 @@ from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.maps import build_maps, is_seen
 from fishstream.geometry.view import View
 from fishstream.jobs.motion import measure
-from fishstream.motion.correction import Correction, steadied
-from fishstream.motion.live import LiveSteadier
-from fishstream.motion.track import Track
+from fishstream.motion.correction import MotionCorrection, rotate_views
+from fishstream.motion.live import LiveStabilizer
+from fishstream.motion.track import OrientationTrack
 from fishstream.settings import Settings, StabilizationOptions
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -98,7 +98,9 @@ def test_a_pan_is_followed_without_lag():
     times = np.arange(6 * RATE) / RATE
     pan = np.array([turned(100 * time) for time in times])
     turns = pan @ np.array([shake(time) for time in times])
-    correction = Correction.of(Track(times, turns), StabilizationOptions(stabilize=True))
+    correction = MotionCorrection.of(
+        OrientationTrack(times, turns), StabilizationOptions(stabilize=True)
+    )
     seen = turns @ np.array([correction.at(time) for time in times])
     assert degrees(pan.swapaxes(1, 2) @ seen)[RATE:-RATE].max() < 0.1
     assert np.ptp(steps(seen)) < 0.05
@@ -110,16 +112,16 @@ def test_a_flat_view_gives_way_before_it_shows_black():
     settings = Settings(filmed.camera, (View(fov=110),), (32, 18), stabilization=LOCKED)
 
     def shows_black(turn):
-        view = steadied(settings, turn).view
+        view = rotate_views(settings, turn).view
         return not is_seen(build_maps(filmed.camera, size, view, (32, 18)).x).all()
 
     free = measure(filmed, filmed.camera, LOCKED)
     assert shows_black(free.at(filmed.times[-1]))
-    held = free.kept_inside(settings, size)
+    held = free.limited_to_coverage(settings, size)
     assert not any(shows_black(held.at(time)) for time in filmed.times)
     assert degrees(held.at(filmed.times[-1])) > 25
-    live = LiveSteadier()
-    assert not any(shows_black(live.turn(frame, settings)) for frame in filmed.frames())
+    live = LiveStabilizer()
+    assert not any(shows_black(live.rotation(frame, settings)) for frame in filmed.frames())
 
 
 def test_live_steadying_removes_most_shake():
@@ -127,8 +129,8 @@ def test_live_steadying_removes_most_shake():
     settings = Settings(
         filmed.camera, (View(),), stabilization=StabilizationOptions(stabilize=True)
     )
-    live = LiveSteadier()
-    seen = filmed.turns @ np.array([live.turn(frame, settings) for frame in filmed.frames()])
+    live = LiveStabilizer()
+    seen = filmed.turns @ np.array([live.rotation(frame, settings) for frame in filmed.frames()])
     assert steps(seen).mean() < steps(filmed.turns).mean() / 8
 
 

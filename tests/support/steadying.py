@@ -10,7 +10,7 @@ from fishstream.geometry.camera import Camera, default_lenses
 from fishstream.geometry.view import View
 from fishstream.jobs.motion import measure
 from fishstream.media.read.source import Source, SourceInfo
-from fishstream.motion.live import LiveSteadier
+from fishstream.motion.live import LiveStabilizer
 from fishstream.settings import Settings
 from support import rigs, worlds
 
@@ -74,8 +74,8 @@ class Recording(Source):
 
     def corrected_live(self, options):
         settings = Settings(self.camera, (View("equirect", 360),), stabilization=options)
-        live = LiveSteadier()
-        return self.turns @ np.array([live.turn(frame, settings) for frame in self.frames()])
+        live = LiveStabilizer()
+        return self.turns @ np.array([live.rotation(frame, settings) for frame in self.frames()])
 
 
 def jitters(turns):

@@ -34,7 +34,7 @@ from fishstream.jobs.batch.tasks import (
     new_staging_path,
 )
 from fishstream.jobs.convert import NoFramesError, Progress, lead_in_seconds, make_job, plan_job
-from fishstream.jobs.motion import measured, mention_motion_data
+from fishstream.jobs.motion import mention_motion_data, with_motion_correction
 from fishstream.media.opening import open_source
 from fishstream.media.read.filenames import first_file
 from fishstream.media.read.probing import check_frame_count, cut_times
@@ -47,7 +47,7 @@ from fishstream.media.write.segments import (
 )
 from fishstream.media.write.sink import Job
 from fishstream.media.write.stills import wants_face_files
-from fishstream.motion.correction import Correction
+from fishstream.motion.correction import MotionCorrection
 from fishstream.settings import Settings
 from fishstream.system.outputs import replacing
 
@@ -132,14 +132,14 @@ class SegmentedOutputBuilder(OutputBuilder):
                 tasks.append((task, self._share_of_output(start, end)))
         return tasks
 
-    def _load_or_measure_motion(self, plan: SegmentPlan) -> Correction:
+    def _load_or_measure_motion(self, plan: SegmentPlan) -> MotionCorrection:
         """Measure the motion once for the whole clip, so that the segments join without a jump."""
         folder, output = self._staging.path, self._item.output
         path = _motion_path(folder, digest(plan))
-        if stored := Correction.load(path):
+        if stored := MotionCorrection.load(path):
             return stored
         with open_source(self._item.source, self._config.input_options) as source:
-            job = measured(source, self._job, output, self._motion_progress)
+            job = with_motion_correction(source, self._job, output, self._motion_progress)
         assert job.correction is not None
         with naming_output_in_errors(folder, output), replacing(path) as temporary:
             job.correction.save(temporary)
@@ -238,8 +238,8 @@ class SegmentTask(Task):
             save_json(_manifest_path(folder, self.index), manifest)
         return TaskResult(len(manifest.timing.packets))
 
-    def _load_motion(self) -> Correction:
-        correction = Correction.load(_motion_path(self.staging_folder, self.plan_digest))
+    def _load_motion(self) -> MotionCorrection:
+        correction = MotionCorrection.load(_motion_path(self.staging_folder, self.plan_digest))
         if correction is None:
             message = f"the measured motion of {self.source} is missing; run this again"
             raise FishstreamError(message)

@@ -19,7 +19,7 @@ from fishstream.jobs.batch.inputs import BatchItem
 from fishstream.jobs.batch.record import BatchRecord, FileFingerprint, digest
 from fishstream.jobs.batch.shared_fits import ReferenceStill, SharedFits
 from fishstream.jobs.convert import Converter, Progress, plan_job
-from fishstream.jobs.motion import measured
+from fishstream.jobs.motion import with_motion_correction
 from fishstream.media.opening import open_source
 from fishstream.media.read.filenames import first_file
 from fishstream.media.stills.encoding import STILL_SUFFIXES
@@ -87,7 +87,9 @@ class WholeFileTask(Task):
             settings = self.reference and cache.fits.settings(source, self.config, self.reference)
             job = plan_job(source, self.config, settings, path)
             # The motion analysis writes no frame. It reports anyway, to notice a cancellation.
-            job = measured(source, job, path, lambda _, expected: progress(0, expected))
+            job = with_motion_correction(
+                source, job, path, lambda _, expected: progress(0, expected)
+            )
             frames = cache.converter.run(source, job, open_sink(path, job), progress)
         return TaskResult(frames, tuple(sorted(path.parent.iterdir())), source.info.files)
 

@@ -16,7 +16,7 @@ from fishstream.media.telemetry.samples import (
     valid_fixes,
     valid_readout,
 )
-from fishstream.motion.rotations import unit
+from fishstream.motion.rotations import normalize
 from fishstream.motion.sensors import Sensors, Series
 
 HEADER = struct.Struct("<2xH")
@@ -92,4 +92,4 @@ def _to_series(flat: Array) -> Series:
 def _to_quaternions(angle_axes: Array) -> Array:
     """Convert rotation vectors to quaternions in the order x, y, z, w."""
     half = np.linalg.norm(angle_axes, axis=1, keepdims=True) / 2
-    return np.hstack([unit(angle_axes) * np.sin(half), np.cos(half)])
+    return np.hstack([normalize(angle_axes) * np.sin(half), np.cos(half)])

@@ -17,7 +17,7 @@ from fishstream.media.read.source import SourceInfo, SourcePart
 from fishstream.media.tags.mp4 import Box, boxes, whole_file
 from fishstream.media.telemetry import camm, gpmf, insta360, theta
 from fishstream.media.telemetry.samples import DataPacket, GpsFix, Telemetry
-from fishstream.motion.rotations import angle_of, from_quaternions, inverse, to_quaternions
+from fishstream.motion.rotations import from_quaternions, inverse, rotation_angle, to_quaternions
 from fishstream.motion.sensors import Series
 
 CAMM_TRACK, GPMF_TRACK, GPMF_SETTINGS = b"camm", b"gpmd", b"GPMF"
@@ -212,7 +212,7 @@ def _align_world_axes(segments: Sequence[Series]) -> list[Series]:
     for segment in segments[1:]:
         rotations = from_quaternions(segment.values)
         step = from_quaternions(result[-1].values[-1]) @ inverse(rotations[0])
-        if angle_of(step) > MAX_ROTATION_AT_JOIN:
+        if rotation_angle(step) > MAX_ROTATION_AT_JOIN:
             segment = Series(segment.times, to_quaternions(step @ rotations))
         result.append(segment)
     return result

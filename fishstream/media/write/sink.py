@@ -17,7 +17,7 @@ from fishstream.frames import Frame, PixelFormat
 from fishstream.geometry.space import Size
 from fishstream.media.pixels import allocate_frame
 from fishstream.media.read.source import Source, SourceInfo
-from fishstream.motion.correction import Correction
+from fishstream.motion.correction import MotionCorrection
 from fishstream.settings import Settings
 
 MAX_CATCH_UP_SECONDS = 0.5  # a paced file that falls further behind continues from where it is
@@ -40,7 +40,7 @@ class Job:
     # Its timeout and TLS options also apply to a server that is published to.
     input_options: InputOptions = field(default_factory=InputOptions)
     overwrite: bool = False  # for a sink that writes more files than `check_target` knows of
-    correction: Correction | None = None  # for stabilization, once the motion is measured
+    correction: MotionCorrection | None = None  # for stabilization, once the motion is measured
 
     def settings_at(self, seconds: float) -> Settings:
         """Return the settings at a time in the source, with keyframes and stabilization applied."""

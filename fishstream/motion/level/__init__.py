@@ -1,1 +1,0 @@
-"""Which way is down: from the scene, or from a sensor."""

@@ -1,1 +1,0 @@
-"""Rotation measured from the picture. Start at `tracker.py`."""
