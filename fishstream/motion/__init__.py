@@ -1,1 +1,1 @@
-"""How a camera turns, and the turn that undoes it. No I/O."""
+"""Estimates how a camera rotates, and the correction that stabilizes and levels it. No I/O."""

@@ -1,4 +1,4 @@
-"""All that one pass over a clip's pictures tells, in a few numbers a frame."""
+"""Measures a clip's motion in one pass over its frames, and fuses it with the sensors' data."""
 
 import heapq
 import logging
@@ -32,32 +32,44 @@ from fishstream.motion.track import OrientationTrack, complementary_filter
 from fishstream.motion.tracker import RotationTracker, TrackerResult
 from fishstream.motion.vertical import VerticalEstimate, estimate_vertical
 
-KEYFRAME_SIGMA = 0.3  # seconds
+log = logging.getLogger(__name__)
+
+KEYFRAME_SIGMA = 0.3  # seconds over which keyframe matches correct the chained steps
 MAX_JERK_SAMPLES = 16
+MIN_WARNING_SECONDS = 0.5  # a shorter loss of tracking or of levelling is not reported
+NEGLIGIBLE_TILT = 1e-6  # radians
+FRAME_COLUMNS = 11  # the time, the age and a 3 x 3 matrix
+MATCH_COLUMNS = 10  # the time and a 3 x 3 matrix
 
 
 class MotionAnalysis:
-    """Frames that could not be followed are left out, so that tracks glide over them."""
+    """Tracks a clip and keeps a few numbers for each frame. Call `add` for each, then `finish`.
+
+    Frames on which tracking failed are left out, so the track interpolates over them. With
+    `finds_vertical`, the scene is also searched for the vertical at intervals.
+    """
 
     def __init__(self, camera: Camera, finds_vertical: bool) -> None:
-        self._camera, self._finds_vertical = camera, finds_vertical
+        self._camera = camera
+        self._finds_vertical = finds_vertical
         self._tracker = RotationTracker(camera)
-        self._detector: tuple[Size, EdgeDetector] | None = None
-        self._frames = array("d")  # of each: time, age, and the chained turn
-        self._keyframe_matches = array("d")  # time and the tied turn
-        self._shot_starts: list[float] = []  # when each starts
-        self._estimates: list[tuple[float, VerticalEstimate | None]] = []
-        # A look is judged at the next one, when the tracker knows more of what rides with it.
-        self._pending_edges: tuple[float, SceneEdges] | None = None
-        self._unobserved_frame: Frame | None = None  # the latest frame, for a last look
-        self._light_directions = array("d")  # time and the ray towards the light, at each look
         self._latest: tuple[float, TrackerResult] | None = None
-        self._last_observed = -np.inf, 0.0  # the time and the age of the latest look
         self._times = array("d")  # of every frame
-        self._jerk_samples: list[
-            tuple[float, float, JerkSample]
-        ] = []  # a heap, by jerk and then time
+        self._frames = array("d")  # rows of time, age and chained rotation
+        self._keyframe_matches = array("d")  # rows of time and keyframe-based rotation
+        self._shot_starts: list[float] = []
+        # A heap, ordered by jerk and then by time.
+        self._jerk_samples: list[tuple[float, float, JerkSample]] = []
         self.lost_frames = 0
+
+        self._detector: tuple[Size, EdgeDetector] | None = None
+        self._estimates: list[tuple[float, VerticalEstimate | None]] = []
+        self._light_directions = array("d")  # rows of time and the ray towards the light
+        self._last_observed = -np.inf, 0.0  # the time and the age of the latest observation
+        self._unobserved_frame: Frame | None = None  # the latest frame, kept for `finish`
+        # Edges are evaluated one observation later, when the tracker knows better which parts
+        # of the picture are attached to the camera.
+        self._pending_edges: tuple[float, SceneEdges] | None = None
 
     @property
     def frame_count(self) -> int:
@@ -69,9 +81,11 @@ class MotionAnalysis:
 
     @property
     def jerk_samples(self) -> list[JerkSample]:
+        """Return the pairs of frames in which a rolling shutter would be most visible."""
         return [sample for *_, sample in self._jerk_samples]
 
     def add(self, frame: Frame) -> None:
+        """Analyse the next frame. A frame whose time does not advance is ignored."""
         time = float(frame.time)
         if self._latest and time <= self._latest[0]:
             return
@@ -79,23 +93,21 @@ class MotionAnalysis:
         self._times.append(time)
         self.lost_frames += result.is_lost
         if result.starts_shot and self._latest and self._latest[1].is_lost:
-            self.lost_frames -= 1  # it is the new shot's first frame
+            self.lost_frames -= 1  # the previous frame was the first of the new shot
             self._record(*self._latest)
             self._shot_starts.append(self._latest[0])
         elif result.starts_shot:
             self._shot_starts.append(time)
         if self._latest and self._tracker.pairs and self._tracker.jerk:
             sample = JerkSample((self._latest[0], time), self._tracker.pairs)
-            push = (
-                heapq.heappush if len(self._jerk_samples) < MAX_JERK_SAMPLES else heapq.heappushpop
-            )
+            has_room = len(self._jerk_samples) < MAX_JERK_SAMPLES
+            push = heapq.heappush if has_room else heapq.heappushpop
             push(self._jerk_samples, (self._tracker.jerk, time, sample))
         self._latest = time, result
         if not result.is_lost:
             self._record(time, result)
-        is_due = result.starts_shot or is_observation_due(
-            *np.subtract((time, result.age), self._last_observed)
-        )
+        last_time, last_age = self._last_observed
+        is_due = result.starts_shot or is_observation_due(time - last_time, result.age - last_age)
         if self._finds_vertical and not result.is_lost:
             self._unobserved_frame = frame
             if is_due:
@@ -103,7 +115,7 @@ class MotionAnalysis:
                 self._observe(frame)
 
     def finish(self) -> None:
-        """Looks at the last frame too, so that the track is checked to its end."""
+        """Observe the last frame too, so that the track is checked to its end."""
         if self._unobserved_frame:
             self._observe(self._unobserved_frame)
         self._evaluate_pending()
@@ -114,6 +126,7 @@ class MotionAnalysis:
             self._keyframe_matches.extend((time, *result.keyframe_based.flat))
 
     def _observe(self, frame: Frame) -> None:
+        """Evaluate the previous observation, and detect this frame's edges for the next one."""
         if self._detector is None or self._detector[0] != frame.size:
             self._detector = frame.size, EdgeDetector(self._camera, frame.size)
         self._evaluate_pending()
@@ -124,28 +137,28 @@ class MotionAnalysis:
     def _evaluate_pending(self) -> None:
         if self._pending_edges:
             time, edges = self._pending_edges
-            self._estimates.append(
-                (time, estimate_vertical(edges.weighted(self._tracker.weights_at)))
-            )
+            estimate = estimate_vertical(edges.weighted(self._tracker.weights_at))
+            self._estimates.append((time, estimate))
             self._pending_edges = None
 
     def track(self) -> OrientationTrack:
-        frames, matches = (
-            np.reshape(self._frames, (-1, 11)),
-            np.reshape(self._keyframe_matches, (-1, 10)),
-        )
-        chain = OrientationTrack(frames[:, 0], frames[:, 2:].reshape(-1, 3, 3))
-        return complementary_filter(
-            chain, OrientationTrack(matches[:, 0], matches[:, 1:].reshape(-1, 3, 3)), KEYFRAME_SIGMA
-        )
+        """Return the optical track: the chained steps, with keyframe matches against drift."""
+        frames = np.reshape(self._frames, (-1, FRAME_COLUMNS))
+        matches = np.reshape(self._keyframe_matches, (-1, MATCH_COLUMNS))
+        chained = OrientationTrack(frames[:, 0], frames[:, 2:].reshape(-1, 3, 3))
+        keyframe_based = OrientationTrack(matches[:, 0], matches[:, 1:].reshape(-1, 3, 3))
+        return complementary_filter(chained, keyframe_based, KEYFRAME_SIGMA)
 
     def light_direction(self, track: OrientationTrack) -> Array:
-        """Towards the brighter half of the track's world; shorter where the looks disagree."""
+        """Return the mean direction of the light in the track's world, shorter if it varies."""
         samples = np.reshape(self._light_directions, (-1, 4))
         return np.asarray(rotate(track.at(samples[:, 0]), samples[:, 1:]).mean(axis=0))
 
     def levelling(self, track: OrientationTrack) -> LevellingResult | None:
-        """For each frame of `track`. A shot that shows no vertical keeps its neighbour's."""
+        """Return down for each frame of `track`, or None if the scene never showed it.
+
+        A shot that shows no vertical uses that of its neighbour.
+        """
         shots = self._observations_by_shot(track)
         if not shots:
             return None
@@ -156,22 +169,25 @@ class MotionAnalysis:
         return LevellingResult(*map(np.concatenate, zip(*parts, strict=True)))
 
     def without_tilt_drift(self, track: OrientationTrack) -> OrientationTrack:
-        """Turned back wherever the scene shows that its world has leant away within a shot."""
+        """Return `track` without the drift in tilt that the scene reveals within each shot."""
         rotations = track.rotations.copy()
         for frames, observations in self._observations_by_shot(track):
             first, down_vectors = tilt_drift(observations, track.times[frames])
-            rotations[frames] = (
-                rotation_between(down_vectors, np.broadcast_to(first, down_vectors.shape))
-                @ rotations[frames]
-            )
+            to_first = rotation_between(down_vectors, np.broadcast_to(first, down_vectors.shape))
+            rotations[frames] = to_first @ rotations[frames]
         return OrientationTrack(track.times, rotations)
 
     def _ages(self, times: Array) -> Array:
-        return np.asarray(np.interp(times, *np.reshape(self._frames, (-1, 11))[:, :2].T))
+        frames = np.reshape(self._frames, (-1, FRAME_COLUMNS))
+        return np.asarray(np.interp(times, frames[:, 0], frames[:, 1]))
 
     def _observations_by_shot(
         self, track: OrientationTrack
     ) -> list[tuple[slice, list[DownObservation]]]:
+        """Return each shot's frames and its confirmed observations, in the world of `track`.
+
+        A shot with no observations is joined to its neighbour.
+        """
         times = np.array([time for time, _ in self._estimates])
         samples = [
             estimate and DownObservation(time, age, rotation @ estimate.down, estimate.uncertainty)
@@ -196,16 +212,12 @@ class MotionAnalysis:
         ]
 
 
-# The best of the picture and the camera's data. Whatever it has to do without, it says.
-
-log = logging.getLogger(__name__)
-
-MIN_WARNING_SECONDS = 0.5  # seconds
-NEGLIGIBLE_TILT = 1e-6  # radians
-
-
 class MotionFusion:
-    """With `force_sensors`, the sensors are used even where the picture does not bear them out."""
+    """Chooses between the sensors' motion and the optical motion, and warns on each fallback.
+
+    `track` is the chosen orientation track, and `name` names the source in messages. With
+    `force_sensors`, the sensors are used even if the picture does not confirm them.
+    """
 
     def __init__(
         self,
@@ -224,25 +236,37 @@ class MotionFusion:
         elif analysis.lost_frames:
             seconds = analysis.lost_frames * np.median(np.diff(analysis.times))
             if seconds >= MIN_WARNING_SECONDS or analysis.lost_frames >= len(self.track):
-                message = "%.1f s of %s show too little to follow, and are not steadied"
+                message = "%.1f s of %s have too little detail to track, and are not stabilized"
                 log.warning(message, seconds, name)
 
     def _synchronize(self, optical: OrientationTrack) -> GyroSync | None:
+        """Return the synchronized sensor log, or None if the optical track is to be used."""
         sensors = self._sensors
         if not (sensors.gyro or sensors.orientation):
             return None
         found = synchronize(sensors, optical, self._camera.pose)
         if found and found.is_good:
-            log.info("%s: its %s data agrees with the picture, and is used", self._name, found.kind)
+            log.info(
+                "%s: its %s data matches the motion in the picture, and is used",
+                self._name,
+                found.kind,
+            )
             return found
         found = (found or unverified_sync(sensors)) if self._force_sensors else None
-        outcome = "it is used as asked" if found else "the picture is used"
+        outcome = (
+            "it is used anyway because of --motion camera"
+            if found
+            else "motion is measured from the picture instead"
+        )
         message = "the motion data of %s could not be matched to its picture; %s"
         log.warning(message, self._name, outcome)
         return found
 
     def with_rolling_shutter(self, correction: MotionCorrection, size: Size) -> MotionCorrection:
-        """A stitched picture has lost its sensor's rows, so it is left as it is."""
+        """Add rolling shutter correction, if the sensors allow it and the picture needs it.
+
+        A stitched picture no longer has the sensor's rows, so it is not corrected.
+        """
         readout, times, sync = self._sensors.readout, self.track.times, self._sync
         if not (readout and sync and self._camera.lenses):
             return correction
@@ -259,27 +283,33 @@ class MotionFusion:
         )
 
     def down_vectors(self, has_pose_tag: bool) -> Array | None:
-        """In the track's world, for each of its times."""
+        """Return down in the track's world for each frame, or None if it is unknown.
+
+        The gravity sensor is preferred, then the file's pose tag, and then the scene.
+        """
         scene = self._analysis.levelling(self.track)
         if (gravity := self._gravity(scene and scene.down_vectors)) is not None:
             return gravity
         if has_pose_tag:
             return median_down_vectors(self.track)
         if scene is None:
-            message = "%s shows too few uprights and no horizon, so it is not levelled"
+            message = "%s shows no horizon and too few vertical lines, so it is not levelled"
             log.warning(message, self._name)
             return None
         times = self.track.times
         if len(times) == 1 and angle_between(scene.down_vectors[0], DOWN) < NEGLIGIBLE_TILT:
-            log.warning("%s shows no reliable tilt, so it is not levelled", self._name)
+            log.warning("no reliable tilt was detected in %s, so it is not levelled", self._name)
             return None
         seconds = np.diff(times) @ scene.is_distrusted[1:]
         if seconds >= MIN_WARNING_SECONDS:
-            message = "the scene does not confirm the tilt of %.1f s of %s, which are levelled less"
+            message = (
+                "levelling was reduced for %.1f s of %s, where the tilt could not be confirmed"
+            )
             log.warning(message, seconds, self._name)
         return scene.down_vectors
 
     def _gravity(self, scene: Array | None) -> Array | None:
+        """Return down from the sensor, or None if it cannot be matched to the picture."""
         readings = gravity_series(self._sensors)
         if not readings:
             return None
@@ -290,7 +320,7 @@ class MotionFusion:
         if found and found.is_confirmed:
             return found.down_vectors
         guess = found.down_vectors if found and self._force_sensors else None
-        outcome = "it is not used" if guess is None else "its axes are a guess"
-        message = "the gravity in %s could not be matched to its picture; %s"
+        outcome = "it is not used" if guess is None else "it is used with guessed axes"
+        message = "the gravity data of %s could not be matched to its picture; %s"
         log.warning(message, self._name, outcome)
         return guess

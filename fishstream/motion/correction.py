@@ -1,4 +1,4 @@
-"""The turn to add to every view, over time."""
+"""The rotation that stabilizes and levels each frame, and its limits at the edge of a lens."""
 
 import logging
 from dataclasses import dataclass, field, replace
@@ -29,14 +29,33 @@ from fishstream.motion.track import OrientationTrack, gaussian_average, heading_
 from fishstream.motion.tracking_views import fibonacci_sphere
 from fishstream.settings import Pane, Settings, StabilizationOptions
 
+log = logging.getLogger(__name__)
+
+# The rays that sample a view. The edge of a fisheye view is round, so it needs a finer grid.
+GRID_STEPS = np.linspace(-1, 1, 25)
+FINE_GRID_STEPS = np.linspace(-1, 1, 257)
+# A view is enlarged by the first of these factors that fits. The margin covers the gaps between
+# the rays, and the radius of the interpolation kernel.
+MARGINS = (1.01, 1.003, 1.0, 0.998)
+SPHERE_PROBES = 500  # rays that test whether a camera sees the whole sphere
+BISECTION_STEPS = 10
+CHUNK_FRAMES = 500  # frames that are checked at once
+SMOOTHING_ROUNDS = 8
+EXCESS_SIGMA = 0.25  # seconds over which an excess of correction is smoothed
+BRIEF_EXCESS = 0.15  # an excess on less than this fraction of those frames is brief
+MIN_WARNING_FRACTION = 0.1  # of the frames
+
+# The names of the arrays in a saved correction, in the order of its fields.
+STORED_NAMES = ("times", "vectors", "sweeps", "scan")
+
 
 @dataclass(frozen=True, eq=False)
 class MotionCorrection:
-    """The default changes nothing."""
+    """Holds the rotation to add to every view, over time. The default changes nothing."""
 
     times: Array = field(default_factory=lambda: np.zeros(1))  # rising, in seconds
-    vectors: Array = field(default_factory=lambda: np.zeros((1, 3)))  # axes, as long as the angles
-    # Of a rolling shutter, where there is one to correct: see `shutter.py`.
+    vectors: Array = field(default_factory=lambda: np.zeros((1, 3)))  # rotation vectors
+    # These are set only if there is a rolling shutter to correct. See `rolling_shutter.py`.
     readout_rotations: Array = field(default_factory=lambda: np.empty(0))
     scan_direction: Array = field(default_factory=lambda: np.zeros(2))
 
@@ -47,7 +66,10 @@ class MotionCorrection:
         options: StabilizationOptions,
         down_vectors: Array | None = None,
     ) -> Self:
-        """For a camera that turned as `track` says. With `down_vectors`, in its world, it also levels."""
+        """Compute the correction for a camera that rotated as `track` says.
+
+        With `down_vectors`, one for each frame in the track's world, it also levels the horizon.
+        """
         if down_vectors is None:
             target = _target_path(track, options)
         else:
@@ -57,7 +79,7 @@ class MotionCorrection:
         return cls(track.times, to_rotvec(inverse(track.rotations) @ target))
 
     def at(self, time: float) -> Array:
-        """A view is steady when it looks along this times its own rotation."""
+        """Return the matrix at `time`, by slerp. It multiplies a view's rotation from the left."""
         position = float(np.interp(time, self.times, np.arange(len(self.times))))
         first = from_rotvec(self.vectors[int(position)])
         if position == int(position):
@@ -66,14 +88,14 @@ class MotionCorrection:
         return np.asarray(first @ from_rotvec(step.ravel() * (position % 1)))
 
     def limited_to_coverage(self, settings: Settings, frame_size: Size) -> Self:
-        """Held back wherever it would bring black into a view that has none."""
+        """Return a copy, reduced wherever it would bring black into a view that has none."""
         vectors = _limit_to_coverage(
             self.times, self.vectors, self.readout_rotations, settings, frame_size
         )
         return replace(self, vectors=vectors)
 
     def remove_rolling_shutter(self, frame: Frame, camera: Camera) -> Frame:
-        """The frame without its rolling shutter."""
+        """Return the corrected frame, or the same frame if there is no rolling shutter."""
         if not len(self.readout_rotations):
             return frame
         index = min(int(np.searchsorted(self.times, float(frame.time))), len(self.times) - 1)
@@ -82,21 +104,26 @@ class MotionCorrection:
         )
 
     def save(self, path: Path) -> None:
+        """Write the correction as a numpy archive."""
+        arrays = dict(zip(STORED_NAMES, vars(self).values(), strict=True))
         with path.open("wb") as file:
-            np.savez(file, **vars(self))
+            np.savez(file, **arrays)
 
     @classmethod
     def load(cls, path: Path) -> Self | None:
-        """None if it is missing or damaged."""
+        """Read a saved correction, or return None if the file is missing or damaged."""
         try:
             with path.open("rb") as file, np.load(file) as arrays:
-                return cls(**arrays)
-        except (OSError, ValueError, TypeError, EOFError, BadZipFile):
+                return cls(*(arrays[name] for name in STORED_NAMES))
+        except (OSError, KeyError, ValueError, TypeError, EOFError, BadZipFile):
             return None
 
 
 def rotate_views(settings: Settings, correction: Array) -> Settings:
-    """With every view aimed anew. Keyframes must be settled first, by `Settings.at`."""
+    """Return the settings with every view rotated by the matrix `correction`.
+
+    Keyframes must be resolved first, by `Settings.at`.
+    """
     if np.array_equal(correction, IDENTITY):
         return settings
     views = []
@@ -107,32 +134,17 @@ def rotate_views(settings: Settings, correction: Array) -> Settings:
 
 
 def _target_path(track: OrientationTrack, options: StabilizationOptions) -> Array:
-    """Where the steady camera looks."""
+    """Return the orientations of the virtual camera: locked, smoothed or unchanged."""
     if options.lock_direction:
         return np.broadcast_to(track.rotations[0], track.rotations.shape)
     return smooth_track(track, options.sigma) if options.stabilize else track.rotations
 
 
-# Keeping views inside what the camera saw, where it does not see all round.
-
-log = logging.getLogger(__name__)
-
-GRID_STEPS = np.linspace(-1, 1, 25)
-FINE_GRID_STEPS = np.linspace(
-    -1, 1, 257
-)  # the edge of a round picture falls between the rays of a grid
-# The first that a view has room for. It covers what lies between the rays, and the sampler's reach.
-MARGINS = (1.01, 1.003, 1.0, 0.998)
-BISECTION_STEPS = 10
-CHUNK_FRAMES = 500  # frames checked at once
-SMOOTHING_ROUNDS = 8
-EXCESS_SIGMA = 0.25  # seconds
-BRIEF_EXCESS = 0.15  # of the frames within that time
-MIN_WARNING_FRACTION = 0.1  # of the frames
-
-
 class CameraCoverage:
-    """What one camera sees."""
+    """Tests views against the part of the sphere that a camera sees.
+
+    `has_edges` is false if the camera sees all of it, so that no rotation can show black.
+    """
 
     def __init__(self, settings: Settings, frame_size: Size) -> None:
         self._size, self._axis = frame_size, settings.camera.pose[:, 2]
@@ -142,15 +154,15 @@ class CameraCoverage:
         ]
         # Two lenses that leave a gap at their seam are still a sphere.
         is_pair = settings.camera.layout == "dual-fisheye" and settings.seam in ("blend", "cut")
-        self.has_edges = not is_pair and not self._sees(fibonacci_sphere(500)[None])[0]
+        self.has_edges = not is_pair and not self._sees(fibonacci_sphere(SPHERE_PROBES)[None])[0]
 
     def outline(self, settings: Settings) -> Array:
-        """Upright rays around each view that shows no black by itself."""
+        """Return upright rays along the border of each view that shows no black uncorrected."""
         outlines = [np.empty((0, 3))]
         for pane in settings.panes(self._size):
             view = pane.view
             view_rotation = rotation(view.yaw, view.pitch, view.roll)
-            # A panorama of all that the lens sees has no room, and must not be pinned by that.
+            # A panorama of all that the lens sees has no margin, and must not block the correction.
             margins = MARGINS if PROJECTIONS[view.projection].is_directional else MARGINS[:1]
             for margin in margins:
                 rays, outline = _view_rays(pane, margin)
@@ -162,10 +174,11 @@ class CameraCoverage:
     def limited(
         self, vectors: Array, outlines: Array, readout_rotations: Array | None = None
     ) -> Array:
-        """As much of each turn (n, 3) as keeps its outline (n, rays, 3) in sight.
+        """Shorten rotation vectors (n, 3) by bisection until their outlines (n, rays, 3) fit.
 
-        The roll about the lens's axis is given up last. It shows most, and a circle loses nothing
-        by it. `readout_rotations` (n, any, 3, 3) are further turns that parts of each frame may get.
+        The roll about the lens's axis is reduced last, because it is the most visible and a
+        circular image loses nothing by it. `readout_rotations` (n, any, 3, 3) are further rotations
+        that parts of each frame may get.
         """
         rolls = np.outer(vectors @ self._axis, self._axis)
 
@@ -189,7 +202,7 @@ class CameraCoverage:
         return limited
 
     def _sees(self, rays: Array) -> Array:
-        """Whether all of each row is seen."""
+        """Return, for each row of rays, whether the camera sees all of them."""
         if not rays.size:
             return np.ones(len(rays), bool)
         dense = Rays.dense(*np.moveaxis(rays, -1, 0))
@@ -198,7 +211,7 @@ class CameraCoverage:
 
 
 def _view_rays(pane: Pane, margin: float) -> tuple[Array, Array]:
-    """Rays all over a view that is `margin` times as large, and rays along its edge."""
+    """Return a grid of rays over a view enlarged by `margin`, and the rays along its border."""
     view, steps = pane.view, GRID_STEPS * margin
     if view.projection == "fisheye":
         view, steps = replace(view, fov=view.fov * margin), FINE_GRID_STEPS
@@ -210,9 +223,9 @@ def _view_rays(pane: Pane, margin: float) -> tuple[Array, Array]:
 def _limit_to_coverage(
     times: Array, vectors: Array, readout_rotations: Array, settings: Settings, frame_size: Size
 ) -> Array:
-    """A correction that shows no black. Its slow part gives way first, and then the quick.
+    """Reduce a correction until it shows no black: its low frequencies first, and then the rest.
 
-    `readout_rotations` are those of a rolling shutter, whose correction moves the edge of the picture too.
+    `readout_rotations` matter because rolling shutter correction also moves the picture's edge.
     """
     coverage = CameraCoverage(settings, frame_size)
     if not coverage.has_edges:
@@ -233,14 +246,14 @@ def _limit_to_coverage(
 
     allowed = limited(vectors)
     if np.mean(np.any(allowed != vectors, axis=1)) > MIN_WARNING_FRACTION:
-        advice = "a narrower --fov leaves more room"
-        log.warning("the motion is corrected less, to avoid black borders; %s", advice)
+        advice = "a narrower --fov allows more correction"
+        log.warning("stabilization was reduced to avoid black borders; %s", advice)
     for _ in range(SMOOTHING_ROUNDS if len(times) > 1 else 0):
         is_over = np.any(allowed != vectors, axis=1, keepdims=True)
         if not is_over.any():
             break
         excess = gaussian_average(Series(times, vectors - allowed), EXCESS_SIGMA).at(times)
-        # Smoothing flattens a brief excess, which is made up for. A lasting one needs no more.
+        # Smoothing flattens a brief excess, so that is scaled up again. A long one is not.
         excess_fraction = gaussian_average(Series(times, is_over), EXCESS_SIGMA).at(times)
         vectors = vectors - excess * (1 + BRIEF_EXCESS) / (excess_fraction + BRIEF_EXCESS)
         allowed = limited(vectors)
@@ -248,7 +261,7 @@ def _limit_to_coverage(
 
 
 def _extreme_row_rotations(readout_rotations: Array, camera: Camera) -> Array | None:
-    """Where the first row, the middle one and the last read from, as turns of upright rays."""
+    """Return the rotations of upright rays at the first, the middle and the last row of a frame."""
     if not len(readout_rotations):
         return None
     vectors = -readout_rotations[:, :: len(READOUT_PHASES) // 2] @ camera.pose.T
@@ -256,7 +269,7 @@ def _extreme_row_rotations(readout_rotations: Array, camera: Camera) -> Array | 
 
 
 def _outlines(coverage: CameraCoverage, times: Array, settings: Settings) -> Array:
-    """One for each time, all of one length."""
+    """Return the views' outline at each time, all padded to one length."""
     if not settings.keyframes:
         outline = coverage.outline(settings)
         return np.broadcast_to(outline, (len(times), *outline.shape))

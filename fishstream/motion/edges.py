@@ -1,4 +1,4 @@
-"""A picture's straight edges, as pieces of great circles."""
+"""Detects a picture's straight edges, and describes each as a piece of a great circle."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -12,43 +12,49 @@ from fishstream.geometry.space import Array, Size
 from fishstream.motion.rotations import normalize
 from fishstream.motion.tracking_views import TrackingViews
 
-EDGE_VIEW_PIXELS = 1_400_000  # in the atlas
-BLOCK_SIZE = 8  # pixels each way that make one edge
-SCALES = 3
-BLUR_SIGMA = 0.7  # pixels of blur, so that slanted edges are no staircases
-NOISE_GRADIENT = 2.0  # grey levels a pixel; a weaker edge may be noise
-MIN_COHERENCE = 0.3
-COHERENCE_POWER = 4
+EDGE_VIEW_PIXELS = 1_400_000  # the area of the views that are searched
+BLUR_SIGMA = 0.7  # pixels; it removes the staircase from slanted edges
 MAX_EDGES = 6000
-SHADING_RESOLUTION = 40  # pixels in a radian, at which a skyline is sought
-SATURATING_GRADIENT = 0.03  # of the root of brightness, a pixel; a steeper slope counts no more
+
+# The structure tensor.
+BLOCK_SIZE = 8  # pixels each way that give one edge
+SCALES = 3  # levels of the image pyramid
+NOISE_GRADIENT = 2.0  # grey levels per pixel; a weaker edge may be noise
+MIN_COHERENCE = 0.3
+COHERENCE_POWER = 4  # an edge's weight is its coherence to this power
+
+# The coarse gradients, which show a skyline.
+SHADING_RESOLUTION = 40  # pixels per radian
+SATURATING_GRADIENT = 0.03  # per pixel, of the square root of brightness; more adds no weight
+
 MIN_SEGMENT_LENGTH = 8  # pixels
 MAX_SEGMENTS = 1000
 
 
 class LineSegments(NamedTuple):
-    """Lines that OpenCV's line segment detector finds. They are few, but point accurately."""
+    """Holds the results of OpenCV's line segment detector, which are few but accurate."""
 
-    rays: Array  # (n, 3), upright: the middle of each
-    normals: Array  # of the great circle that it lies along
+    rays: Array  # (n, 3): the upright ray to each midpoint
+    normals: Array  # of the great circle that each lies along
     lengths: Array  # in pixels
     weights: Array
 
 
 class SceneEdges(NamedTuple):
-    """The direction of each small block of a picture, which texture has as well as lines."""
+    """Holds all the evidence about the vertical in one picture. The rays are upright."""
 
-    rays: Array  # (n, 3), upright: where each is
-    normals: Array  # of the great circle that it lies along
+    # The orientations of small blocks, which describe texture as well as lines.
+    rays: Array  # (n, 3): the position of each
+    normals: Array  # of the great circle that each lies along
     weights: Array
-    # The same picture, seen coarsely:
-    gradient_rays: Array  # (m, 3) rays
-    gradients: Array  # across each, towards the brighter side, and up to 1 long
-    light_direction: Array  # one ray, towards the brighter half
+    # The gradients of the same picture at a low resolution.
+    gradient_rays: Array  # (m, 3): the position of each
+    gradients: Array  # towards the brighter side, with a length of up to 1
+    light_direction: Array  # one ray, towards the brighter half of the picture
     segments: LineSegments
 
     def weighted(self, weights_at: Callable[[Array], Array]) -> "SceneEdges":
-        """With each edge counted only as far as `weights_at` says of its ray, from 0 to 1."""
+        """Return a copy with each edge scaled by the weight, from 0 to 1, of its ray."""
         segments = self.segments
         return self._replace(
             weights=self.weights * weights_at(self.rays),
@@ -58,12 +64,15 @@ class SceneEdges(NamedTuple):
 
 
 class EdgeDetector:
+    """Detects edges in the frames of one camera, on tracking views with an area of `pixels`."""
+
     def __init__(self, camera: Camera, frame_size: Size, pixels: int = EDGE_VIEW_PIXELS) -> None:
         views = self._views = TrackingViews(camera, frame_size, pixels)
         margins = [2**level * (BLOCK_SIZE // 2 + 2) for level in range(SCALES)]
         self._usable = [views.usable & views.interior(views.seen, margin) for margin in margins]
 
     def detect(self, frame: Frame) -> SceneEdges:
+        """Return the frame's line segments, block orientations and coarse gradients."""
         picture = self._views.draw(self._views.downscale(frame))[0]
         segments = self._segments(picture)
         picture = picture.astype(np.float32)
@@ -80,6 +89,7 @@ class EdgeDetector:
         return SceneEdges(rays, normals, coherence[best] ** COHERENCE_POWER, *shading, segments)
 
     def _segments(self, picture: Array) -> LineSegments:
+        """Return the longest line segments that lie within one view."""
         views = self._views
         found = cv2.createLineSegmentDetector().detect(picture)[0]
         ends = np.reshape([] if found is None else found, (-1, 2, 2)).astype(float)
@@ -95,6 +105,7 @@ class EdgeDetector:
         )
 
     def _shading(self, picture: Array) -> tuple[Array, Array, Array]:
+        """Return the rays and the vectors of the coarse gradients, and the light's direction."""
         step = max(round(self._views.pixels_per_radian / SHADING_RESOLUTION), 1)
         centres = slice(step // 2, None, step)
         coarse = np.sqrt(np.maximum(cv2.blur(picture, (step, step))[centres, centres], 0) / 255)
@@ -118,7 +129,7 @@ class EdgeDetector:
         )
 
     def _structure_tensor(self, picture: Array, level: int) -> tuple[Array, Array, Array]:
-        """Each block's place, the angle of its gradient, and how well its pixels agree on that."""
+        """Return each block's position, gradient angle and coherence, at one pyramid level."""
         x, y = _gradients(picture)
         step = BLOCK_SIZE // 2 if level else BLOCK_SIZE
         centres = slice(step // 2, None, step)
@@ -134,5 +145,6 @@ class EdgeDetector:
 
 
 def _gradients(picture: Array) -> list[Array]:
+    """Return the Scharr derivatives in x and y, after a slight blur."""
     picture = cv2.GaussianBlur(picture, (0, 0), BLUR_SIGMA)
     return [cv2.Scharr(picture, -1, *axis, scale=1 / 32) for axis in ((1, 0), (0, 1))]

@@ -1,4 +1,4 @@
-"""Corners of one frame, found again in another."""
+"""Detects Shi-Tomasi corners in a frame, and tracks them by pyramidal Lucas-Kanade."""
 
 from typing import NamedTuple
 
@@ -9,30 +9,33 @@ from fishstream.frames import Frame
 from fishstream.geometry.space import Array
 from fishstream.motion.tracking_views import CELL_SIZE, CLEARANCE, TrackingViews
 
-LK_WINDOW = 8  # pixels that Lucas-Kanade compares, each way; OpenCV works eight at a time
+LK_WINDOW = 8  # pixels each way; OpenCV processes eight at a time
 LK_LEVELS = 3
-MIN_CORNER_DISTANCE = 7  # between a new corner and an old one, in pixels
 LK_CRITERIA = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 10, 0.02)
-SHADING_KERNEL = (31, 31)  # anything wider counts as lighting, and is taken out
-MID_GREY = 128
-TARGET_CONTRAST = 12  # the mean contrast that every frame is brought to, in grey levels
-MAX_GAIN = 5.0
+MAX_PATCH_ERROR = 0.8  # the difference between matched patches, as a fraction of their contrast
+
+MIN_CORNER_DISTANCE = 7  # between a new corner and an old one, in pixels
 MIN_CORNER_STRENGTH = 2e-4  # in the units of cv2.cornerMinEigenVal
-MAX_PATCH_ERROR = 0.8  # what two patches may differ by, as a share of their contrast
+
+SHADING_KERNEL = (31, 31)  # anything wider counts as lighting, and is subtracted
+MID_GREY = 128
+TARGET_CONTRAST = 12  # the mean contrast that every frame is scaled to, in grey levels
+MAX_GAIN = 5.0
+
 NO_RAYS = np.empty((0, 3))
 
 
 class RayPairs(NamedTuple):
-    """The same things, seen in two frames."""
+    """Holds the correspondences between two frames."""
 
-    before: Array  # unit rays
-    after: Array
-    cells: Array  # which cell of the atlas each was in before
-    corner_count: int  # how many corners might have been found
+    before: Array  # unit rays in the earlier frame
+    after: Array  # unit rays in the later frame
+    cells: Array  # the grid cell of each corner in the earlier frame
+    corner_count: int  # the corners of the earlier frame, including those that were not found
 
 
 class FeatureFrame:
-    """One frame, as the tracker sees it."""
+    """Holds one frame's high-pass filtered tracking views, and the corners in them."""
 
     def __init__(self, views: TrackingViews, frame: Frame) -> None:
         self._views = views
@@ -48,13 +51,13 @@ class FeatureFrame:
         return len(self._corners)
 
     def keep_corners(self, tracked: Array) -> None:
-        """Only the rays `tracked` from the last frame, which is quicker than choosing."""
+        """Use only the rays `tracked` from the last frame, which is faster than detecting more."""
         self._set_corners(self._views.points(tracked))
 
     def detect_corners(self, tracked: Array) -> None:
-        """Keep the rays `tracked` from the last frame, and give each empty cell its best corner.
+        """Keep the rays `tracked` from the last frame, and add the best corner of each cell.
 
-        Corners lie at different depths, so a new choice in each frame would look like shake.
+        Corners lie at different depths, so a new set in each frame would look like shake.
         """
         views = self._views
         half = cv2.resize(self._detail, None, fx=0.5, fy=0.5)
@@ -85,12 +88,17 @@ class FeatureFrame:
         self._contrasts = contrasts[_pixel_indices(self._corners, contrasts)]
 
     def _high_pass(self, picture: Array, shading: Array, seen: Array) -> Array:
+        """Subtract the lighting and normalize the contrast. Unseen pixels become mid grey."""
         detail = cv2.addWeighted(picture, self._gain, shading, -self._gain, MID_GREY)
         detail[~seen] = MID_GREY
         return np.asarray(detail)
 
     def track_into(self, later: "FeatureFrame", guess: Array | None = None) -> RayPairs:
-        """`guess` takes the later frame's rays to this one's. Without it they must be close."""
+        """Track this frame's corners into `later`, and return the pairs that match well.
+
+        `guess` is a rotation from the later frame's rays to this frame's. The later frame is
+        redrawn with it first. Without a guess, the rotation must be small.
+        """
         if not len(self):
             return RayPairs(NO_RAYS, NO_RAYS, np.empty(0, int), 0)
         detail, clear = later._detail, self._views.clear
@@ -117,12 +125,16 @@ class FeatureFrame:
 
 
 def _cells_of(points: Array, width: int) -> Array:
+    """Return the index of each point's grid cell, in a picture of the given width."""
     column, row = (points // CELL_SIZE).astype(int).T
     return np.asarray(row * (width // CELL_SIZE) + column)
 
 
 def _best_corner_per_cell(strength: Array) -> Array:
-    """One corner a cell, so that every direction has the same say. `strength` is at half size."""
+    """Return the strongest corner of each cell, so that all directions count equally.
+
+    `strength` is the corner response at half size.
+    """
     half = CELL_SIZE // 2
     rows, columns = strength.shape[0] // half, strength.shape[1] // half
     by_cell = strength.reshape(rows, half, columns, half).swapaxes(1, 2).reshape(-1, half * half)
@@ -134,7 +146,7 @@ def _best_corner_per_cell(strength: Array) -> Array:
 
 
 def _pixel_indices(points: Array, picture: Array) -> tuple[Array, Array]:
-    """The rows and columns of the nearest pixels."""
+    """Return the rows and the columns of the pixels nearest to `points`."""
     last = picture.shape[1] - 1, picture.shape[0] - 1
     x, y = np.minimum(np.maximum(points + 0.5, 0), last).astype(int).T
     return y, x

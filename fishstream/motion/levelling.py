@@ -1,7 +1,11 @@
-"""Down over time, from what the scene showed now and then, and from the track in between.
+"""Estimates down for every frame of a track, from observations of the scene or from a sensor.
 
-A track can drift or slip. It is believed between two looks at the scene that agree with each other
-through it. Elsewhere it may tilt the picture no further than the nearest looks did.
+The scene is observed only now and then, and the track carries down between the observations. A
+track can drift or slip. So it is trusted only between two observations that agree with each other
+through it. Elsewhere it may tilt the picture no further than the nearest observations did.
+
+A gravity sensor has unknown axes. Gravity is constant in the world, which rules out most choices of
+axes if the camera tilts at all. The gyro's axes or the scene decide among the rest.
 """
 
 import math
@@ -16,43 +20,58 @@ from fishstream.motion.rotations import DOWN, angle_between, normalize, rotate
 from fishstream.motion.sensors import Sensors, Series
 from fishstream.motion.track import OrientationTrack, gaussian_average, running_median
 
-OBSERVATION_INTERVAL = 2.0  # between looks for the vertical
-MIN_OBSERVATION_INTERVAL = 0.5  # seconds between them, while the camera turns or travels fast
-CONSENSUS_ANGLE = math.radians(4)
+# Observations of the scene. `age` is the tracker's measure of likely drift.
+OBSERVATION_INTERVAL = 2.0  # seconds
+MIN_OBSERVATION_INTERVAL = 0.5  # seconds, while the camera rotates or moves fast
+CONSENSUS_ANGLE = math.radians(4)  # two observations within this angle agree
 MEAN_SHIFT_ROUNDS = 3
-CONSENSUS_AGE = 15.0  # of `age`: the drift within this is less than the error of one sighting
-FADE_AGE = 300.0  # of `age`: this far from any sighting, a track may have drifted anywhere
-RELIABLE_UNCERTAINTY = math.radians(3)  # a sighting with less doubt needs no other to confirm it
-MEDIAN_SECONDS = 10.0  # over which a camera is taken to be level, where nothing tells otherwise
-TILT_SIGMA = 5.0  # seconds over which a tilt is compared with its doubt
+CONSENSUS_AGE = 15.0  # the drift over this much age is less than the error of one observation
+FADE_AGE = 300.0  # this far from any observation, a track may have drifted anywhere
+RELIABLE_UNCERTAINTY = math.radians(3)  # a more certain observation needs no confirmation
+MEDIAN_SECONDS = 10.0  # without other evidence, a camera is taken to be level over this time
+TILT_SIGMA = 5.0  # seconds over which a tilt is compared with its uncertainty
+TILT_DRIFT_SIGMA = 1.0  # seconds over which the drift of a locked view is smoothed
 MIN_WARNING_TILT = math.radians(2)
+
+# The gravity sensor.
+GRAVITY_SIGMA = 2.0  # seconds over which footsteps, bumps and curves average out
+CHECK_SIGMA = 0.2  # seconds of smoothing, when the axes are compared
+MAX_CHECKS = 3000  # frames on which the axes are compared
+# Axes remain candidates up to this factor times the least variation, plus this angle.
+VARIATION_MARGIN = 1.25, math.radians(0.2)
+GRAVITY_TOLERANCE = math.radians(4)  # two estimates of down within this angle agree
+USUAL_SIGN_WEIGHT = 0.5  # compared with 1 each for an upright camera and for light from above
 
 
 class DownObservation(NamedTuple):
+    """Holds the direction of down that the scene showed at one time."""
+
     time: float
-    age: float  # the tracker's measure of how far it may have drifted since the start
+    age: float  # see `TrackerResult.age`
     down: Array  # in the track's world
-    uncertainty: float  # radians by which it may be off
+    uncertainty: float  # in radians
 
 
 class LevellingResult(NamedTuple):
+    """Holds the direction of down for each frame of a track."""
+
     down_vectors: Array  # in the track's world, at each of its times
-    is_distrusted: Array  # where the track asked for more tilt than it was allowed
+    is_distrusted: Array  # true where the track's tilt was limited
 
 
 def is_observation_due(seconds: float, age_increase: float) -> bool:
-    """Whether to look at the scene again, this long and this much `age` after the last look."""
-    return seconds >= OBSERVATION_INTERVAL or (
-        seconds >= MIN_OBSERVATION_INTERVAL and age_increase >= CONSENSUS_AGE
-    )
+    """Return whether to observe the scene, given the time and the age since the last time."""
+    may_have_drifted = seconds >= MIN_OBSERVATION_INTERVAL and age_increase >= CONSENSUS_AGE
+    return seconds >= OBSERVATION_INTERVAL or may_have_drifted
 
 
 def is_confirmed(
     observation: DownObservation, neighbours: Sequence[DownObservation | None]
 ) -> bool:
-    """Texture now and then looks like a horizon by chance, but seldom twice in the same place.
+    """Return whether an observation is certain enough, or agrees with one of its neighbours.
 
-    `neighbours` are what the looks just before and after it showed, if there were any.
+    Texture sometimes looks like a horizon by chance, but seldom twice in the same place.
+    `neighbours` are the observations just before and after it, with None for one that failed.
     """
     if observation.uncertainty < RELIABLE_UNCERTAINTY or not neighbours:
         return True
@@ -62,7 +81,10 @@ def is_confirmed(
 
 
 def consensus_down(observations: Sequence[DownObservation], age: float) -> Array:
-    """What most of the votes near `age` say. A few may have taken a wall for the floor."""
+    """Return the mode of the observations near `age`, by weighted mean shift.
+
+    A mean would not do, because a few observations may have mistaken a wall for the floor.
+    """
     _, ages, down_vectors, uncertainties = (
         np.array(each) for each in zip(*observations, strict=True)
     )
@@ -83,7 +105,7 @@ def consensus_down(observations: Sequence[DownObservation], age: float) -> Array
 
 
 def median_down_vectors(track: OrientationTrack) -> Array:
-    """The camera's own down without its wobble.
+    """Return the running median of the camera's own down axis, in the track's world.
 
     A median follows a drift or a slip of the track exactly, so neither of them tilts the picture.
     """
@@ -94,7 +116,10 @@ def median_down_vectors(track: OrientationTrack) -> Array:
 def level_shot(
     observations: Sequence[DownObservation], track: OrientationTrack, ages: Array
 ) -> LevellingResult:
-    """For the frames of one shot, which `track` and `ages` describe."""
+    """Interpolate down over one shot, and limit the tilt where the observations disagree.
+
+    `track` and `ages` have one entry for each frame of the shot.
+    """
     times, baseline = track.times, median_down_vectors(track)
     observed_times, observed_ages, observed_down, uncertainties = (
         np.array(each) for each in zip(*_consensus(observations), strict=True)
@@ -108,9 +133,8 @@ def level_shot(
         angle_between(observed_down[before], observed_down[after]) < CONSENSUS_ANGLE
     )
     gaps = np.minimum(np.abs(ages - observed_ages[before]), np.abs(ages - observed_ages[after]))
-    allowed = np.interp(
-        times, observed_times, np.interp(observed_times, times, magnitudes)
-    ) * np.exp(-((gaps / FADE_AGE) ** 2))
+    observed_tilts = np.interp(observed_times, times, magnitudes)
+    allowed = np.interp(times, observed_times, observed_tilts) * np.exp(-((gaps / FADE_AGE) ** 2))
     fractions = np.where(is_consistent, 1, np.minimum(allowed / magnitudes, 1))
     down_vectors = normalize(baseline + tilts * fractions[:, None])
     down_vectors = _suppress_uncertain_tilt(
@@ -120,21 +144,20 @@ def level_shot(
 
 
 def _consensus(observations: Sequence[DownObservation]) -> list[DownObservation]:
-    """Each vote as its neighbours correct it, without those that they outvote."""
+    """Replace each observation by its local consensus. Drop outliers, unless none would remain."""
     agreed = [
         observation._replace(down=consensus_down(observations, observation.age))
         for observation in observations
     ]
     pairs = zip(observations, agreed, strict=True)
-    return [
-        new for old, new in pairs if angle_between(old.down, new.down) < CONSENSUS_ANGLE
-    ] or agreed
+    inliers = [new for old, new in pairs if angle_between(old.down, new.down) < CONSENSUS_ANGLE]
+    return inliers or agreed
 
 
 def _suppress_uncertain_tilt(
     down_vectors: Array, track: OrientationTrack, uncertainties: Array
 ) -> Array:
-    """Where the camera is as level as the scene can tell, only its wobble is taken out."""
+    """Where the tilt is within its uncertainty, leave its mean and correct only its variation."""
     tilts = down_vectors - rotate(track.rotations, DOWN)
     squares = np.sum(tilts**2, axis=1)
     slow = gaussian_average(
@@ -146,39 +169,30 @@ def _suppress_uncertain_tilt(
 
 
 def tilt_drift(observations: Sequence[DownObservation], times: Array) -> tuple[Array, Array]:
-    """Down at the first vote, and where the track has surely carried it by each of `times`."""
+    """Return down at the first observation, and where it has drifted to at each of `times`.
+
+    Only the part of the drift that exceeds the observations' uncertainty is counted.
+    """
     observed_times, _, down_vectors, uncertainties = (
         np.array(each) for each in zip(*_consensus(observations), strict=True)
     )
     drifts = down_vectors - down_vectors[0]
     magnitudes = np.maximum(np.linalg.norm(drifts, axis=1), 1e-9)
     confidence = np.maximum(1 - np.hypot(uncertainties, uncertainties[0]) / magnitudes, 0)
-    slow = gaussian_average(
-        Series(times, Series(observed_times, drifts * confidence[:, None]).at(times)), 1.0
-    )
+    certain_drifts = Series(observed_times, drifts * confidence[:, None])
+    slow = gaussian_average(Series(times, certain_drifts.at(times)), TILT_DRIFT_SIGMA)
     return down_vectors[0], normalize(down_vectors[0] + slow.at(times))
 
 
-# Down from a sensor, once it is known how the sensor's axes sit in the picture.
-#
-# Gravity stands still in the world, which rules out most axes if the camera tilts at all. The gyro's
-# axes or the scene choose among the rest.
-
-GRAVITY_SIGMA = 2.0  # seconds over which steps, bumps and curves average out
-CHECK_SIGMA = 0.2
-MAX_CHECKS = 3000
-VARIATION_MARGIN = 1.25, math.radians(0.2)  # times the least wobble, and added to that
-GRAVITY_TOLERANCE = math.radians(4)  # two estimates of down agree
-USUAL_SIGN_WEIGHT = 0.5  # against 1 each for an upright camera and for the light
-
-
 class GravityEstimate(NamedTuple):
+    """Holds the direction of down from a sensor, and whether the picture confirms its axes."""
+
     down_vectors: Array  # in the track's world, at each of its times
     is_confirmed: bool
 
 
 def gravity_series(sensors: Sensors) -> Series:
-    """Down, in the sensor's axes."""
+    """Return down in the sensor's axes, from the gravity log or else from the accelerometer."""
     return sensors.gravity or Series(sensors.acceleration.times, -sensors.acceleration.values)
 
 
@@ -190,9 +204,11 @@ def estimate_gravity(
     scene: Array | None,
     light_direction: Array,
 ) -> GravityEstimate | None:
-    """In the axes that suit the picture best. None if the sensor does not cover the track.
+    """Return down from a sensor, in the axes that fit the picture best.
 
-    `scene` has the downs that the scene told, if it did, and `light_direction` points to its bright half.
+    `pose` is the camera's pose. `scene` holds the down vectors from the scene, if it gave any.
+    `light_direction` points to the brighter half of the track's world. Return None if the sensor
+    does not cover the track.
     """
     times = sync.video_times(gravity.times) if sync else gravity.times
     gravity = Series.of(times, gravity.values)
@@ -201,29 +217,26 @@ def estimate_gravity(
     choices = _steadiest_axes(gravity, track, pose)
     shares_axes = sync is not None and (np.rint(sync.axes) == choices).all((1, 2)).any()
     if sync and shares_axes:
-        # The fine part of the gyro's axes is a poor guess if the camera turned about one only.
+        # Rounded, because the fine alignment is unreliable if the camera rotated about one axis.
         choices = np.rint([sync.axes, -sync.axes])
     candidates = np.array([_gravity_in_world(gravity, track, pose @ axes) for axes in choices])
     camera_down = rotate(track.rotations, DOWN)
     errors = np.median(angle_between(candidates, camera_down if scene is None else scene), axis=1)
     best = candidates[np.argmin(errors)]
-    if np.all(
-        np.median(np.abs(np.sum(candidates * best, axis=-1)), axis=1) > math.cos(GRAVITY_TOLERANCE)
-    ):
-        # Only the sign is open. Cameras are mostly upright, light comes mostly from above, and an
-        # accelerometer mostly counts as its gyro does, unless that is mirrored.
+    cosines = np.median(np.abs(np.sum(candidates * best, axis=-1)), axis=1)
+    if np.all(cosines > math.cos(GRAVITY_TOLERANCE)):
+        # Only the sign is unknown. Cameras are usually upright, and light usually comes from above.
+        # An accelerometer usually has the signs of its gyro, unless the gyro's axes are mirrored.
         is_usual = shares_axes and np.linalg.det(choices[0]) > 0
-        sign_score = (
-            np.mean(np.sum(candidates[0] * (camera_down - light_direction), axis=1))
-            + USUAL_SIGN_WEIGHT * is_usual
-        )
-        return GravityEstimate(
-            best if np.sum(best * candidates[0]) * sign_score > 0 else -best, True
-        )
+        sign_score = np.mean(np.sum(candidates[0] * (camera_down - light_direction), axis=1))
+        sign_score += USUAL_SIGN_WEIGHT * is_usual
+        has_right_sign = np.sum(best * candidates[0]) * sign_score > 0
+        return GravityEstimate(best if has_right_sign else -best, is_confirmed=True)
     return GravityEstimate(best, scene is not None and bool(errors.min() < GRAVITY_TOLERANCE))
 
 
 def _covers(gravity: Series, track: OrientationTrack) -> bool:
+    """Return whether the sensor has nonzero readings from about the track's start to its end."""
     if not gravity or np.median(np.linalg.norm(gravity.values, axis=1)) == 0:
         return False
     margin = 2 * GRAVITY_SIGMA
@@ -233,7 +246,7 @@ def _covers(gravity: Series, track: OrientationTrack) -> bool:
 
 
 def _steadiest_axes(gravity: Series, track: OrientationTrack, pose: Array) -> Array:
-    """Those in which gravity wobbles least in the world."""
+    """Return the permutations of the axes under which gravity varies least in the world."""
     gravity = gaussian_average(gravity, CHECK_SIGMA / 10)
     picked = slice(None, None, len(track) // MAX_CHECKS + 1)
     times, rotations = track.times[picked], track.rotations[picked] @ pose
@@ -250,6 +263,7 @@ def _steadiest_axes(gravity: Series, track: OrientationTrack, pose: Array) -> Ar
 
 
 def _gravity_in_world(gravity: Series, track: OrientationTrack, axes: Array) -> Array:
+    """Rotate the readings into the track's world, and smooth them there."""
     gravity = gaussian_average(gravity, CHECK_SIGMA / 10)
     down_vectors = Series(track.times, rotate(track.rotations @ axes, gravity.at(track.times)))
     return normalize(gaussian_average(down_vectors, GRAVITY_SIGMA).at(track.times))

@@ -1,7 +1,8 @@
-"""Rolling shutter: a sensor reads its rows one after another, while the camera turns.
+"""Corrects a rolling shutter, where the camera rotates while its sensor is read row by row.
 
-A sweep is that turn at a few moments of one readout: vectors in the camera's axes, which take
-each moment's rays to those of the middle row. A scan is the way that the readout crosses a frame.
+A frame's readout rotation holds one rotation vector for each of `READOUT_PHASES`, in the camera's
+axes. Each takes the rays of that moment to those of the middle row. The scan direction is the
+direction (x, y) in which the readout crosses the frame.
 """
 
 from dataclasses import replace
@@ -20,23 +21,26 @@ from fishstream.motion.rotations import inverse, normalize, rotate, to_rotvec
 from fishstream.motion.sensors import Series
 from fishstream.motion.track import OrientationTrack
 
-READOUT_PHASES = np.linspace(-0.5, 0.5, 7)  # in readouts, from the middle row
+READOUT_PHASES = np.linspace(-0.5, 0.5, 7)  # fractions of the readout time, from the middle row
 SCAN_DIRECTIONS = np.array([(0, 1), (0, -1), (1, 0), (-1, 0)])  # down, up, right and left
-MAX_ERROR_RATIO = 0.99  # of what corners miss by, with no correction
-NOISE = 1e-3  # radians
-MESH_NODES = 48  # along each side of a lens's part of the frame
-DIFFERENCE_STEP = 1e-4  # radians
+MAX_ERROR_RATIO = 0.99  # a correction must reduce the corners' error below this fraction
+NOISE = 1e-3  # the error of a well-tracked corner, in radians
+MESH_NODES = 48  # along each side of a lens's region of the frame
+DIFFERENCE_STEP = 1e-4  # radians, for derivatives by finite differences
 
 
 class JerkSample(NamedTuple):
-    """Two frames between which the camera changed its pace, so that a rolling shutter shows."""
+    """Holds two frames with a change of angular velocity, which makes a rolling shutter visible."""
 
     times: tuple[float, float]
     pairs: RayPairs
 
 
 def readout_rotations_of(log: OrientationTrack, times: Array, readout: float) -> Array:
-    """(n, moments, 3), for frames whose middle rows were read at `times` of the log."""
+    """Return the readout rotations of n frames, with the shape (n, phases, 3).
+
+    `times` are the log's times of the middle rows, and `readout` is the readout time in seconds.
+    """
     to_middle = inverse(log.at(times))
     vectors = [to_rotvec(to_middle @ log.at(times + moment * readout)) for moment in READOUT_PHASES]
     return np.stack(vectors, axis=1).astype(np.float32)
@@ -49,7 +53,10 @@ def find_scan_direction(
     camera: Camera,
     size: Size,
 ) -> Array | None:
-    """The scan that makes the picture most rigid. None if none helps, as after a correction."""
+    """Return the scan direction whose correction lets a pure rotation fit the corners best.
+
+    Return None if no direction helps, as when the camera has corrected the video itself.
+    """
 
     def rigid_fit_error(scan_direction: Array) -> float:
         total = 0.0
@@ -76,6 +83,7 @@ def find_scan_direction(
 def _correct_rays(
     rays: Array, readout_rotation: Array, scan_direction: Array, camera: Camera, size: Size
 ) -> Array:
+    """Rotate each ray to where it would be if it had been read with the middle row."""
     axes = np.array([lens.pose[:, 2] for lens in camera.lenses])
     is_stereo = camera.layout == "stereo-fisheye"
     lens_indices = (
@@ -92,7 +100,7 @@ def _correct_rays(
 def remove_rolling_shutter(
     frame: Frame, camera: Camera, readout_rotation: Array, scan_direction: Array
 ) -> Frame:
-    """The frame as if every row had been read with the middle one."""
+    """Warp a frame as if every row had been read at the same time as the middle one."""
     outputs = [np.empty_like(samples) for samples in frame.planes]
     for index in range(len(camera.lenses)):
         positions, jacobians = _mesh(camera, index, frame.size)
@@ -109,7 +117,10 @@ def remove_rolling_shutter(
 
 @lru_cache(2)
 def _mesh(camera: Camera, index: int, size: Size) -> tuple[Array, Array]:
-    """Nodes over a lens's part, from its middle, and the pixels (2, 3) that a turn moves each."""
+    """Return a grid over a lens's region, and each node's Jacobian (2, 3) of pixels by rotation.
+
+    The nodes' positions are fractions of the region, measured from its centre.
+    """
     lens, region = camera.lenses[index], camera.region(index) * size
     line = (np.arange(MESH_NODES) + 0.5) / MESH_NODES - 0.5
     positions = np.stack(np.meshgrid(line, line), axis=-1)
@@ -117,12 +128,12 @@ def _mesh(camera: Camera, index: int, size: Size) -> tuple[Array, Array]:
     rotated = [
         lens.project(rays - DIFFERENCE_STEP * np.cross(axis, rays), size) for axis in np.eye(3)
     ]
-    return positions, (
-        np.stack(rotated, axis=-1) - lens.project(rays, size)[..., None]
-    ) / DIFFERENCE_STEP
+    differences = np.stack(rotated, axis=-1) - lens.project(rays, size)[..., None]
+    return positions, differences / DIFFERENCE_STEP
 
 
 def _shift_plane(samples: Array, shifts: Array, plane: Plane) -> Array:
+    """Remap one plane by a coarse grid of shifts, which are in pixels of the full frame."""
     height, width = samples.shape[:2]
     x, y = (
         cv2.resize((shifts[..., axis] / plane.step[axis]).astype(np.float32), (width, height))
@@ -130,6 +141,6 @@ def _shift_plane(samples: Array, shifts: Array, plane: Plane) -> Array:
     )
     np.add(x, np.arange(width, dtype=np.float32), out=x)
     np.add(y, np.arange(height, dtype=np.float32)[:, None], out=y)
-    # Brightness is sampled once more on its way out, so it must not be softened here.
+    # Luma is resampled again by the main warp, so it must stay sharp here.
     method = cv2.INTER_CUBIC if plane.step == (1, 1) else cv2.INTER_LINEAR
     return np.asarray(cv2.remap(samples, x, y, method, borderMode=cv2.BORDER_REPLICATE))

@@ -1,7 +1,16 @@
-"""The rotation that explains pairs of rays, when some of them lie.
+"""Robust estimators of the rotation between two frames, from pairs of rays with outliers.
 
-Every rotation here takes the later frame's rays to the earlier one's. `noise` is how far a
-well-tracked corner may be off, in radians.
+`ransac_rotation` and `fit_pure_rotation` assume that the camera only rotates. `fit_egomotion`
+separates rotation from translation by the epipolar constraint. Translation moves each corner away
+from the heading (the epipole), by an amount that depends on the corner's unknown depth. So only a
+shift across that direction, or against it, is an error.
+
+Every rotation here takes the later frame's rays to the earlier frame's. `weights` has a value from
+0 to 1 for each pair. `noise` is the error of a well-tracked corner, in radians.
+
+The solvers are written out because they run for every frame, and estimate their robust scale anew
+in each round. `scipy.optimize.least_squares` has a fixed scale, and OpenCV's essential matrix needs
+pinhole coordinates, which cannot express rays past 90 degrees.
 """
 
 import math
@@ -15,21 +24,48 @@ from fishstream.motion.rotations import IDENTITY, from_rotvec, normalize
 from fishstream.motion.tracking_views import fibonacci_sphere
 from fishstream.system.compiling import kernel_helper, scalar_kernel
 
+Vector = tuple[float, float, float]
+
+# The fit of a pure rotation.
 RANSAC_TRIALS = 32
-MIN_SCORED_PAIRS = 150  # pairs, at least, that judge each trial
+RANSAC_DRAWS = np.random.default_rng(0).random((2, RANSAC_TRIALS))  # fixed, for repeatable results
+MIN_SCORED_PAIRS = 150  # each trial is scored on a subsample of at least this size
 IRLS_ROUNDS = 6
-SCALE_QUANTILE = 0.4
+SCALE_QUANTILE = 0.4  # of the errors; it gives the typical error
 SCALE_FACTOR = 1.5  # times the typical error, at which a pair's weight is halved
-RANSAC_DRAWS = np.random.default_rng(0).random((2, RANSAC_TRIALS))  # the same every time
+
+# The search for the heading.
+SEARCH_HEADINGS = fibonacci_sphere(64)[:32]  # 25 degrees apart; each stands for its opposite too
+SEARCH_ERROR = 0.15  # the fraction of a corner's shift that so coarse a heading leaves unexplained
+SEARCH_ROUNDS = 3
+MAX_SEARCH_PAIRS = 150
+
+# The refinement of rotation and heading.
+GAUSS_NEWTON_ROUNDS = 5
+DEPTH_SPREAD = 30.0  # divides the part of a corner's shift that translation could have caused
+LENS_ERROR = 0.07  # the fraction of a near corner's shift that an inexact lens model may cause
+MIN_SINE_TO_EPIPOLE = 0.05
+FREE_DAMPING = 1e-9  # for a rotation that may change
+FIXED_DAMPING = 1e9  # for a rotation that may not
+
+# A static corner may show something attached to the camera, so it counts for less.
+STATIC_WEIGHT = 0.02  # in a fit
+STATIC_VOTE = 0.15  # in the choice between two fits
+# With a smaller fraction of static corners, or of moving ones, one fit is enough.
+MIN_STATIC_FRACTION = 0.1
+MIN_MOVING_FRACTION = 0.1
+# In units of `noise`. A corner that should move this far and does not is attached to the camera.
+SIGNIFICANT_SHIFT = 4
 
 
 def residuals(pairs: RayPairs, rotation: Array) -> Array:
+    """Return the distance between the rays of each pair after `rotation`, in about radians."""
     shifts = pairs.before - pairs.after @ rotation.T
     return np.asarray(np.sqrt(np.einsum("ij,ij->i", shifts, shifts)))
 
 
 def ransac_rotation(pairs: RayPairs, weights: Array, noise: float) -> Array:
-    """Of standing still and the turns that two corners each suggest, the one with most votes."""
+    """Return the best of the identity and of rotations from two random pairs each (RANSAC)."""
     cumulative = np.cumsum(weights)
     first, second = np.searchsorted(cumulative, RANSAC_DRAWS * cumulative[-1])
     rays = np.stack([pairs.before, pairs.after])
@@ -42,12 +78,16 @@ def ransac_rotation(pairs: RayPairs, weights: Array, noise: float) -> Array:
 
 
 def _triad(first: Array, second: Array) -> Array:
+    """Return an orthonormal basis for each two rays, as in the TRIAD method."""
     middle, across = normalize(first + second), normalize(first - second)
     return np.stack([middle, across, np.cross(middle, across)], axis=-1)
 
 
 def fit_pure_rotation(pairs: RayPairs, weights: Array, rotation: Array, noise: float) -> Array:
-    """What leaves the picture stillest, starting from `rotation`. Travel biases it."""
+    """Refine `rotation` by iteratively reweighted least squares, with Cauchy weights.
+
+    The result minimizes the motion in the picture, so translation biases it.
+    """
     for _ in range(IRLS_ROUNDS):
         errors = residuals(pairs, rotation)
         robust_weights = weights / (1 + (errors / _robust_scale(errors, weights, noise)) ** 2)
@@ -59,56 +99,30 @@ def fit_pure_rotation(pairs: RayPairs, weights: Array, rotation: Array, noise: f
 
 
 def _robust_scale(errors: Array, robust_weights: Array, noise: float) -> float:
-    """From a little under the median error, so that it holds while half the pairs are wrong."""
+    """Return the scale of a robust loss, from a weighted quantile of the errors.
+
+    The quantile is a little under the median, so it holds while half of the pairs are outliers.
+    """
     order = errors.argsort()
     cumulative = robust_weights[order].cumsum()
     typical = float(errors[order[cumulative.searchsorted(SCALE_QUANTILE * cumulative[-1])]])
     return max(SCALE_FACTOR * typical, noise / 4)
 
 
-# The camera's own turn, told apart from its travel by the epipolar constraint.
-#
-# Travel moves each corner away from the point that the camera heads for, by an amount that the
-# corner's unknown depth decides. So only a shift across that direction, or against it, is an error.
-# Rotations and `noise` are as in `fitting.py`.
-
-Vector = tuple[float, float, float]
-
-SEARCH_HEADINGS = fibonacci_sphere(64)[:32]  # 25 degrees apart; each stands for its opposite too
-SEARCH_ERROR = 0.15  # of a corner's shift, that so coarse a heading leaves unexplained
-SEARCH_ROUNDS = 3
-MAX_SEARCH_PAIRS = 150  # pairs
-GAUSS_NEWTON_ROUNDS = 5
-# How much less a corner's shift counts where travel could have caused it.
-DEPTH_SPREAD = 30.0
-# The share of its shift by which a near corner may be off, since the lens is not known exactly.
-LENS_ERROR = 0.07
-MIN_SINE_TO_EPIPOLE = 0.05  # a sine
-# A corner that stays put may be part of the camera's mount, so it counts for less.
-STATIC_WEIGHT = 0.02  # in a fit
-STATIC_VOTE = 0.15  # in the choice between two fits
-MIN_STATIC_FRACTION, MIN_MOVING_FRACTION = (
-    0.1,
-    0.1,
-)  # shares of the corners, under which they need no second fit
-SIGNIFICANT_SHIFT = (
-    4  # in `noise`: from this turn on, a corner that stays put rides with the camera
-)
-FREE_DAMPING, FIXED_DAMPING = 1e-9, 1e9  # damping of the turn
-
-
 class EgomotionFit(NamedTuple):
+    """Holds the camera's motion between two frames."""
+
     rotation: Array
-    heading: Array  # the direction of travel
-    errors: Array  # how far each pair is from agreeing
+    heading: Array  # the direction of translation
+    errors: Array  # the epipolar error of each pair, in radians
 
 
 def fit_egomotion(pairs: RayPairs, weights: Array, start: Array, noise: float) -> EgomotionFit:
-    """The camera's own turn, which is sought near `start`.
+    """Estimate the camera's rotation and heading, starting from the rotation `start`.
 
-    A corner that stays put is either far away or rides with the camera. So a turn is fitted to the
-    corners that move, and is believed only if it explains more than travel alone does. A passing
-    bus looks like travel, and a bend in the road does not.
+    A static corner is either far away or attached to the camera. So a rotation is fitted to the
+    corners that move, and is accepted only if it explains more than translation alone does. A
+    passing bus looks like translation, and a bend in the road does not.
     """
     static_scores = _static_scores(pairs, noise)
     static_fraction = weights @ static_scores / weights.sum()
@@ -125,17 +139,17 @@ def fit_egomotion(pairs: RayPairs, weights: Array, start: Array, noise: float) -
 
 
 def _static_scores(pairs: RayPairs, noise: float) -> Array:
-    """From 1 for a corner that stayed put, to 0 for one that moved."""
+    """Return a score from 1 for a corner that did not move, to 0 for one that clearly did."""
     return np.asarray(1 / (1 + (residuals(pairs, IDENTITY) / noise) ** 4))
 
 
 def moving_weights(pairs: RayPairs, weights: Array, noise: float) -> Array:
-    """The trust in each corner, with little left for those that stayed put."""
+    """Return the weights, strongly reduced for corners that did not move."""
     return np.asarray(weights * (1 - (1 - STATIC_WEIGHT) * _static_scores(pairs, noise)))
 
 
 def downweight_attached(pairs: RayPairs, weights: Array, rotation: Array, noise: float) -> Array:
-    """The trust in each corner, less where `rotation` should clearly have moved it and did not."""
+    """Return the weights, reduced for static corners that `rotation` should clearly have moved."""
     moved, errors = residuals(pairs, IDENTITY), residuals(pairs, rotation)
     odds = (errors / np.maximum(moved, noise) / SIGNIFICANT_SHIFT) ** 4
     attached = odds / (1 + odds)
@@ -145,7 +159,10 @@ def downweight_attached(pairs: RayPairs, weights: Array, rotation: Array, noise:
 def _search_and_refine(
     pairs: RayPairs, weights: Array, rotation: Array, noise: float, may_rotate: bool = True
 ) -> EgomotionFit:
-    """Refines the best of all headings, since a flat floor fits a wrong one nearly as well."""
+    """Try every heading of a coarse grid, and refine the best.
+
+    A local search is not enough, because a flat floor fits a wrong heading nearly as well.
+    """
     subsample = slice(None, None, len(weights) // MAX_SEARCH_PAIRS + 1)
     rays = pairs.before[subsample].copy()
     shifts = pairs.after[subsample] @ rotation.T - rays
@@ -168,7 +185,7 @@ def _refine(
     noise: float,
     may_rotate: bool = True,
 ) -> EgomotionFit:
-    """Gauss-Newton steps for the turn and the heading, with Geman-McClure weights."""
+    """Refine the rotation and the heading by Gauss-Newton, with Geman-McClure weights."""
     damping = np.diag([FREE_DAMPING if may_rotate else FIXED_DAMPING] * 3 + [noise**2] * 3)
     errors = np.empty(len(weights))
     scale = math.inf
@@ -202,7 +219,7 @@ def _row(table: Array, index: int) -> Vector:
 
 @kernel_helper
 def _epipolar_axes(heading: Vector, ray: Vector) -> tuple[Vector, Vector, float]:
-    """At a ray: the directions across travel and along it, and the sine to the heading."""
+    """Return the directions across and along a ray's epipolar line, and its sine to the heading."""
     sine = math.sqrt(max(1 - _dot(heading, ray) ** 2, MIN_SINE_TO_EPIPOLE**2))
     across = _cross(heading, ray, 1 / sine)
     return across, _cross(across, ray, 1.0), sine
@@ -212,7 +229,11 @@ def _epipolar_axes(heading: Vector, ray: Vector) -> tuple[Vector, Vector, float]
 def _search_headings(
     rays: Array, shifts: Array, weights: Array, noise: float, rounds: int, found: Array
 ) -> None:
-    """For each heading: the turn, by reweighted least squares, and the votes for each sign."""
+    """Fit a small rotation for each of `SEARCH_HEADINGS`, by reweighted least squares.
+
+    Each row of `found` receives the rotation vector, then the scores of the heading and of its
+    opposite.
+    """
     for index in range(len(SEARCH_HEADINGS)):
         heading = _row(SEARCH_HEADINGS, index)
         for iteration in range(rounds + 1):
@@ -240,7 +261,10 @@ def _search_headings(
 
 @kernel_helper
 def _solve(sums: Array, solution: Array) -> None:
-    """Cramer's rule for three equations, whose right side is the last row."""
+    """Solve three damped equations by Cramer's rule. The last row of `sums` is the right side.
+
+    numba's `np.linalg.solve` would load scipy's LAPACK.
+    """
     damping = 1e-3 * (sums[0, 0] + sums[1, 1] + sums[2, 2]) + 1e-30
     for axis in range(3):
         sums[axis, axis] += damping
@@ -262,9 +286,13 @@ def _sum_equations(
     errors: Array,
     sums: Array,
 ) -> None:
-    """Fills `errors`, and the normal equations: six slopes, and then the error itself."""
+    """Write each pair's epipolar error to `errors`, and add the normal equations to `sums`.
+
+    `sums` is 7 x 7: three columns for the rotation, three for the heading, and one for the
+    residual.
+    """
     ahead = heading[0], heading[1], heading[2]
-    rows = np.zeros((2, 7))  # across travel, and along it
+    rows = np.zeros((2, 7))  # across the epipolar line, and along it
     for pair in range(len(rays)):
         shift = _row(shifts, pair)
         across, along, sine = _epipolar_axes(ahead, _row(rays, pair))

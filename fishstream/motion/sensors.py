@@ -1,4 +1,4 @@
-"""What a camera's sensors recorded, whichever file format carried it."""
+"""Time series, and the readings of a camera's motion sensors in a form common to all formats."""
 
 from dataclasses import dataclass, field
 
@@ -7,19 +7,19 @@ from numpy.typing import ArrayLike
 
 from fishstream.geometry.space import Array
 
-MAX_VALUE = 1e12  # above any reading or time, and still safe to square
+MAX_VALUE = 1e12  # above any real reading or time, and still safe to square
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Samples in order of time. It is false when it has none."""
+    """Holds samples in order of time. A series with no samples is false."""
 
     times: Array = field(default_factory=lambda: np.empty(0))  # seconds on the video's clock
     values: Array = field(default_factory=lambda: np.empty((0, 0)))  # a row for each time
 
     @classmethod
     def of(cls, times: ArrayLike, values: ArrayLike) -> "Series":
-        """Sorted, without repeated times and without rows that are not numbers."""
+        """Build a series from raw samples: sort them, and drop repeated times and invalid rows."""
         with np.errstate(invalid="ignore"):  # a signalling NaN in a damaged file
             times, values = np.asarray(times, np.float64), np.asarray(values, np.float64)
         if not times.size:
@@ -32,14 +32,17 @@ class Series:
         return len(self.times)
 
     def at(self, times: ArrayLike) -> Array:
-        """Straight lines between the samples, and the end values beyond them."""
+        """Interpolate linearly at `times`. Beyond the ends, the end values are repeated."""
         columns = [np.interp(np.asarray(times), self.times, column) for column in self.values.T]
         return np.stack(columns, axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class Sensors:
-    """The axes are the sensors' own. How they sit in the picture is found for each clip."""
+    """Holds the logs of a camera's motion sensors, in the sensors' own axes.
+
+    The relation of those axes to the picture is estimated for each clip, in `gyro_sync.py`.
+    """
 
     gyro: Series = field(default_factory=Series)  # radians a second about x, y and z
     # What an accelerometer reads, in g. It points up at rest, and has the gyro's axes.

@@ -1,4 +1,7 @@
-"""An orientation over time."""
+"""A camera's orientation over time, and zero-phase filters that smooth it.
+
+The filters use both past and future samples, so they add no lag. They need the whole track.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,15 +22,23 @@ from fishstream.motion.rotations import (
 )
 from fishstream.motion.sensors import Series
 
+# Several passes of a narrower Gaussian, so that the quaternions of a fast spin do not cancel.
+GAUSSIAN_PASSES = 8
+GAUSSIAN_RADIUS = 4  # in sigmas; the kernel is cut off there
+MAX_STEPS_PER_SIGMA = 200  # limits the rate at which a series is resampled
+HEADING_SIGMA = 1.0  # seconds
+
 
 @dataclass(frozen=True, eq=False)
 class OrientationTrack:
+    """Holds a camera's orientation at a series of times."""
+
     times: Array  # rising, in seconds; at least one
-    rotations: Array  # (n, 3, 3); each takes the camera's rays to a fixed world's
+    rotations: Array  # (n, 3, 3); each takes camera rays to world rays
 
     @classmethod
     def from_steps(cls, times: Array, steps: Array) -> "OrientationTrack":
-        """The inverse of `steps`, starting unturned."""
+        """Integrate the rotation vectors that `steps` returns, starting from the identity."""
         rotations = from_rotvec(np.vstack([np.zeros(3), steps]))
         return cls(times, cumulative_product(rotations))
 
@@ -38,7 +49,7 @@ class OrientationTrack:
         return OrientationTrack(self.times[frames], self.rotations[frames])
 
     def at(self, times: ArrayLike) -> Array:
-        """Between the samples it turns the short way; beyond them it holds still."""
+        """Interpolate along the shorter arc. Beyond the ends, the orientation is constant."""
         return from_quaternions(self._quaternions.at(times))
 
     @cached_property
@@ -46,27 +57,23 @@ class OrientationTrack:
         return Series(self.times, to_quaternions(self.rotations))
 
     def steps(self, times: Array) -> Array:
-        """The turn from each of these times to the next, as vectors in the camera's axes."""
+        """Return the rotation vector from each of `times` to the next, in the camera's axes."""
         rotations = self.at(times)
         return to_rotvec(inverse(rotations[:-1]) @ rotations[1:])
 
 
-# Pure functions of a track: what it does slowly, looking both ways in time.
-
-GAUSSIAN_PASSES = 8  # of a narrower Gaussian, so that a fast spin does not average itself away
-GAUSSIAN_RADIUS = 4  # sigmas beyond which a Gaussian is nothing
-MAX_STEPS_PER_SIGMA = 200
-HEADING_SIGMA = 1.0  # seconds
-
-
 def smooth_track(track: OrientationTrack, sigma: float) -> Array:
-    """The track under a Gaussian, at its own times. A steady pan passes unchanged, ends and all."""
+    """Return the track's rotations after a Gaussian filter on their quaternions.
+
+    `sigma` is in seconds. A pan at constant speed passes unchanged, even at the ends.
+    """
     if len(track) < 3:
         return track.rotations
     times, step = _uniform_times(track.times, sigma)
     rotations = track.at(times)
     width = min(sigma / step, len(times))
-    before, after = _extrapolate(rotations[::-1], width)[::-1], _extrapolate(rotations, width)
+    before = _extrapolate(rotations[::-1], width)[::-1]
+    after = _extrapolate(rotations, width)
     quaternions = to_quaternions(np.concatenate([before, rotations, after]))
     for _ in range(GAUSSIAN_PASSES):
         quaternions = normalize(_gaussian(quaternions, width / np.sqrt(GAUSSIAN_PASSES)))
@@ -75,7 +82,10 @@ def smooth_track(track: OrientationTrack, sigma: float) -> Array:
 
 
 def gaussian_average(series: Series, sigma: float) -> Series:
-    """Plain values under a Gaussian, at even times."""
+    """Smooth unevenly spaced samples by normalized convolution, with `sigma` in seconds.
+
+    The result has evenly spaced times, except where no sample is near.
+    """
     if len(series) < 2:
         return series
     times, step = _uniform_times(series.times, sigma)
@@ -88,7 +98,7 @@ def gaussian_average(series: Series, sigma: float) -> Series:
 
 
 def running_median(series: Series, seconds: float) -> Series:
-    """The median of each column over a window, at even times."""
+    """Return each column's median over a window of `seconds`, at evenly spaced times."""
     from scipy.ndimage import median_filter
 
     if len(series) < 2:
@@ -101,16 +111,20 @@ def running_median(series: Series, seconds: float) -> Series:
 def complementary_filter(
     fast: OrientationTrack, slow: OrientationTrack, sigma: float
 ) -> OrientationTrack:
-    """The shake of `fast`, on the slow course of `slow`."""
+    """Combine the high frequencies of `fast` with the low frequencies of `slow`.
+
+    `sigma`, in seconds, divides the two. The result has the times of `fast`.
+    """
     drift = OrientationTrack(slow.times, slow.rotations @ inverse(fast.at(slow.times)))
     drift = OrientationTrack(fast.times, drift.at(fast.times))
     return OrientationTrack(fast.times, smooth_track(drift, sigma) @ fast.rotations)
 
 
 def heading_track(level: OrientationTrack) -> OrientationTrack:
-    """The turn about the vertical alone, of a track in a level world.
+    """Return only the yaw of a track whose world is level.
 
-    Where the camera faces decides it only slowly, since that spins as the camera tips over.
+    The direction that the camera faces spins when the camera tips over. So the yaw is integrated
+    from the steps, and that direction only corrects it slowly.
     """
     rotations = level.rotations
     if len(level) < 2:
@@ -118,21 +132,25 @@ def heading_track(level: OrientationTrack) -> OrientationTrack:
     steps = to_rotvec(rotations[1:] @ inverse(rotations[:-1]))
     integrated = np.cumsum([0, *steps[:, 1]])
     remainder = heading_phasor(rotations) * np.exp(-1j * integrated)
-    slow_part = gaussian_average(
+    slow = gaussian_average(
         Series(level.times, np.stack([remainder.real, remainder.imag], axis=1)), HEADING_SIGMA
     )
-    x, y = slow_part.at(level.times).T
+    x, y = slow.at(level.times).T
     return OrientationTrack(level.times, yaw_rotation(integrated + np.arctan2(y, x)))
 
 
 def heading_phasor(rotations: Array) -> Array:
-    """A complex number whose angle is the heading. Facing up or down, the right side tells it."""
+    """Return a complex number whose argument is the heading of each rotation.
+
+    Where the camera faces up or down, its right-hand axis gives the heading.
+    """
     forward = rotations[..., 2, 2] + 1j * rotations[..., 0, 2]
     right = rotations[..., 0, 0] - 1j * rotations[..., 2, 0]
     return np.asarray(forward + rotations[..., 1, 2] ** 8 * right)
 
 
 def _uniform_times(times: Array, sigma: float) -> tuple[Array, float]:
+    """Return evenly spaced times over the same span, and their step."""
     span = times[-1] - times[0]
     # Bursts of frames between long gaps must not make the grid huge.
     step = max(np.median(np.diff(times)), sigma / MAX_STEPS_PER_SIGMA, span / len(times) / 10)
@@ -141,7 +159,7 @@ def _uniform_times(times: Array, sigma: float) -> tuple[Array, float]:
 
 
 def _extrapolate(rotations: Array, width: float) -> Array:
-    """How the track would go on after its end, at the pace of its last `width` samples or so."""
+    """Continue a track past its end, at the angular velocity of its last `width` samples or so."""
     count = int(np.ceil(GAUSSIAN_RADIUS * width))
     last = rotations[-max(count, 2) :]
     path = np.cumsum([np.zeros(3), *to_rotvec(last[1:] @ inverse(last[:-1]))], axis=0)

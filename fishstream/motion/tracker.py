@@ -1,10 +1,12 @@
-"""The camera's orientation from the picture alone, frame by frame.
+"""Visual odometry for rotation: the camera's orientation from its frames alone.
 
-Two measurements are kept. Steps between neighbouring frames catch the shake, but add up to drift
-and take a little travel for a turn. Ties to a key frame are rarer, and do neither.
+The tracker keeps two estimates. Steps between neighbouring frames capture the shake, but they
+accumulate drift and mistake a little translation for rotation. Matches against a keyframe are less
+frequent, and have neither fault.
 
-What rides with the camera is never learnt from an apparent turn that is mostly travel. Trees that
-stream past make the picture seem to turn, and the sky would then seem to ride along.
+It also learns which grid cells show something attached to the camera, such as its mount. It never
+learns that from an apparent rotation that is mostly parallax: trees that stream past make the
+picture seem to rotate, and the sky would then seem attached.
 """
 
 import math
@@ -34,75 +36,86 @@ from fishstream.motion.rotations import (
 )
 from fishstream.motion.tracking_views import CELL_SIZE, TrackingViews
 
-TRACKING_PIXELS = 200_000  # in the atlas
-NOISE = 0.15  # pixels by which a good corner may be off
-SMALL_ROTATION = math.radians(2)  # corners are followed through this much without redrawing
-INLIER_THRESHOLD = 12  # in `NOISE`: a corner this near to where it should be supports a turn
+TRACKING_PIXELS = 200_000  # the area of the tracking views
+NOISE = 0.15  # the error of a well-tracked corner, in pixels
+SMALL_ROTATION = math.radians(2)  # corners are tracked through this much without redrawing
+INLIER_THRESHOLD = 12  # in units of `NOISE`
 MIN_PAIRS = 12
-ENOUGH_PAIRS, ENOUGH_FRACTION = 100, 0.8  # with fewer followed, new corners are sought at once
-MIN_INLIER_FRACTION = 0.12  # of a frame's corners, that must support a turn
+MIN_INLIER_FRACTION = 0.12  # of a frame's corners
+# If fewer corners than either of these are tracked, new ones are detected at once.
+ENOUGH_PAIRS = 100
+ENOUGH_FRACTION = 0.8
 
-POLE_WEIGHT = 0.2
-# In `NOISE`: how much travel a step may take for a turn. A little hides the bob of a walk.
+POLE_WEIGHT = 0.2  # of a corner straight up or down, against 1 on the horizon
+# How much parallax a step may treat as rotation, in units of `NOISE`. A little of it hides the
+# bobbing of a walk.
 MAX_PARALLAX_ROTATION = 8
-BIAS_FRAMES = 30  # over which that is averaged
+BIAS_FRAMES = 30  # the mean of that parallax over this many frames is subtracted
 
-KEYFRAME_MATCH_INTERVAL = 6  # corners are topped up as often
-KEYFRAME_MIN_FRACTION = 0.35  # a key frame is kept while this share of its corners is found
-KEYFRAME_MAX_PARALLAX = 3.0  # and while travel has moved the typical one by fewer pixels
-ROTATION_PER_AGE = math.radians(2)  # a lens that is off mismeasures this by a key frame's own error
+KEYFRAME_MATCH_INTERVAL = 6  # frames; new corners are detected as often
+KEYFRAME_MIN_FRACTION = 0.35  # a keyframe is kept while this fraction of its corners is found
+KEYFRAME_MAX_PARALLAX = 3.0  # and while their median parallax is under this many pixels
+# Over this rotation, an inexact lens model adds as much drift as one keyframe does.
+ROTATION_PER_AGE = math.radians(2)
+EPIPOLAR_ERROR_FACTOR = 3  # makes the inlier threshold stricter for epipolar errors
 
-LEARNING_RATE = 0.15  # how much one frame changes the opinion of a cell
-# In `NOISE`: from these turns on, one step or one tie is enough to tell the mount.
-CLEAR_STEP_ROTATION, CLEAR_KEYFRAME_ROTATION = 14, 6
-MIN_WEIGHT = 0.02
+LEARNING_RATE = 0.15  # how much one frame changes a cell's score for being attached
+# In units of `NOISE`. From these rotations on, one step or one keyframe match is enough to
+# recognize attached corners.
+CLEAR_STEP_ROTATION = 14
+CLEAR_KEYFRAME_ROTATION = 6
+MIN_WEIGHT = 0.02  # of a cell that seems attached
 
 
 class TrackerResult(NamedTuple):
-    """Both turns take the frame's upright rays to those of the first frame."""
+    """Holds one frame's orientation. Both rotations take its upright rays to the first frame's."""
 
-    chained: Array  # all the steps so far
-    keyframe_based: Array | None  # by way of the key frames, where this frame was tied to one
-    age: float  # grows with the likely drift: by 1 for each key frame, and more if it turned
-    is_lost: bool = False  # nothing could be followed into this frame, so `chained` stood still
+    chained: Array  # the product of all steps so far
+    keyframe_based: Array | None  # None if this frame was not matched against a keyframe
+    age: float  # a measure of likely drift: 1 for each keyframe so far, and more for rotation
+    is_lost: bool = False  # tracking failed on this frame, so `chained` did not change
     starts_shot: bool = False  # nothing links this frame to those before the last loss
 
 
 class _Step(NamedTuple):
-    """Both turns take a frame's rays to those of the frame before."""
+    """Holds two estimates of the rotation from a frame's rays to the previous frame's."""
 
-    camera: Array  # how the camera turned
-    apparent: Array  # what leaves the picture stillest
+    camera: Array  # the camera's true rotation
+    apparent: Array  # the rotation that minimizes the motion in the picture
 
 
 class RotationTracker:
+    """Tracks a camera's orientation. Call `update` with each frame in order."""
+
     def __init__(self, camera: Camera) -> None:
         self._camera = camera
         self._size: Size | None = None
         self._chained = IDENTITY
-        self._drift = IDENTITY  # from the chain to the latest tie
+        self._drift = IDENTITY  # from the chained orientation to the keyframe-based one
         self._age = 0.0
         self.jerk = 0.0  # radians by which the latest step differs from the one before
-        self.pairs: RayPairs | None = None  # that the latest step rests on
+        self.pairs: RayPairs | None = None  # the correspondences of the latest step
 
     def _start(self, frame: Frame) -> TrackerResult:
+        """Start a new shot with `frame` as its keyframe, and keep the orientation so far."""
         self._size = frame.size
         self._views = TrackingViews(self._camera, frame.size, TRACKING_PIXELS)
         self._noise = NOISE / self._views.pixels_per_radian
-        # For each cell, how much it seems to show something fixed to the camera, from 0 to 1.
+        # A score from 0 to 1 for each cell, of whether it shows something attached to the camera.
         self._attached = np.zeros(math.prod(self._views.shape) // CELL_SIZE**2)
         self._previous = self._keyframe = FeatureFrame(self._views, frame)
         self._keyframe.detect_corners(NO_RAYS)
         self._keyframe_rotation: Array = self._drift @ self._chained
-        self._since_keyframe = IDENTITY  # the last tie to it, and the own steps after that
+        self._since_keyframe = IDENTITY  # the latest match, and the camera's steps after that
         self._step = IDENTITY
         self.jerk = 0.0
         self._bias, self._step_count = np.zeros(3), 0
-        self._frames_since_match = 0  # frames
+        self._frames_since_match = 0
         self._is_lost = False
         return TrackerResult(self._chained, self._keyframe_rotation, self._age, starts_shot=True)
 
     def update(self, frame: Frame) -> TrackerResult:
+        """Track the next frame. A change of size starts a new shot."""
         if frame.size != self._size:
             return self._start(frame)
         current = FeatureFrame(self._views, frame)
@@ -121,14 +134,19 @@ class RotationTracker:
 
     @property
     def orientation(self) -> Array:
-        """Of the latest frame: the last tie, and the camera's own steps since then."""
+        """Return the latest keyframe match, followed by the camera's true steps since then."""
         return np.asarray(self._keyframe_rotation @ self._since_keyframe)
 
     def weights_at(self, rays: Array) -> Array:
-        """From 1 where upright rays show the world, to 0 where they show the camera's mount."""
+        """Return a weight for each upright ray: 1 for the scene, and near 0 for attached things."""
         return self._cell_weights(self._views.cells(self._views.points(rays)))
 
     def _step_between(self, previous: FeatureFrame, current: FeatureFrame) -> _Step | None:
+        """Estimate the step between two frames, or return None if tracking fails.
+
+        This also gives `current` its corners. After a large step, the same step is tried first as a
+        guess.
+        """
         guesses = [self._step, None] if rotation_angle(self._step) > SMALL_ROTATION else [None]
         for guess in guesses:
             pairs = previous.track_into(current, guess)
@@ -141,31 +159,33 @@ class RotationTracker:
             step = None if initial is None else self._fit_step(pairs, initial)
             if step is not None:
                 self.pairs = pairs
-                has_enough = len(pairs.cells) > max(
-                    ENOUGH_FRACTION * pairs.corner_count, ENOUGH_PAIRS
-                )
-                is_due = (
-                    self._frames_since_match + 1 >= KEYFRAME_MATCH_INTERVAL
-                    or self._is_lost
-                    or not has_enough
-                )
-                (current.detect_corners if is_due else current.keep_corners)(pairs.after)
+                self._pass_corners_on(pairs, current)
                 return step
         current.detect_corners(NO_RAYS)
         return None
 
+    def _pass_corners_on(self, pairs: RayPairs, current: FeatureFrame) -> None:
+        """Give `current` the tracked corners, and new ones if few are left or a match is due."""
+        has_enough = len(pairs.cells) > max(ENOUGH_FRACTION * pairs.corner_count, ENOUGH_PAIRS)
+        is_match_due = self._frames_since_match + 1 >= KEYFRAME_MATCH_INTERVAL or self._is_lost
+        if is_match_due or not has_enough:
+            current.detect_corners(pairs.after)
+        else:
+            current.keep_corners(pairs.after)
+
     def _initial_rotation(self, pairs: RayPairs) -> Array | None:
+        """Estimate a rough rotation by RANSAC, or return None if there are too few pairs."""
         if len(pairs.cells) < MIN_PAIRS:
             return None
-        horizon_weights = moving_weights(pairs, self._cell_weights(pairs.cells), self._noise)
-        return ransac_rotation(pairs, horizon_weights, self._noise)
+        weights = moving_weights(pairs, self._cell_weights(pairs.cells), self._noise)
+        return ransac_rotation(pairs, weights, self._noise)
 
     def _fit_step(self, pairs: RayPairs, initial: Array) -> _Step | None:
-        camera = fit_egomotion(
-            pairs, self._cell_weights(pairs.cells), initial, self._noise
-        ).rotation
+        """Fit the true and the apparent rotation, or return None if too few pairs are inliers."""
+        cell_weights = self._cell_weights(pairs.cells)
+        camera = fit_egomotion(pairs, cell_weights, initial, self._noise).rotation
         weights = self._weights_given(pairs, camera, CLEAR_STEP_ROTATION)
-        # People look near the horizon, so that is where the picture should be stillest.
+        # People look near the horizon, so that is where the picture should move least.
         horizon_weights = weights * np.maximum(1 - pairs.before[:, 1] ** 2, POLE_WEIGHT)
         apparent = fit_pure_rotation(pairs, horizon_weights, camera, self._noise)
         excess = to_rotvec(apparent @ camera.T)
@@ -175,7 +195,7 @@ class RotationTracker:
             return None
         is_mostly_rotation = 2 * np.linalg.norm(excess) < rotation_angle(camera)
         self._update_attached(pairs, apparent if is_mostly_rotation else camera)
-        # What lasts is steady travel, which must not add up to a turn.
+        # A lasting excess comes from constant translation, and must not add up to a rotation.
         self._step_count += 1
         self._bias += (fraction * excess - self._bias) / min(self._step_count, BIAS_FRAMES)
         return _Step(camera, from_rotvec(fraction * excess - self._bias) @ camera)
@@ -184,67 +204,73 @@ class RotationTracker:
         return np.asarray(np.maximum((1 - self._attached[cells]) ** 2, MIN_WEIGHT))
 
     def _weights_given(self, pairs: RayPairs, rotation: Array, threshold: float) -> Array:
-        """Amid parallax, some corners stay put by chance. Only a clear turn tells the mount."""
+        """Return the pairs' weights, reduced for the corners that `rotation` shows to be attached.
+
+        With parallax, some corners are static by chance. So only a rotation above `threshold`, in
+        units of `NOISE`, reduces any weight.
+        """
         weights = self._cell_weights(pairs.cells)
         if rotation_angle(rotation) < threshold * self._noise:
             return weights
         return downweight_attached(pairs, weights, rotation, self._noise)
 
     def _update_attached(self, pairs: RayPairs, rotation: Array) -> None:
-        """Where the turn should have moved a corner, see whether it moved."""
+        """Update each cell's score by whether its corner moved as `rotation` predicts."""
         expected = np.linalg.norm(pairs.before @ rotation - pairs.before, axis=1)
         is_attached = residuals(pairs, IDENTITY) < residuals(pairs, rotation) / 2
-        # A small error in the turn must teach nothing, however long it lasts.
+        # A small error in the rotation must not change the scores, however long it lasts.
         rate = LEARNING_RATE * np.minimum(expected / (SIGNIFICANT_SHIFT * self._noise), 1) ** 4
         self._attached[pairs.cells] += rate * (is_attached - self._attached[pairs.cells])
 
     def _match_keyframe(self, current: FeatureFrame, has_stepped: bool) -> TrackerResult:
+        """Match `current` against the keyframe, and make it the new keyframe if one is needed."""
         pairs = self._keyframe.track_into(current, self._since_keyframe)
         rotation = self._rotation_from_keyframe(pairs, self._since_keyframe)
         if rotation is None and not has_stepped:
             return TrackerResult(self._chained, None, self._age, is_lost=True)
-        was_lost, self._is_lost, self._frames_since_match = self._is_lost, False, 0
+        was_lost = self._is_lost
+        self._is_lost = False
+        self._frames_since_match = 0
         if rotation is not None:
             self._since_keyframe = rotation
         keyframe_based = nearest_rotation(self.orientation)
-        if was_lost:  # the chain has missed what happened meanwhile
+        if was_lost:  # the chained steps lack the rotation during the loss
             self._chained = nearest_rotation(self._drift.T @ keyframe_based)
         self._drift = keyframe_based @ self._chained.T
         if rotation is None or self._needs_new_keyframe(pairs, rotation):
             self._age += 1 + float(rotation_angle(self._since_keyframe)) / ROTATION_PER_AGE
-            self._keyframe, self._keyframe_rotation, self._since_keyframe = (
-                current,
-                keyframe_based,
-                IDENTITY,
-            )
+            self._keyframe = current
+            self._keyframe_rotation = keyframe_based
+            self._since_keyframe = IDENTITY
         return TrackerResult(
             self._chained, keyframe_based, self._age, starts_shot=was_lost and rotation is None
         )
 
     def _rotation_from_keyframe(self, pairs: RayPairs, expected: Array) -> Array | None:
+        """Fit the rotation since the keyframe, or return None if too few pairs are inliers."""
         start = self._initial_rotation(pairs) if self._is_lost else expected
         if start is None or len(pairs.cells) < MIN_PAIRS:
             return None
-        # As travel wears a key frame, what rides along may be most of what is still found.
+        # After much translation, most of the corners that are still found may be attached ones.
         weights = self._weights_given(pairs, start, CLEAR_KEYFRAME_ROTATION)
         fit = fit_egomotion(pairs, weights, start, self._noise)
-        # Travel explains many a chance match, so after a loss the turn alone must explain them.
-        errors = residuals(pairs, fit.rotation) if self._is_lost else fit.errors * 3
+        # Translation can explain many false matches, so after a loss only rotation is allowed.
+        errors = (
+            residuals(pairs, fit.rotation) if self._is_lost else fit.errors * EPIPOLAR_ERROR_FACTOR
+        )
         return fit.rotation if _has_enough_inliers(pairs, weights, errors / self._noise) else None
 
     def _needs_new_keyframe(self, pairs: RayPairs, rotation: Array) -> bool:
+        """Return whether the keyframe has lost too many corners, or shows too much parallax."""
         weights = self._cell_weights(pairs.cells)
-        is_moved = (
-            residuals(pairs, rotation) * self._views.pixels_per_radian > KEYFRAME_MAX_PARALLAX
-        )
-        return bool(
-            len(weights) < KEYFRAME_MIN_FRACTION * pairs.corner_count
-            or weights @ is_moved > weights.sum() / 2
-        )
+        parallax = residuals(pairs, rotation) * self._views.pixels_per_radian
+        has_few_corners = len(weights) < KEYFRAME_MIN_FRACTION * pairs.corner_count
+        has_parallax = weights @ (parallax > KEYFRAME_MAX_PARALLAX) > weights.sum() / 2
+        return bool(has_few_corners or has_parallax)
 
 
 def _has_enough_inliers(pairs: RayPairs, weights: Array, errors: Array) -> bool:
-    """Whether enough of the corners that show the world agree. `errors` are in `NOISE`."""
+    """Return whether enough corners of the scene are inliers, given errors in units of `NOISE`."""
     attached = len(weights) - weights.sum()
     min_inliers = max(MIN_PAIRS, MIN_INLIER_FRACTION * (pairs.corner_count - attached))
     return bool(weights[errors < INLIER_THRESHOLD].sum() >= min_inliers)

@@ -1,7 +1,7 @@
-"""What a camera sees, redrawn small and undistorted, so that every layout is measured alike.
+"""Redraws what a camera sees as small undistorted views, so that all layouts are measured alike.
 
-An atlas is a column of stereographic charts: one for a single lens, six for a whole sphere.
-They keep angles, so a corner looks the same wherever it goes.
+The views are stereographic and stacked in one column: one view for a single lens, and six for a
+whole sphere. That projection preserves angles, so a corner looks the same wherever it moves.
 """
 
 import math
@@ -17,18 +17,23 @@ from fishstream.geometry.maps import RayMapper, is_seen
 from fishstream.geometry.space import Array, Plane, Rays, Size, rotation
 from fishstream.motion.rotations import IDENTITY, inverse, rotate
 
-CELL_SIZE = 20  # pixels; a chart is a whole number of cells each way
-CUBE_HALF_EXTENT = 2 * math.tan(math.radians(54) / 2)  # a cube's face, and room to move
-MAX_SINGLE_VIEW_ANGLE = math.radians(115)  # off its axis
-RIM = 9  # pixels beside the edge of what is seen, where a lens is dark and soft
-CLEARANCE = 5  # pixels from that edge, for a patch to lie wholly inside
-PROBE_RAYS = 20000  # rays that find out what a camera sees
-MAX_UPSCALE = 1.3  # a small picture is enlarged by up to this
-BLUR = 0.3  # in the atlas's pixels, against aliasing
+CELL_SIZE = 20  # pixels; the sides of a view are whole numbers of cells
+CUBE_HALF_EXTENT = 2 * math.tan(math.radians(54) / 2)  # a cube's face, with a margin for motion
+MAX_SINGLE_VIEW_ANGLE = math.radians(115)  # off the axis; a camera that sees more gets six views
+RIM = 9  # pixels next to the edge of the image, where a lens is dark and soft
+CLEARANCE = 5  # pixels from that edge, so that a tracked patch lies wholly inside
+PROBE_RAYS = 20000  # rays that are traced to measure what a camera sees
+MAX_UPSCALE = 1.3  # a small frame is enlarged by at most this factor
+BLUR = 0.3  # sigma against aliasing, in pixels of the views
 
 
 class TrackingViews:
-    """Its rays are upright: the camera's mount is taken out."""
+    """Maps between a camera's frames, a column of stereographic views, and upright rays.
+
+    An upright ray has the camera's pose applied already. `pixels` is the wanted area of all views
+    together. Three masks have the column's `shape`: `seen` marks what the camera covers, `clear`
+    where a tracked patch fits, and `usable` where features may be detected.
+    """
 
     def __init__(self, camera: Camera, frame_size: Size, pixels: int) -> None:
         if camera.layout == "stereo-fisheye":
@@ -36,7 +41,7 @@ class TrackingViews:
         self._camera = camera
         self._view_rotations, half_extent = _choose_views(camera, frame_size)
         source_resolution = camera.pixels_per_radian(frame_size)
-        # Pixels in a radian, at the middle of a chart.
+        # The resolution at the centre of a view.
         self.pixels_per_radian = min(
             math.sqrt(pixels / (4 * len(self._view_rotations) * half_extent.prod())),
             source_resolution * MAX_UPSCALE,
@@ -54,18 +59,19 @@ class TrackingViews:
         self._unrotated_maps = self._maps(IDENTITY)
         self.seen = is_seen(self._unrotated_maps[0])
         self.clear = self.interior(self.seen, CLEARANCE)
-        # Charts overlap. Each ray belongs to the chart whose middle is nearest.
+        # Views overlap. Each ray belongs to the view whose centre is nearest.
         nearest = np.argmax(rays @ self._view_rotations[:, :, 2].T, axis=-1)
         self.usable = (nearest == self.view_index(grid)) & self.interior(self.seen, RIM)
 
     def view_index(self, points: Array) -> Array:
+        """Return the index of the view that contains each pixel position."""
         return np.asarray(
             np.clip((points[..., 1] + 0.5) // self._view_size[1], 0, len(self._view_rotations) - 1),
             int,
         )
 
     def rays(self, points: Array) -> Array:
-        """Unit rays (..., 3) for positions (..., 2) in the atlas."""
+        """Unproject pixel positions (..., 2) to unit rays (..., 3)."""
         view = self.view_index(points)
         x = (points[..., 0] + (0.5 - self._view_size[0] / 2)) / self.pixels_per_radian
         y = (points[..., 1] + (0.5 - self._view_size[1] * (view + 0.5))) / self.pixels_per_radian
@@ -74,7 +80,7 @@ class TrackingViews:
         return rotate(self._view_rotations[view], rays)
 
     def points(self, rays: Array) -> Array:
-        """The inverse of `rays`, in the chart that each belongs to."""
+        """Project rays to pixel positions, each in the view that it belongs to."""
         view = np.argmax(rays @ self._view_rotations[:, :, 2].T, axis=-1)
         x, y, z = rotate(inverse(self._view_rotations[view]), rays).T
         scale = 2 * self.pixels_per_radian / np.maximum(1 + z, 1e-6)
@@ -82,23 +88,23 @@ class TrackingViews:
         return np.stack([middle_x + x * scale - 0.5, middle_y + y * scale - 0.5], axis=-1)
 
     def cells(self, points: Array) -> Array:
-        """The number of the cell that each position is in, or is nearest to."""
+        """Return the index of the grid cell that contains each position, or is nearest to it."""
         last = np.array(self.shape[::-1]) // CELL_SIZE - 1
         column, row = np.clip(points // CELL_SIZE, 0, last).astype(int).T
         return np.asarray(row * (self.shape[1] // CELL_SIZE) + column)
 
     def interior(self, seen: Array, margin: int) -> Array:
-        """Where all within `margin` pixels is seen, and in one chart."""
+        """Erode the mask `seen` by `margin` pixels, and also from the border of each view."""
         mask = seen.astype(np.uint8)
         mask[:: self._view_size[1]] = mask[-1] = mask[:, 0] = mask[:, -1] = 0
         return np.asarray(cv2.erode(mask, np.ones((2 * margin + 1,) * 2, np.uint8)) > 0)
 
     def downscale(self, frame: Frame) -> Array:
-        """The frame's brightness in 8 bits, at about the atlas's detail."""
+        """Return the frame's luma in 8 bits, at about the resolution of the views."""
         picture = frame.planes[0]
         remaining = self._plane.step[0]
         while remaining > 1:
-            # At a quarter, this reads only the middle of each block, which saves half the time.
+            # A factor of 4 reads only the centre of each block, which saves half the time.
             factor = 4 if remaining == self._plane.step[0] >= 4 else 2
             height, width = (max(side // factor, 1) for side in picture.shape[:2])
             picture = cv2.resize(picture[: factor * height, : factor * width], (width, height))
@@ -109,14 +115,15 @@ class TrackingViews:
         if picture.dtype.kind == "f":  # linear light
             picture, depth = 255 * np.sqrt(np.clip(np.nan_to_num(picture), 0, 1)), 8
         picture = cv2.GaussianBlur(picture, (0, 0), self._blur)
-        return (
-            picture
-            if picture.dtype == np.uint8
-            else cv2.convertScaleAbs(picture, alpha=2.0 ** (8 - depth))
-        )
+        if picture.dtype == np.uint8:
+            return picture
+        return cv2.convertScaleAbs(picture, alpha=2.0 ** (8 - depth))
 
     def draw(self, downscaled: Array, to_views: Array | None = None) -> tuple[Array, Array]:
-        """A shrunk frame, whose rays `to_views` takes to the atlas's, and where it is seen."""
+        """Warp a downscaled frame into the views, and return them with the mask of what is seen.
+
+        `to_views` is an optional rotation from the frame's rays to those of the views.
+        """
         maps = self._unrotated_maps if to_views is None else self._maps(to_views)
         picture = cv2.remap(downscaled, *maps, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
         return picture, self.seen if to_views is None else is_seen(maps[0])
@@ -128,7 +135,7 @@ class TrackingViews:
 
 
 def fibonacci_sphere(count: int) -> Array:
-    """Unit rays spread evenly over the sphere, from straight down to straight up."""
+    """Return unit rays spread evenly over the sphere, from straight down to straight up."""
     y = 1 - (2 * np.arange(count) + 1) / count
     around = np.arange(count) * math.pi * (3 - math.sqrt(5))
     radius = np.sqrt(1 - y * y)
@@ -136,7 +143,7 @@ def fibonacci_sphere(count: int) -> Array:
 
 
 def _choose_views(camera: Camera, frame_size: Size) -> tuple[Array, Array]:
-    """Where each chart looks, and how far they all reach in x and y."""
+    """Return the rotation of each view, and their common half width and half height."""
     lens_pose = camera.lenses[camera.eye or 0].pose if camera.lenses else IDENTITY
     rays = fibonacci_sphere(PROBE_RAYS)
     maps = RayMapper(camera, lens_pose, Plane(frame_size), "cut").trace(
@@ -144,7 +151,6 @@ def _choose_views(camera: Camera, frame_size: Size) -> tuple[Array, Array]:
     )
     seen = rays[is_seen(maps.x[0])]
     if not len(seen) or seen[:, 2].min() < math.cos(MAX_SINGLE_VIEW_ANGLE):
-        return np.array([rotation(*each) for each in FACE_DIRECTIONS.values()]), np.full(
-            2, CUBE_HALF_EXTENT
-        )
+        faces = np.array([rotation(*angles) for angles in FACE_DIRECTIONS.values()])
+        return faces, np.full(2, CUBE_HALF_EXTENT)
     return (camera.pose @ lens_pose)[None], np.abs(2 * seen[:, :2] / (1 + seen[:, 2:])).max(axis=0)

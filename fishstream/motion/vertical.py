@@ -1,9 +1,12 @@
-"""Which way is down, from the edges of one picture.
+"""Estimates which way is down from the edges of one picture.
 
-Built things have vanishing points straight down and on the horizon. In nature, trunks lean around
-the vertical, the horizon and the foreshortened ground lie across it, and the sky is brighter above.
-Each direction that might be down gets one score for how well the picture fits all that. Edges that
-point anywhere score 0.
+Most built scenes follow three perpendicular directions, of which one is vertical (a Manhattan
+world). Their vanishing points give the vertical even from floors and ceilings, where few edges are
+upright. In nature, trunks lean around the vertical, the horizon and the foreshortened ground lie
+across it, and the sky is brighter than the ground.
+
+Each candidate for down gets one score for how well the picture fits all of that. Randomly oriented
+edges score 0.
 """
 
 import math
@@ -19,52 +22,75 @@ from fishstream.motion.rotations import DOWN, angle_between, normalize, rotation
 from fishstream.motion.tracking_views import fibonacci_sphere
 from fishstream.system.compiling import compiled, kernel_helper
 
-# Past 45 degrees a room's walls would do as its floor, so more takes a clear landscape.
+# The search. Past 45 degrees a room's wall fits as well as its floor, so a greater tilt is
+# accepted only for a clear landscape.
 MAX_TILT = math.radians(46)
-CLEAR_LANDSCAPE = 10.0
-TILT_COST = 0.7  # in a corridor many tilts fit nearly alike, and the least is likeliest
-SEARCH_DIRECTIONS = fibonacci_sphere(4000)[
-    :2000
-]  # 3 degrees apart, over the lower half of the sphere
+CLEAR_LANDSCAPE = 10.0  # a score
+TILT_COST = 0.7  # in a corridor many tilts fit almost equally, and the smallest is the likeliest
+SEARCH_DIRECTIONS = fibonacci_sphere(4000)[:2000]  # 3 degrees apart, over the lower hemisphere
 CANDIDATES = 5
-MIN_SEPARATION = math.radians(10)  # candidates are at least this far from each other
-COARSE_TOLERANCE, FINE_TOLERANCE = (
-    math.radians(4),
-    math.radians(2),
-)  # how far the horizon's edges may be off
+MIN_SEPARATION = math.radians(10)  # between candidates
+# How far the horizon's edges may be off, in the search and in the refinement.
+COARSE_TOLERANCE = math.radians(4)
+FINE_TOLERANCE = math.radians(2)
 REFINEMENT_STEPS = np.radians([3, 1.5, 0.6, 0.2])
 NEIGHBOURS = np.array([(x, 0, z) for x in np.linspace(-1, 1, 5) for z in np.linspace(-1, 1, 5)])
 
-# What each kind of evidence counts for, and the squares of its tolerances.
-POINT_WEIGHT, UPRIGHT_WEIGHT = 4.0, 0.5
-MODERATE_STRENGTH = 4.5  # a vanishing point that is less above chance than this counts for little
-# The strengths that texture alone gives. Points on the horizon are the best of many tries.
+# The weight of each kind of evidence, and its squared tolerances.
+POINT_WEIGHT = 4.0
+UPRIGHT_WEIGHT = 0.5
+MODERATE_STRENGTH = 4.5  # a vanishing point that is less than this above chance counts for little
+# The strengths that texture alone gives. Those on the horizon are the best of many tries.
 CHANCE_STRENGTHS = np.array([4.0, 7.0, 7.0])
 LEANING_WEIGHT, GROUND_WEIGHT, HORIZON_WEIGHT = np.array([0.4, 0.5, 2], np.float32)
 LEANING_SPREAD, GROUND_SPREAD, GROUND_HEIGHT = np.array([0.04, 0.05, 0.09], np.float32)
-HORIZON_HEIGHT = np.float32(0.25)  # of the tolerance of its direction
+HORIZON_HEIGHT = np.float32(0.25)  # relative to the tolerance of its direction
 SKYLINE_WEIGHT = 0.006
 SKYLINE_HEIGHT, SKYLINE_SPREAD = np.radians([2, 6], dtype=np.float32)  # hills and trees raise it
 
-MIN_SCORE = 3.5  # a thicket scores up to 3, and then is 10 degrees off or more
-SCORE_PER_RADIAN = 4.0  # of tilt: a road's edges make weak uprights that lean far
-AMBIGUITY_RATIO = 0.92
+# The conditions for accepting the best candidate.
+MIN_SCORE = 3.5  # a thicket scores up to 3, with an error of 10 degrees or more
+SCORE_PER_RADIAN = 4.0  # of tilt, because a road's edges look like weak uprights that lean far
+AMBIGUITY_RATIO = 0.92  # no other candidate may reach this fraction of the best score
 
-# How far off an answer may be.
-MIN_UNCERTAINTY = math.radians(1)  # few lenses are known better
-MAX_UNCERTAINTY = math.radians(14)  # sloping ground and a skyline mislead by up to this
-UNCERTAINTY_SCALE = math.radians(22)  # divided by the strength of the lines that fix both axes
+# The uncertainty of the result.
+MIN_UNCERTAINTY = math.radians(1)  # few lenses are calibrated better
+MAX_UNCERTAINTY = math.radians(14)  # sloping ground and a skyline cause errors up to this
+UNCERTAINTY_SCALE = math.radians(22)  # is divided by the strength of the lines that fix both axes
 SHARP_HORIZON = 4.5  # from this score on, the horizon is a line and not a slope
 HORIZON_STRENGTH = 3.0  # for each point of score above that
 
+# The accumulator of vanishing points is an azimuthal equidistant map around straight down, at one
+# degree per pixel.
+TABLE_RADIUS = 102
+RING_RADIUS = math.radians(9)  # of the top-hat filter
+RING_POINTS = 24
+AZIMUTHS = np.radians(np.arange(0, 180, 1.5))
+HORIZON_DIRECTIONS = np.stack(
+    [np.sin(AZIMUTHS), np.zeros_like(AZIMUTHS), np.cos(AZIMUTHS)], axis=-1
+)
+LENS_ERROR = math.radians(2)  # by which even a long segment may miss its vanishing point
+END_ERROR = 0.5  # pixels by which the ends of a segment may be off
+MAX_VOTE_LENGTH = 60  # pixels; a longer segment gets no more weight
+CHANCE_VARIANCE = 5 / 16  # of the vote of a randomly oriented segment, divided by its tolerance
+MIN_SQUARED_SINE = np.float32(0.125)  # a segment's vote fades for points nearer to it than this
+
+# Single precision doubles the speed of the kernels.
+ONE, NEARLY_ONE = np.array([1, 1.001], np.float32)
+
 
 class VerticalEstimate(NamedTuple):
+    """Holds the direction of down in one picture, as an upright ray."""
+
     down: Array
-    uncertainty: float  # radians by which it may be off
+    uncertainty: float  # in radians
 
 
 def estimate_vertical(edges: SceneEdges, expected: Array = DOWN) -> VerticalEstimate | None:
-    """None if the picture has too little to go on."""
+    """Find down by a grid search and hill climbing, preferring directions near `expected`.
+
+    Return None if the evidence is weak or ambiguous.
+    """
     scene = _SceneScorer(edges)
     directions = SEARCH_DIRECTIONS @ rotation_between(DOWN, expected).T
     scores = _penalized_scores(
@@ -89,7 +115,7 @@ def estimate_vertical(edges: SceneEdges, expected: Array = DOWN) -> VerticalEsti
 
 
 class _Evidence(NamedTuple):
-    """What speaks for each of some directions."""
+    """Holds the score of each kind of evidence, for each of several candidates for down."""
 
     vertical_point: Array  # the strength of each vanishing point, above chance
     stronger_point: Array  # of two on the horizon
@@ -113,12 +139,16 @@ class _Evidence(NamedTuple):
 
     @property
     def confidence(self) -> Array:
-        """Without the stronger point, since any road gives one that leaves the roll open."""
+        """Return the score without the stronger horizontal vanishing point.
+
+        Any road gives one such point, and it does not determine the roll.
+        """
         points = _point_score(np.array([self.vertical_point, self.weaker_point]))
         return np.asarray(points + np.maximum(self.leaning, 0) + self.landscape)
 
     @property
     def uncertainty(self) -> Array:
+        """Return the likely error in radians, which falls as lines fix both axes of tilt."""
         # The top of a wall is as sharp as the horizon, but seldom has the sky above it.
         sharpness = np.maximum(self.horizon - SHARP_HORIZON, 0) * (self.skyline > 0)
         strength = self.vertical_point + self.weaker_point + HORIZON_STRENGTH * sharpness
@@ -130,14 +160,14 @@ class _Evidence(NamedTuple):
 
 
 def _point_score(strengths: Array) -> Array:
-    """One strong point fixes only one axis, so the logarithm prefers two fair ones."""
+    """Score vanishing points. One fixes only one axis, so the logarithm prefers two fair ones."""
     return np.asarray(POINT_WEIGHT * np.log1p((strengths / MODERATE_STRENGTH) ** 2).sum(axis=0))
 
 
 def _penalized_scores(
     evidence: _Evidence, down_vectors: Array, expected: Array, slack: float = 0
 ) -> Array:
-    """Scores, of which a greater tilt keeps less."""
+    """Return the scores with a penalty for tilt, or -inf where the tilt is implausible."""
     is_near = angle_between(down_vectors, expected) < MAX_TILT + slack
     is_landscape = evidence.landscape > np.maximum(CLEAR_LANDSCAPE, evidence.points)
     is_outdoors = is_landscape & (evidence.skyline > 0)
@@ -146,6 +176,8 @@ def _penalized_scores(
 
 
 class _SceneScorer:
+    """Scores candidates for down against the edges of one picture."""
+
     def __init__(self, edges: SceneEdges) -> None:
         weights = edges.weights / max(np.linalg.norm(edges.weights), 1)
         self._lines = np.array([*edges.rays.T, *edges.normals.T, weights], np.float32)
@@ -153,6 +185,7 @@ class _SceneScorer:
         self._points = _VanishingPoints(edges.segments)
 
     def evidence(self, down_vectors: Array, width: float) -> _Evidence:
+        """Score each direction. `width` is the tolerance of the horizon, in radians."""
         scores = np.empty((len(down_vectors), 4))
         single_precision = np.ascontiguousarray(down_vectors, np.float32)
         _score(self._lines, self._gradients, single_precision, np.float32(width**2), scores)
@@ -160,11 +193,11 @@ class _SceneScorer:
         return _Evidence(*points.T, *scores.T)
 
     def hill_climb(self, down: Array) -> Array:
-        """The direction near `down` that scores best."""
+        """Return the best direction near `down`, by local searches with shrinking steps."""
         for step in REFINEMENT_STEPS:
             around = normalize(DOWN + step * NEIGHBOURS) @ rotation_between(DOWN, down).T
             evidence = self.evidence(around, FINE_TOLERANCE)
-            # Uprights are truer than floors, so where there are some they decide the exact place.
+            # Upright lines are more accurate than floors, so they decide the exact direction.
             uprights = UPRIGHT_WEIGHT * self._points.votes(around) * evidence.vertical_point.any()
             down = around[np.argmax(evidence.score + uprights)]
         return down
@@ -172,7 +205,7 @@ class _SceneScorer:
 
 @kernel_helper
 def _lorentzian(square: np.float32, spread: np.float32) -> np.float32:
-    """Of the squared sine of an angle: highest at 0, and 0 on average over all angles."""
+    """Return a peak over an angle's squared sine, with its top at 0 and a mean of 0."""
     return spread / (spread + square) - np.sqrt(spread / (ONE + spread))  # type: ignore[no-any-return]
 
 
@@ -190,6 +223,7 @@ def _dot(down: tuple[float, float, float], table: Array, row: int, column: int) 
 def _sum_scores(
     lines: Array, gradients: Array, down_vectors: Array, spread: np.float32, scores: Array
 ) -> None:
+    """Write each direction's leaning, ground, horizon and skyline scores to its row of `scores`."""
     thickness = HORIZON_HEIGHT * spread
     for index in range(len(down_vectors)):
         down = down_vectors[index, 0], down_vectors[index, 1], down_vectors[index, 2]
@@ -216,33 +250,11 @@ def _sum_scores(
 _score = compiled(_sum_scores, error_model="numpy", fastmath=True)  # sums may go in any order
 
 
-# Vanishing points of a picture's line segments.
-#
-# Most built things follow three perpendicular directions, of which one is vertical. This is known as
-# a Manhattan world. It finds the vertical from floors and ceilings too, where few edges are upright.
-
-# The table of votes is an azimuthal equidistant map around straight down, at a degree a pixel.
-TABLE_RADIUS = 102
-RING_RADIUS = math.radians(9)
-RING_POINTS = 24
-AZIMUTHS = np.radians(np.arange(0, 180, 1.5))
-HORIZON_DIRECTIONS = np.stack(
-    [np.sin(AZIMUTHS), np.zeros_like(AZIMUTHS), np.cos(AZIMUTHS)], axis=-1
-)
-
-LENS_ERROR = math.radians(2)  # by which even a long segment may miss its vanishing point
-END_ERROR = 0.5  # pixels by which the ends of a segment may be off
-MAX_VOTE_LENGTH = 60  # pixels; a longer segment counts no more
-CHANCE_VARIANCE = 5 / 16  # of the vote of a segment that points anywhere, over its tolerance
-# Single precision doubles the kernel's speed.
-ONE, NEARLY_ONE = np.array([1, 1.001], np.float32)
-MIN_SQUARED_SINE = np.float32(
-    0.125
-)  # a squared sine; a segment says less of a point that is nearer to it
-
-
 class _VanishingPoints:
-    """How strongly the segments meet in each direction, in standard deviations above chance."""
+    """Accumulates the votes of line segments for vanishing points: a Hough transform on a sphere.
+
+    Votes are measured in standard deviations above chance.
+    """
 
     def __init__(self, segments: LineSegments) -> None:
         tolerances = np.hypot(LENS_ERROR, END_ERROR / segments.lengths)
@@ -255,13 +267,14 @@ class _VanishingPoints:
         self._votes, self._table = votes, _without_ridges(votes)
 
     def votes(self, directions: Array) -> Array:
-        """Of single lines too. Its peaks are placed more exactly than those of `strengths`."""
+        """Return the raw votes, which count single lines too, but have more accurate peaks."""
         return np.asarray(_sample_table(self._votes, _table_positions(directions[None]))[0])
 
     def strengths(self, down_vectors: Array) -> Array:
-        """For each of `down_vectors`: the vertical point, then the best perpendicular horizontal pair.
+        """Return the strengths of three vanishing points for each candidate for down.
 
-        The stronger of the pair comes first.
+        The vertical point comes first. The best perpendicular pair on the horizon follows, with its
+        stronger point first.
         """
         frames = rotation_between(np.broadcast_to(DOWN, down_vectors.shape), down_vectors).astype(
             np.float32
@@ -276,7 +289,7 @@ class _VanishingPoints:
 
 
 def _without_ridges(votes: Array) -> Array:
-    """A morphological top-hat, which keeps only the places where different lines cross.
+    """Apply a morphological top-hat, which keeps only the places where different lines cross.
 
     One long line, such as the horizon or a seam, votes for every direction along itself.
     """
@@ -291,7 +304,7 @@ def _sample_table(table: Array, positions: Array, method: int = cv2.INTER_CUBIC)
 
 
 def _table_positions(directions: Array) -> Array:
-    """Columns and rows of the table. A direction and its opposite are one vanishing point."""
+    """Return the accumulator's columns and rows. Opposite directions are one vanishing point."""
     x, y, z = np.moveaxis(directions, -1, 0)
     across = np.maximum(np.sqrt(x * x + z * z), 1e-9)
     scale = np.copysign(np.degrees(np.arctan2(across, np.abs(y))) / across, y)
@@ -300,6 +313,7 @@ def _table_positions(directions: Array) -> Array:
 
 @cache
 def _table_directions() -> Array:
+    """Return the unit ray of each pixel of the accumulator."""
     steps = np.radians(np.arange(-TABLE_RADIUS, TABLE_RADIUS + 1))
     x, z = np.meshgrid(steps, steps)
     tilt = np.hypot(x, z)
@@ -309,7 +323,7 @@ def _table_directions() -> Array:
 
 @cache
 def _rings() -> list[Array]:
-    """For each point of a ring, its place around every direction of the table."""
+    """Return, for each point of a ring, its position around every pixel of the accumulator."""
     centres = _table_directions()
     x, y, z = np.moveaxis(centres, -1, 0)
     first = np.stack([1 - x * x / (1 + y), -x, -x * z / (1 + y)], axis=-1)
@@ -320,6 +334,7 @@ def _rings() -> list[Array]:
 
 
 def _sum_votes(segments: Array, directions: Array, votes: Array) -> None:
+    """Write the total vote of all segments for each direction to `votes`."""
     for index in range(len(directions)):
         x, y, z = directions[index, 0], directions[index, 1], directions[index, 2]
         total = np.float32(0)

@@ -93,14 +93,17 @@ def test_gravity_alone_is_trusted_where_the_scene_confirms_it(measure, caplog):
         lean(filmed.seen(measure(filmed, Sensors(gravity=wrong), StabilizationOptions(level=True))))
         < 1
     )
-    assert "the gravity in the clip could not be matched" in caplog.text
+    assert "the gravity data of the clip could not be matched" in caplog.text
 
 
 def test_data_from_another_clip_is_not_used(measure, caplog):
     filmed = Filmed(path, 20)
     seen = filmed.seen(measure(filmed, sensors_of(lambda time: shake(2.3 * time, 2)), LOCKED))
     assert degrees(seen[0].T @ seen).max() < 0.1
-    assert "could not be matched to its picture; the picture is used" in caplog.text
+    assert (
+        "could not be matched to its picture; motion is measured from the picture instead"
+        in caplog.text
+    )
 
 
 @pytest.mark.parametrize("scan", [1, -1, 0])
