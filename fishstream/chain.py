@@ -7,7 +7,8 @@ frames. A conversion chooses them with `jobs/time_map.py`, and a viewer takes th
 
 To add a filter, which changes the source's pixels before they are warped, write a function from
 a frame to a new frame and append it in `filters_for`. It must take every `PixelFormat`, and must
-not write into its input.
+not write into its input. Filters run before the seam is corrected, while vignetting is estimated
+from unfiltered frames. So a filter that reshapes the tones makes that correction less exact.
 
 To add a view controller, which steers the view over time, list it in `VIEW_CONTROLLERS`.
 """
@@ -29,7 +30,7 @@ ViewController = Callable[[Settings, float], Settings]
 # A file's motion is measured ahead of time. A live source is stabilized from past frames.
 Stabilizer = MotionCorrection | LiveStabilizer
 
-VIEW_CONTROLLERS: tuple[ViewController, ...] = (Settings.at,)  # which follows the keyframes
+VIEW_CONTROLLERS: tuple[ViewController, ...] = (Settings.at,)  # `at` follows the keyframes
 
 
 def filters_for(settings: Settings, stabilizer: Stabilizer | None) -> list[Filter]:

@@ -41,7 +41,7 @@ class InputOptions:
     rate: Fraction | None = None  # the frame rate of a sequence of stills
 
     @property
-    def is_one_picture(self) -> bool:
+    def excludes_second_lens(self) -> bool:
         """Whether the layout rules out that a second track or file is part of the picture."""
         return self.layout in ("fisheye", "equirect", "half-equirect", "perspective")
 

@@ -20,7 +20,7 @@ class PixelFormat:
 
     is_yuv: bool = False
     channels: int = 3
-    depth: int = 8
+    depth: int = 8  # 8 is uint8, 9 to 16 is uint16, and 32 is float32 with white at 1
     full_range: bool = True
     chroma_step: Size = (1, 1)
     chroma_offset: Pair = (0.0, 0.0)  # see Plane.offset

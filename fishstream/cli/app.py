@@ -72,7 +72,7 @@ def _wrapped(command: Callable[..., None]) -> Callable[..., None]:
     def run(**arguments: Any) -> None:
         try:
             command(**with_wildcards_expanded(arguments))
-        except KeyboardInterrupt as interruption:  # typer would swallow what it says was kept
+        except KeyboardInterrupt as interruption:  # Typer would drop the partial file's name
             say(f"stopped; {interruption}" if str(interruption) else "stopped")
             raise typer.Exit(SIGNAL_STATUS + _stop_signal) from None
 

@@ -119,7 +119,7 @@ def convert(
         raise UsageError("--colmap takes one input, and none of the flags for batches")
     is_to_folder = not (streams or config.encoding.colmap) and _is_to_folder(inputs, output, is_one)
     if formats and not is_to_folder:
-        raise UsageError(f"--format is for an output folder; the name {output} says its own")
+        raise UsageError(f"--format is for an output folder; {output} has its own extension")
     if not is_to_folder and not wants_batch:
         _convert_one(inputs[0], outputs, config)
         return

@@ -90,9 +90,8 @@ def plan_job(
     if config.encoding.colmap:
         settings = colmap_settings(settings, config, info.size)
     job = make_job(config, info, settings)
-    size = default_output_size(
-        settings, info, output
-    )  # pinned, since a source may change its own midway
+    # The output's size is fixed here, because the source's may change midway.
+    size = default_output_size(settings, info, output)
     sampler = choose_sampler(config.sampler, expected_frames(job))
     settings = replace(settings, size=size, sampler=sampler, source_kind=info.kind)
     interp = choose_interpolation(settings, info.size, info.format)
@@ -130,9 +129,9 @@ def convert_source(
             else:
                 check_target(name, source, config.overwrite)
             check_encoding(config.encoding, Path(name).suffix)
-        longest = min(names, key=lambda name: is_one_picture(Path(name)))
+        main_output = min(names, key=lambda name: is_one_picture(Path(name)))
         job = with_motion_correction(
-            source, plan_job(source, config, output=Path(longest)), longest, measuring
+            source, plan_job(source, config, output=Path(main_output)), main_output, measuring
         )
         return Converter().run(source, job, open_sinks(names, job), progress)
 

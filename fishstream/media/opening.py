@@ -79,11 +79,11 @@ def is_file_name(name: Name) -> bool:
 def open_file(path: Path, options: InputOptions | None = None) -> Source:
     """Open one recording with all its lenses, which may be in two tracks or in two files.
 
-    If `options.is_one_picture`, this reads the first track of `path` and seeks no second lens.
+    If `options.excludes_second_lens`, this reads the first track of `path` and seeks no second lens.
     """
     options = options or InputOptions()
     first = _open_one_file(path, options)
-    track_count = min(first.tags.same_size_tracks, 1 if options.is_one_picture else 2)
+    track_count = min(first.tags.same_size_tracks, 1 if options.excludes_second_lens else 2)
     first.tags.warn_of_unread_tracks(first.info.name, track_count)
     if track_count == 2:
         if options.back is not None:
@@ -125,11 +125,11 @@ def _find_other_lens(source: FileSource, options: InputOptions) -> Source:
     """Pair a square picture with the other lens's file, if its name points to one that exists."""
     path = source.info.files[0]
     lens_file = filenames.lens_file_of(path)
-    if lens_file and lens_file.partner.is_file() and not options.is_one_picture:
+    if lens_file and lens_file.partner.is_file() and not options.excludes_second_lens:
         partner = _open_one_file(lens_file.partner, options)
         return _pair_lenses(partner, source) if lens_file.is_back else _pair_lenses(source, partner)
     calibration = camera_profiles.read_calibration(source.info)
-    if not options.is_one_picture and (lens_file or (calibration and calibration.lenses)):
+    if not options.excludes_second_lens and (lens_file or (calibration and calibration.lenses)):
         other = (
             f"{lens_file.partner.name} is missing" if lens_file else "the other has its own file"
         )

@@ -2,11 +2,14 @@
 
 To add an option:
 
-1. Add a row to one of the groups below. Its annotation is the type of the library's keyword.
+1. Add a row to one of the groups below. Its annotation is the type of the library's keyword, and
+   its group decides which commands get the flag.
 2. Add a field of the same name to the dataclass whose user needs it. An option that decides the
    picture has a `profile_key` and a field in `Settings`. Any other has a field in one of the
    classes of `config.py`. The value then arrives there, from a flag, a keyword or a profile.
 3. Run `scripts/manual.py`, which rewrites the manual's list of flags.
+
+docs/contributing.md has the remaining steps, which are in the manual and the tests.
 """
 
 import os

@@ -142,7 +142,7 @@ class _DiskReservation:
             raise _ReservationError(error.errno, error.strerror) from None
 
     def release(self) -> None:
-        """Cut off the trailing zeros. Any of the muxer's own return when it writes past them."""
+        """Cut off the trailing zeros. The muxer restores its own when it writes beyond them."""
         if self._file.closed:
             return
         with self._file as file:
