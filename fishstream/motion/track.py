@@ -77,8 +77,8 @@ def smooth_track(track: OrientationTrack, sigma: float) -> Array:
     quaternions = to_quaternions(np.concatenate([before, rotations, after]))
     for _ in range(GAUSSIAN_PASSES):
         quaternions = normalize(_gaussian(quaternions, width / np.sqrt(GAUSSIAN_PASSES)))
-    interior = quaternions[len(before) : len(before) + len(times)]
-    return from_quaternions(Series(times, interior).at(track.times))
+    inner = quaternions[len(before) : len(before) + len(times)]
+    return from_quaternions(Series(times, inner).at(track.times))
 
 
 def gaussian_average(series: Series, sigma: float) -> Series:

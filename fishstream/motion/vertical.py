@@ -39,7 +39,7 @@ NEIGHBOURS = np.array([(x, 0, z) for x in np.linspace(-1, 1, 5) for z in np.lins
 # The weight of each kind of evidence, and its squared tolerances.
 POINT_WEIGHT = 4.0
 UPRIGHT_WEIGHT = 0.5
-MODERATE_STRENGTH = 4.5  # a vanishing point that is less than this above chance counts for little
+MODERATE_STRENGTH = 4.5  # a vanishing point that exceeds chance by less counts for little
 # The strengths that texture alone gives. Those on the horizon are the best of many tries.
 CHANCE_STRENGTHS = np.array([4.0, 7.0, 7.0])
 LEANING_WEIGHT, GROUND_WEIGHT, HORIZON_WEIGHT = np.array([0.4, 0.5, 2], np.float32)
@@ -106,9 +106,8 @@ def estimate_vertical(edges: SceneEdges, expected: Array = DOWN) -> VerticalEsti
     scores = _penalized_scores(evidence, down_vectors, expected)
     best = np.argmax(scores)
     min_confidence = MIN_SCORE + SCORE_PER_RADIAN * angle_between(down_vectors[best], expected)
-    is_rival = (angle_between(down_vectors, down_vectors[best]) > MIN_SEPARATION) & (
-        scores > AMBIGUITY_RATIO * scores[best]
-    )
+    is_distinct = angle_between(down_vectors, down_vectors[best]) > MIN_SEPARATION
+    is_rival = is_distinct & (scores > AMBIGUITY_RATIO * scores[best])
     if scores[best] < 0 or evidence.confidence[best] < min_confidence or is_rival.any():
         return None
     return VerticalEstimate(down_vectors[best], float(evidence.uncertainty[best]))
@@ -152,11 +151,8 @@ class _Evidence(NamedTuple):
         # The top of a wall is as sharp as the horizon, but seldom has the sky above it.
         sharpness = np.maximum(self.horizon - SHARP_HORIZON, 0) * (self.skyline > 0)
         strength = self.vertical_point + self.weaker_point + HORIZON_STRENGTH * sharpness
-        return np.asarray(
-            MIN_UNCERTAINTY
-            + UNCERTAINTY_SCALE
-            / (strength + UNCERTAINTY_SCALE / (MAX_UNCERTAINTY - MIN_UNCERTAINTY))
-        )
+        base_strength = UNCERTAINTY_SCALE / (MAX_UNCERTAINTY - MIN_UNCERTAINTY)
+        return np.asarray(MIN_UNCERTAINTY + UNCERTAINTY_SCALE / (strength + base_strength))
 
 
 def _point_score(strengths: Array) -> Array:
@@ -276,12 +272,9 @@ class _VanishingPoints:
         The vertical point comes first. The best perpendicular pair on the horizon follows, with its
         stronger point first.
         """
-        frames = rotation_between(np.broadcast_to(DOWN, down_vectors.shape), down_vectors).astype(
-            np.float32
-        )
-        directions = np.vstack([DOWN, HORIZON_DIRECTIONS]).astype(np.float32) @ frames.swapaxes(
-            1, 2
-        )
+        tilts = rotation_between(np.broadcast_to(DOWN, down_vectors.shape), down_vectors)
+        level_directions = np.vstack([DOWN, HORIZON_DIRECTIONS]).astype(np.float32)
+        directions = level_directions @ tilts.astype(np.float32).swapaxes(1, 2)
         found = np.maximum(_sample_table(self._table, _table_positions(directions)), 0)
         pairs = found[:, 1:].reshape(len(down_vectors), 2, -1)
         best = pairs[np.arange(len(down_vectors)), :, np.sqrt(pairs).sum(axis=1).argmax(axis=1)]

@@ -47,7 +47,7 @@ def test_a_locked_and_level_view_shows_the_upright_street(cli, clip):
     assert min(psnr(frame, view(turned())) for frame in frames_of("out.mkv")) > ALIKE
 
 
-def test_keyframes_steer_in_the_steady_world(cli, clip, tmp_path):
+def test_keyframes_steer_in_the_stabilized_world(cli, clip, tmp_path):
     keyframes = "[[keyframe]]\ntime = 0\nyaw = 0\n[[keyframe]]\ntime = 0.4\nyaw = 50\n"
     (tmp_path / "flight.toml").write_text(f"version = 1\nlock_direction = true\n{keyframes}")
     cli("convert", clip, "-o", "out.mkv", *GLOBE, *FLAT, "--profile", "flight.toml")
@@ -73,7 +73,7 @@ def test_a_still_with_nothing_to_go_on_is_left_alone(cli, tmp_path):
     assert np.array_equal(read("level.png"), read("plain.png"))
 
 
-def test_the_dewarper_steadies_from_past_frames(filmed):
+def test_the_dewarper_stabilizes_from_past_frames(filmed):
     options = {"layout": "equirect", "to": "perspective", "size": (320, 180)}
     dewarp = fishstream.Dewarper(**options, lock_direction=True)
     for index, picture in enumerate(filmed.pictures):

@@ -49,6 +49,15 @@ def test_real_panoramas(footage, scene, most):
     assert np.median(left) < most
 
 
+def test_a_generated_path_does_not_tilt_a_level_camera():
+    rays = rays_of("equirect", (512, 256))
+    x, y = rays[..., 0], rays[..., 1]
+    is_path = np.abs(x) < 0.6 * y
+    field = np.where(is_path, 170, 110) + np.random.default_rng(0).normal(0, 20, x.shape)
+    globe = cv2.GaussianBlur(field, (0, 0), 1).astype(np.uint8)
+    assert tilt_left(Filmed(lambda _: turned(), 1, "fisheye", globe=globe)) < 1
+
+
 def test_the_edges_of_a_path_are_not_taken_for_uprights(cli, footage):
     level_shot = footage / "dual" / "gopro_fusion_photo_path_back.jpg"
     options = ["--from", "fisheye", "--size", "64x36", "--level"]

@@ -33,10 +33,10 @@ NOISE = np.radians(0.1)
 TIMES = np.arange(12 * RATE) / RATE
 
 
-def corners(turn, travel, riders):
+def corners(turn, travel, attached):
     """Of things 3 to 10 metres away, above the horizon and mostly on one side, and of a mount."""
     random = np.random.default_rng(0)
-    rays = normalize(random.normal(size=(300 + riders, 3)) - [0.5, 1, 0])
+    rays = normalize(random.normal(size=(300 + attached, 3)) - [0.5, 1, 0])
     after = normalize(rays * random.uniform(3, 10, (len(rays), 1)) - travel) @ turn
     rays[300:] *= -1
     after[300:] = rays[300:]
@@ -45,9 +45,9 @@ def corners(turn, travel, riders):
 
 
 @pytest.mark.parametrize("turn", [turned(), turned(0.6, 0, 0.4)], ids=["straight", "bend"])
-@pytest.mark.parametrize("riders", [0, 400])
-def test_the_turn_is_told_from_travel_and_from_a_mount(turn, riders):
-    pairs = corners(turn, [0, 0, 0.2], riders)
+@pytest.mark.parametrize("attached", [0, 400])
+def test_rotation_is_separated_from_translation_and_from_a_mount(turn, attached):
+    pairs = corners(turn, [0, 0, 0.2], attached)
     found = fit_egomotion(pairs, np.ones(pairs.corner_count), turned(0, -1.5), NOISE)
     assert degrees(turn.T @ found.rotation) < 0.05
 
@@ -75,16 +75,17 @@ def test_a_camera_that_swings_with_its_owner_in_view_is_levelled():
     assert lean(swing.corrected_live(LEVEL)).max() < 2
 
 
-def lean_left(actual, drift, looks, doubt=1.5):
+def lean_left(actual, drift, looks, uncertainty=1.5):
     """Of a camera whose track drifts, and whose scene shows the true down at the times `looks`."""
     turns = np.array([actual(time) for time in TIMES])
     track = OrientationTrack(TIMES, np.array([drift(time) for time in TIMES]) @ turns)
-    votes = [
-        DownObservation(time, 3 * time, drift(time) @ DOWN, np.radians(doubt)) for time in looks
+    observations = [
+        DownObservation(time, 3 * time, drift(time) @ DOWN, np.radians(uncertainty))
+        for time in looks
     ]
-    found = level_shot(votes, track, 3 * TIMES)
-    downs = rotate(turns @ track.turns.swapaxes(1, 2), found.down_vectors)
-    return np.degrees(angle_between(downs, DOWN)), found.is_distrusted
+    found = level_shot(observations, track, 3 * TIMES)
+    down_vectors = rotate(turns @ track.rotations.swapaxes(1, 2), found.down_vectors)
+    return np.degrees(angle_between(down_vectors, DOWN)), found.is_distrusted
 
 
 @pytest.mark.parametrize("looks", [[0, 2, 4, 6], [0, 2, 4, 6, 8, 10, 11.9]], ids=["unseen", "seen"])
@@ -93,7 +94,7 @@ def test_a_track_that_runs_away_does_not_tilt_a_level_camera(looks):
     assert left.max() < 1
 
 
-def test_a_tilt_that_no_look_confirms_is_distrusted():
+def test_a_tilt_that_no_observation_confirms_is_distrusted():
     _, is_distrusted = lean_left(lambda _: turned(), lambda time: turned(0, 9 * time), [0])
     assert is_distrusted[RATE:].all()
 
@@ -106,21 +107,21 @@ def test_a_slow_drift_is_pulled_back():
     assert not is_distrusted.any()
 
 
-def test_a_locked_view_learns_of_its_drift_beyond_the_doubt():
-    votes = [
+def test_a_locked_view_learns_of_its_drift_beyond_the_uncertainty():
+    observations = [
         DownObservation(time, 10 * time, turned(0, time) @ DOWN, np.radians(1))
         for time in range(13)
     ]
-    first, downs = tilt_drift(votes, TIMES)
-    drift = np.degrees(angle_between(downs, first))
+    first, down_vectors = tilt_drift(observations, TIMES)
+    drift = np.degrees(angle_between(down_vectors, first))
     assert drift[0] < 0.2
     assert 8 < drift[-1] < 12
 
 
-def test_a_doubtful_sighting_needs_a_second_one():
-    doubtful = DownObservation(0, 0, turned(0, 20) @ DOWN, np.radians(14))
-    assert not is_confirmed(doubtful, [None, doubtful._replace(down=DOWN)])
-    assert is_confirmed(doubtful, [None, doubtful])
+def test_an_uncertain_observation_needs_a_second_one():
+    uncertain = DownObservation(0, 0, turned(0, 20) @ DOWN, np.radians(14))
+    assert not is_confirmed(uncertain, [None, uncertain._replace(down=DOWN)])
+    assert is_confirmed(uncertain, [None, uncertain])
 
 
 def test_sloping_ground_does_not_tilt_a_level_still():
@@ -157,7 +158,7 @@ def test_an_upside_down_panorama_is_turned_over_unless_it_is_rolled(cli, tmp_pat
 
 @pytest.mark.parametrize("projection", ["perspective", "stereographic", "fisheye"])
 @pytest.mark.parametrize("fill", [1, 1.5], ids=["circle", "filled frame"])
-def test_a_view_that_fits_is_steadied_and_shows_no_black(projection, fill):
+def test_a_view_that_fits_is_stabilized_and_shows_no_black(projection, fill):
     size, output = (320, 240), (96, 54)
     [lens] = default_lenses("fisheye", size)
     camera = Camera(lenses=(replace(lens, fov=170, radius=tuple(np.multiply(lens.radius, fill))),))
@@ -168,8 +169,10 @@ def test_a_view_that_fits_is_steadied_and_shows_no_black(projection, fill):
     times = TIMES[:RATE]
     turns = np.array([turned(0, 20 * time, 9 * time) @ shake(time) for time in times])
     readout_rotations = np.radians(READOUT_PHASES[:, None] * [3, 0, 0]) * np.ones((RATE, 1, 1))
-    downs = np.broadcast_to(DOWN, (RATE, 3))
-    wanted = MotionCorrection.of(OrientationTrack(times, turns), settings.stabilization, downs)
+    down_vectors = np.broadcast_to(DOWN, (RATE, 3))
+    wanted = MotionCorrection.of(
+        OrientationTrack(times, turns), settings.stabilization, down_vectors
+    )
     held = replace(wanted, readout_rotations=readout_rotations).limited_to_coverage(settings, size)
 
     def seen(turn):

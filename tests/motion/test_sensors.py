@@ -18,6 +18,7 @@ from fishstream.media.telemetry.samples import Telemetry
 from fishstream.motion.analysis import MotionAnalysis
 from fishstream.motion.gyro_sync import synchronize
 from fishstream.motion.sensors import Sensors, Series
+from fishstream.motion.track import OrientationTrack
 from fishstream.settings import StabilizationOptions
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -125,6 +126,20 @@ def test_a_rolling_shutter_is_corrected_whichever_way_it_runs(measure, scan):
         assert psnr(unrolled.planes[0], wanted, mask=is_inside) > 36
         assert (unrolled is frame) == (scan == 0)
     assert not scan or psnr(filmed.pictures[0], plain.pictures[0], mask=is_inside) < 30
+
+
+@pytest.mark.parametrize(("axes", "delay"), [(np.eye(3), 0), (TO_SENSOR, 0.1)])
+def test_an_orientation_log_is_matched_in_any_axes_and_at_any_delay(axes, delay):
+    log_times, frame_times = np.arange(-0.2, 1.2, 0.005), np.arange(30) / 30
+    logged = Rotation.from_matrix([axes @ path(time) @ axes.T for time in log_times])
+    sensors = Sensors(orientation=Series(log_times + delay, logged.as_quat()))
+    optical = OrientationTrack(frame_times, np.array([path(time) for time in frame_times]))
+    sync = synchronize(sensors, optical, np.eye(3))
+    assert sync.is_good
+    assert np.array_equal(np.rint(sync.axes), axes.T)
+    assert sync.delays.values == pytest.approx(delay, abs=0.002)
+    steps = sync.track(optical, frame_times, np.eye(3)).steps(frame_times)
+    assert np.degrees(np.abs(steps - optical.steps(frame_times))).max() < 0.04
 
 
 def test_real_camm_data_is_matched_in_any_axes_and_at_any_delay(footage):

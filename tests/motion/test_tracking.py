@@ -32,13 +32,13 @@ def steps(seen):
     return degrees(seen[:-1].swapaxes(1, 2) @ seen[1:])
 
 
-def steadily(filmed, options=LOCKED):
+def stabilized(filmed, options=LOCKED):
     return filmed.seen(measure(filmed, filmed.camera, options))
 
 
 @pytest.mark.parametrize("layout", ["fisheye", "cubemap", "perspective"])
 def test_every_layout_is_followed(layout):
-    assert wander(steadily(Filmed(shake, 10, layout))) < 0.1
+    assert wander(stabilized(Filmed(shake, 10, layout))) < 0.1
 
 
 def test_a_rig_that_swings_with_a_shape_fixed_to_it():
@@ -53,7 +53,7 @@ def test_a_rig_that_swings_with_a_shape_fixed_to_it():
         return np.where(is_shape, shape, picture // 2).astype(np.uint8)
 
     filmed = Filmed(swing, RATE + 1, "dual-fisheye", mounted)
-    seen = steadily(filmed, StabilizationOptions(lock_direction=True, level=True))
+    seen = stabilized(filmed, StabilizationOptions(lock_direction=True, level=True))
     assert wander(seen) < 0.5
     assert lean(seen).max() < 2
 
@@ -66,7 +66,7 @@ def test_a_tripod_stays_still_while_something_passes():
         return cv2.add(picture, random.integers(0, 8, picture.shape, np.uint8))
 
     filmed = Filmed(lambda _: turned(), 20, retouch=passing)
-    assert degrees(steadily(filmed, StabilizationOptions(stabilize=True))).max() < 0.02
+    assert degrees(stabilized(filmed, StabilizationOptions(stabilize=True))).max() < 0.02
 
 
 def test_travel_is_not_rotation():
@@ -76,7 +76,7 @@ def test_travel_is_not_rotation():
     def beside_a_wall(_, index):
         return room.picture(np.array([1.0, 0, -0.6 + index / 25]), turned())
 
-    seen = steadily(Filmed(lambda _: turned(), 25, "dual-fisheye", beside_a_wall))
+    seen = stabilized(Filmed(lambda _: turned(), 25, "dual-fisheye", beside_a_wall))
     assert wander(seen) < 1
 
 
@@ -106,7 +106,7 @@ def test_a_pan_is_followed_without_lag():
     assert np.ptp(steps(seen)) < 0.05
 
 
-def test_a_flat_view_gives_way_before_it_shows_black():
+def test_a_flat_view_is_stabilized_less_before_it_shows_black():
     filmed = Filmed(lambda time: turned(120 * time) @ shake(time), 20, "fisheye")
     size = filmed.info.size
     settings = Settings(filmed.camera, (View(fov=110),), (32, 18), stabilization=LOCKED)
@@ -124,7 +124,7 @@ def test_a_flat_view_gives_way_before_it_shows_black():
     assert not any(shows_black(live.rotation(frame, settings)) for frame in filmed.frames())
 
 
-def test_live_steadying_removes_most_shake():
+def test_live_stabilization_removes_most_shake():
     filmed = Filmed(shake, 20)
     settings = Settings(
         filmed.camera, (View(),), stabilization=StabilizationOptions(stabilize=True)
