@@ -81,7 +81,7 @@ class StabilizationWorker:
             return
         numbered, settings = newest
         try:
-            rotation = stabilizer.turn(numbered.frame, settings)
+            rotation = stabilizer.rotation(numbered.frame, settings)
             if stabilizer is self._stabilizer:  # otherwise `reset` was called meanwhile
                 self._on_stabilized(numbered._replace(rotation=tuple(rotation.ravel().tolist())))
         except Exception as error:
