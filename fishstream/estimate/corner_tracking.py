@@ -102,8 +102,8 @@ class CornerTracker:
         elapsed = time - self._time
         if self._is_starting:  # its speed is not known yet
             return elapsed > 0
-        angle = float(elapsed * np.linalg.norm(self._velocity))
-        return elapsed > MAX_SKIP_SECONDS or bool(angle > MIN_STEP)
+        speed = float(np.linalg.norm(self._velocity))
+        return elapsed > MAX_SKIP_SECONDS or elapsed * speed > MIN_STEP
 
     def add(self, grey: Array, time: float) -> None:
         """Track the corners into a grey frame, and start a keyframe or a shot if one is due."""

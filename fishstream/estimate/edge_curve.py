@@ -33,10 +33,11 @@ MAX_BEND = 0.03  # over the square of the length; no lens bends a straight edge 
 MIN_EDGES, MAX_EDGES = 30, 600
 
 VANISHING_POINTS = 3
-RANSAC_TRIALS = 400
+RANSAC_TRIALS = 600
 SEED = 0
 SEARCH_TOLERANCE = np.radians(1.5)
 MIN_SUPPORT = 0.05  # the fraction of the edges' weight that a vanishing point needs
+THIRD_POINT_FRACTION = 0.5  # of that, for a point that is orthogonal to two others
 MIN_POINT_DISTANCE = 0.25  # a sine; a nearer edge points at it whatever its direction
 ORTHOGONAL_COSINE = 0.13  # directions with a smaller cosine count as orthogonal
 RIGHT_ANGLE_ERROR = np.radians(0.5)
@@ -248,10 +249,19 @@ def _vanishing_points(moments: Array, weights: Array) -> Array:
     trials = _unit(np.cross(*_normals(moments)[pairs[:, pairs[0] != pairs[1]]]))
     support = np.exp(-0.5 * (_direction_errors(moments, trials) / SEARCH_TOLERANCE) ** 2)
     support *= _sines_to_points(moments, trials) > MIN_POINT_DISTANCE
-    # An edge that comes anywhere near a point is used up, or the point would be found twice.
     points: list[Array] = []
-    while len(points) < VANISHING_POINTS and (scores := support @ weights).max() > MIN_SUPPORT:
+    while len(points) < VANISHING_POINTS:
+        scores = support @ weights
+        if len(points) == 2 and abs(points[0] @ points[1]) < ORTHOGONAL_COSINE:
+            # A room's third direction is often the faintest, so orthogonal trials are preferred.
+            is_orthogonal = np.abs(trials @ np.transpose(points)).max(axis=1) < ORTHOGONAL_COSINE
+            third = scores * is_orthogonal
+            if third.max() > THIRD_POINT_FRACTION * MIN_SUPPORT:
+                scores = third / THIRD_POINT_FRACTION
+        if scores.max() < MIN_SUPPORT:
+            break
         points.append(trials[scores.argmax()])
+        # An edge that comes anywhere near a point is used up, or the point would be found twice.
         weights = weights * (1 - support[scores.argmax()] ** 0.25)
     return np.reshape(points, (-1, 3))
 

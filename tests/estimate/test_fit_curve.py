@@ -68,6 +68,7 @@ def test_the_overlap_alone_never_bends_the_lens():
     assert plan.estimation.pair.after > 0.9
 
 
+@pytest.mark.slow
 def test_a_crooked_room_does_not_bend_an_ideal_lens():
     rig = Rig()
     stretch = turned(30) @ np.diag([1, 1, 1.08])

@@ -41,6 +41,7 @@ def test_a_scene_without_edges_calibrates_a_camera_that_turns(cli, tmp_path, len
     assert misplacement(saved_camera(tmp_path / "lens.toml", rig), rig)[50] < 0.3
 
 
+@pytest.mark.slow
 def test_what_the_user_states_stays(cli, tmp_path):
     ONE_LENS.film(tmp_path / "in.mp4", worlds.panorama(landscape()), panning, 1.6, rate=10)
     assert "but the stated 180 is kept" in cli(*FIT, "--lens-fov", 180, "--center", "159,160").err
