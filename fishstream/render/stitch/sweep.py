@@ -16,7 +16,7 @@ from fishstream.render.stitch.path import path_probabilities
 
 # In rows of the belt. Near things shift one way, but the fit may have settled on a middle distance.
 SHIFTS = np.arange(-40, 11)
-LARGE_SHIFTS = (-8, -30)  # edges along the seam count fully at the first, and not at the second
+LARGE_SHIFTS = (-8, -24)  # edges along the seam count fully at the first, and not at the second
 COMPARED_ROWS = 24
 SECTOR_COLUMNS = 16
 CHANCE = 0.07  # noise alone scores this well, and must move nothing
@@ -24,7 +24,7 @@ CHANCE = 0.07  # noise alone scores this well, and must move nothing
 SHIFT_COST, CHANGE_COST = 0.001, 0.007
 # An edge that crosses the seam matches at every shift, and noise would choose among them. So each
 # shift also costs a share of the sector's mean score, and more in the direction that is rare.
-AMBIGUITY_COSTS = np.maximum(-0.004 * SHIFTS, 0.04 * SHIFTS)
+AMBIGUITY_COSTS = np.maximum(-0.002 * SHIFTS, 0.04 * SHIFTS)
 TEMPERATURE = 0.014  # paths whose costs differ by less than this are averaged
 SMOOTHING = 0.5  # sectors
 NOISE_VARIANCE = 2.0  # in levels of 255, squared
