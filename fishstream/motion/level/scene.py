@@ -32,7 +32,7 @@ NEIGHBOURS = np.array([(x, 0, z) for x in np.linspace(-1, 1, 5) for z in np.lins
 
 # What each kind of evidence counts for, and the squares of its tolerances.
 POINT, UPRIGHT = 4.0, 0.5
-FAIR_POINT = 4.5  # a vanishing point that is less above chance than this counts for little
+FAIR_POINT = 4.5  # a vanishing point that exceeds chance by less than this counts for little
 # The strengths that texture alone gives. Points on the horizon are the best of many tries.
 CHANCE = np.array([4.0, 7.0, 7.0])
 LEANING, GROUND, HORIZON = np.array([0.4, 0.5, 2], np.float32)
