@@ -79,7 +79,7 @@ def is_file_name(name: Name) -> bool:
 def open_file(path: Path, options: InputOptions | None = None) -> Source:
     """Open one recording with all its lenses, which may be in two tracks or in two files.
 
-    If `options.excludes_second_lens`, this reads the first track of `path` and seeks no second lens.
+    If `options.excludes_second_lens`, this reads only the first track of `path`.
     """
     options = options or InputOptions()
     first = _open_one_file(path, options)

@@ -58,7 +58,7 @@ SWEEP_WEIGHT = 0.1  # of the sweep's shift, against that of confirmed neighbours
 # lenses may have been fitted to a middle distance.
 DISPARITIES = np.arange(-40, 11)
 # Edges along the seam count fully at the first of these, and not at all at the second.
-LARGE_DISPARITIES = (-8, -30)
+LARGE_DISPARITIES = (-8, -24)
 COMPARED_ROWS = 24
 SECTOR_COLUMNS = 16
 CHANCE_SCORE = 0.07  # noise alone scores this well, and must move nothing
@@ -66,7 +66,7 @@ CHANCE_SCORE = 0.07  # noise alone scores this well, and must move nothing
 DISPARITY_COST, CHANGE_COST = 0.001, 0.007
 # An edge that crosses the seam matches at every shift, and noise would choose among them. So each
 # shift also costs a fraction of the sector's mean score, and more in the direction that is rare.
-AMBIGUITY_COSTS = np.maximum(-0.004 * DISPARITIES, 0.04 * DISPARITIES)
+AMBIGUITY_COSTS = np.maximum(-0.002 * DISPARITIES, 0.04 * DISPARITIES)
 TEMPERATURE = 0.014  # paths whose costs differ by less than this are averaged
 SECTOR_BLUR = 0.5  # sectors
 NOISE_VARIANCE = 2.0  # in levels of 255, squared
