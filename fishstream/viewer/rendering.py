@@ -114,12 +114,12 @@ def view_outline(pane: Pane, size: Size) -> list[Array]:
 
     `size` is the size at which the source is drawn.
     """
-    tracer = RayMapper(pane.camera, pane.view.rotation_to(pane.camera), Plane(size), "cut")
+    mapper = RayMapper(pane.camera, pane.view.rotation_to(pane.camera), Plane(size), "cut")
     sides = np.array([-OUTLINE_INSET]), np.array([OUTLINE_INSET])
     edges = [(OUTLINE_POINTS, side) for side in sides] + [(side, OUTLINE_POINTS) for side in sides]
     lines = []
     for x, y in edges:
-        maps = tracer.trace(pane.view.rays(x, y, pane.size, pane.camera))
+        maps = mapper.trace(pane.view.rays(x, y, pane.size, pane.camera))
         points = np.stack([maps.x.ravel(), maps.y.ravel()], axis=-1)
         steps = np.linalg.norm(np.diff(points, axis=0), axis=-1)
         lines += np.split(points, np.flatnonzero(steps > MAX_OUTLINE_STEP * size[0]) + 1)
