@@ -40,13 +40,13 @@ DOUBT = 0.0005  # draws the flow back to where it started, if the evidence is no
 MOST_STEP = 2.0  # pixels
 STRIDE = 1.5  # detail that only one lens has shortens every step
 # Parallax runs across the seam, so a shift along it is held this firmly to its neighbours' mean.
-ALONG_HOLD = 0.005
+ALONG_HOLD = 0.01
 RIM_LENGTH = 161  # longer than the fit's, as the edge of a near thing may run along the seam
 
 JUDGED_BLUR = 2.0  # cells; wider than the flow's own detail, so that a chance match stays weak
 # In each pair, the first value counts for nothing and the second counts fully.
-MATCHING = (0.4, 0.6)  # the correlation of slopes; unrelated things can be bent to reach 0.4
-AGREEING = (0.33, 0.13)  # the mean of `log_difference`
+MATCHING = (0.55, 0.75)  # the correlation of slopes; unrelated things can be bent to about 0.5
+AGREEING = (0.4, 0.2)  # the mean of `log_difference`
 TEXTURED = (0.05, 0.2)  # the power of detail in the plainer lens
 # Degrees from the seam. Further out one lens is shown nearly alone, and the other sees its barrel.
 BLENDED = (3.5, 1.5)

@@ -27,7 +27,7 @@ EVEN_DEGREES = 6.0  # along the seam
 # second, so that noise cannot switch it on and off.
 VISIBLE_DOUBLING = (0.035, 0.05)
 LEAST_SHIFT = 0.04  # degrees; less is not worth the softening
-SCATTER_WEIGHT = 3.0  # a shift is halved where its square is this many times its variance
+SCATTER_WEIGHT = 1.0  # a shift is halved where its square is this many times its variance
 
 
 class Flow(NamedTuple):

@@ -27,7 +27,7 @@ from benchmarks.common import Row
 from benchmarks.quality.exposure import TWO_LENSES
 from benchmarks.quality.sheets import Cell, footage, save_sheet
 from fishstream.frames import Frame
-from fishstream.jobs.plan import Planner
+from fishstream.jobs.convert import Order, plan_job
 from fishstream.media.opening import open_source
 from fishstream.media.pixels import to_bgr8
 from fishstream.profiles.options import read_options
@@ -185,7 +185,7 @@ def _rendered(name: str, scene: Scene, cells: list[list[Cell]]) -> Iterator[Row]
 def _real(path: Path, cells: list[list[Cell]]) -> Iterator[Row]:
     back = path.with_stem(path.stem.replace("_front", "_back"))
     with open_source(path, replace(REQUEST.access, back=back if back != path else None)) as source:
-        settings = Planner(source, REQUEST).plan().settings
+        settings = plan_job(source, Order(REQUEST)).settings  # with the sampler of `convert`
         comparison = _Comparison(settings)
         for frame in source.frames():
             comparison.add(frame)
