@@ -41,13 +41,13 @@ DAMPING = 0.0005  # Tikhonov regularization, which draws the flow back to where 
 MAX_STEP = 2.0  # pixels
 OVER_RELAXATION = 1.5  # detail that only one lens has would otherwise shorten every step
 # Parallax runs across the seam, so a shift along it is held this firmly to its neighbours' mean.
-ALONG_SMOOTHNESS = 0.005
+ALONG_SMOOTHNESS = 0.01
 RIM_LENGTH = 161  # longer than the fit's, as the edge of a near thing may run along the seam
 
 MATCH_BLUR = 2.0  # cells; wider than the flow's own detail, so that a chance match stays weak
 # In each pair, the first value counts for nothing and the second counts fully.
-CORRELATION_RAMP = (0.4, 0.6)  # of gradients; unrelated things can be warped to reach 0.4
-DIFFERENCE_RAMP = (0.33, 0.13)  # the mean of `log_difference`
+CORRELATION_RAMP = (0.55, 0.75)  # of gradients; unrelated things can be warped to about 0.5
+DIFFERENCE_RAMP = (0.4, 0.2)  # the mean of `log_difference`
 TEXTURE_RAMP = (0.05, 0.2)  # the power of detail in the plainer lens
 # Degrees from the seam. Further out one lens is shown nearly alone, and the other sees its barrel.
 BLEND_RAMP = (3.5, 1.5)

@@ -39,7 +39,7 @@ EVEN_DEGREES = 6.0  # along the seam
 # second, so that noise cannot switch it on and off.
 VISIBLE_GHOSTING = (0.035, 0.05)
 MIN_SHIFT = 0.04  # degrees; less is not above_threshold the softening
-SCATTER_WEIGHT = 3.0  # a shift is halved where its square is this many times its variance
+SCATTER_WEIGHT = 1.0  # a shift is halved where its square is this many times its variance
 
 # The seam is routed within this strip.
 ROUTE_STRIP = OverlapStrip(step=0.5, half_width=8.0)
