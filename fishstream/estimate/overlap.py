@@ -33,6 +33,7 @@ MARGIN_ROWS = 16  # on either side of the farthest place where the seam may lie
 MIN_PIXELS = 120  # a sector with less overlap gets a lower score
 # In steps: how far one sector may lie from the mean shift, across the seam and along it.
 ACROSS_SLACK, ALONG_SLACK = 7, 4
+RIDGE_ROWS = 13  # of the search; a match that lasts for this many says nothing about the FOV
 MAX_PEAKS = 8
 # Sensors are mounted at quarter turns, so any other roll needs this much more evidence.
 QUARTER_TURN_TOLERANCE = 8.0
@@ -127,11 +128,16 @@ def fov_factor(across: float) -> float:
 
 
 def find_matches(
-    overlap: LensOverlap, camera: Camera, factors: tuple[float, float], max_roll: float
+    overlap: LensOverlap,
+    camera: Camera,
+    factors: tuple[float, float],
+    max_roll: float,
+    needs_sharp_peak: bool = False,
 ) -> list[SeamMatch]:
     """Return the most likely alignments, best first.
 
     `factors` is the range of the FOV, as multiples of the camera's. `max_roll` is in degrees.
+    With `needs_sharp_peak`, detail that matches at every FOV does not count.
     """
     min_shift, max_shift = (
         round((180 / factor - 180) / SEARCH_STEP) for factor in reversed(factors)
@@ -139,6 +145,8 @@ def find_matches(
     shifts = np.arange(min_shift - ACROSS_SLACK, max_shift + ACROSS_SLACK + 1)
     strip = OverlapStrip(SEARCH_STEP, SEARCH_STEP * (np.abs(shifts).max() // 2 + MARGIN_ROWS))
     scores = _sector_scores(overlap.detail(camera, strip, shared_only=False), shifts)
+    if needs_sharp_peak:
+        scores -= np.array([cv2.blur(sector, (1, RIDGE_ROWS)) for sector in scores])
     rolls = (np.arange(strip.shape[1]) * SEARCH_STEP + 180) % 360 - 180
     is_quarter_turn = np.abs((rolls + 45) % 90 - 45) <= QUARTER_TURN_TOLERANCE
     roll_weights = np.where(is_quarter_turn, 1.0, OTHER_ROLL_WEIGHT) * (np.abs(rolls) <= max_roll)

@@ -37,6 +37,9 @@ from fishstream.geometry.space import Array, rotation
 from fishstream.render.stitch.strip import NOISE, OverlapStrip
 
 FOV_RANGE = (182.0, 250.0)
+# Consumer 360 cameras stay below this FOV. A wider fit must match better by the margin, because
+# edges that cross the seam at right angles match at any FOV, and a wider overlap has more of them.
+USUAL_MAX_FOV, WIDE_FOV_MARGIN = 210.0, 0.12
 RADIUS_FACTORS = (0.97, 1.03)  # how wrong a rim may be; all that is searched under a fixed FOV
 COARSE_STRIP = OverlapStrip(step=0.5, half_width=6.0)
 FINE_STRIP = OverlapStrip(step=0.25, half_width=4.5)
@@ -108,15 +111,12 @@ def _overlapping_pair(
 ) -> PairFit:
     """Fit lenses that overlap. Return `start` if no better match is found."""
     before = overlap.match_score(start)
-    model = PairModel(start, overlap.size, fixed)
-    guesses = [_initial_estimate(model, match) for match in _best_matches(overlap, model)]
-    if before >= MIN_MATCH or not guesses:
-        guesses.append((model, np.zeros(PARAM_COUNT)))
-    rough = [
-        (each, refine_pair(overlap, each, guess, COARSE_STRIP, ITERATIONS))
-        for each, guess in guesses
-    ]
-    model, params = max(rough, key=lambda each: overlap.match_score(each[0].camera(each[1])))
+    initial = PairModel(start, overlap.size, fixed)
+    score, model, params = _rough_fit(overlap, initial, FOV_RANGE[1], before >= MIN_MATCH)
+    if _mean_fov(model.camera(params)) > max(USUAL_MAX_FOV, _mean_fov(start) * RADIUS_FACTORS[1]):
+        usual = _rough_fit(overlap, initial, USUAL_MAX_FOV, tries_start=True)
+        if usual[0] > score - WIDE_FOV_MARGIN:
+            _, model, params = usual
 
     params = refine_pair(overlap, model, params, FINE_STRIP, ITERATIONS)
     match_score = overlap.match_score(model.camera(params))
@@ -131,6 +131,24 @@ def _overlapping_pair(
     camera = model.camera(params)
     after = overlap.match_score(camera)
     return PairFit(camera, before, after) if after > before else PairFit(start, before, before)
+
+
+def _rough_fit(
+    overlap: LensOverlap, model: PairModel, max_fov: float, tries_start: bool
+) -> tuple[float, PairModel, Array]:
+    """Refine the search's best alignments on the coarse strip. Return the best, with its score."""
+    guesses = [_initial_estimate(model, match) for match in _best_matches(overlap, model, max_fov)]
+    if tries_start or not guesses:
+        guesses.append((model, np.zeros(PARAM_COUNT)))
+    fits = []
+    for candidate, guess in guesses:
+        params = refine_pair(overlap, candidate, guess, COARSE_STRIP, ITERATIONS)
+        fits.append((overlap.match_score(candidate.camera(params)), candidate, params))
+    return max(fits, key=lambda fit: fit[0])
+
+
+def _mean_fov(camera: Camera) -> float:
+    return sum(lens.fov for lens in camera.lenses) / len(camera.lenses)
 
 
 def _with_curve(
@@ -184,18 +202,18 @@ def _final_refinement(
     return model, refine_pair(overlap, model, params, strip, FINEST_ITERATIONS)
 
 
-def _best_matches(overlap: LensOverlap, model: PairModel) -> list[SeamMatch]:
+def _best_matches(overlap: LensOverlap, model: PairModel, max_fov: float) -> list[SeamMatch]:
     """Return the few best alignments of the search that differ from each other."""
     lenses = model.start.lenses
-    fov = (lenses[0].fov + lenses[1].fov) / 2
-    widest = min(FOV_RANGE[1], *(MODELS[lens.model].max_fov for lens in lenses))
+    fov = _mean_fov(model.start)
+    widest = min(max_fov, *(MODELS[lens.model].max_fov for lens in lenses))
     if widest < FOV_RANGE[0] or fov < FOV_RANGE[0] / 2:
         return []
     factors = FOV_RANGE[0] / fov, widest / fov
     if any("fov" in fixed for fixed in model.fixed):
         factors = RADIUS_FACTORS
     max_roll = 0.0 if "roll" in model.fixed[1] else 180.0
-    matches = find_matches(overlap, model.start, factors, max_roll)
+    matches = find_matches(overlap, model.start, factors, max_roll, max_fov < FOV_RANGE[1])
     best = matches[:1]
     for match in matches[1:]:
         is_strong = match.score >= MIN_CANDIDATE_FRACTION * best[0].score

@@ -77,3 +77,10 @@ def test_a_crooked_room_does_not_bend_an_ideal_lens():
     light, _ = worlds.room(2).trace(*Pose(), np.zeros(3), rays, np.radians(0.3))
     picture = rig.photograph(replace(worlds.room(2), sky=light, solids=[]))
     assert median_error(rig, picture) < 0.1
+
+
+def test_lines_that_cross_the_seam_squarely_do_not_widen_the_fov():
+    """They match at any FOV, and the search favours a wide overlap."""
+    rig = replace(CONSUMER_CAMERA, fov=196.0)
+    picture = rig.photograph(worlds.room(0, plain=True))
+    assert median_error(rig, picture, layout="dual-fisheye") < 3
