@@ -113,7 +113,8 @@ def _overlapping_pair(
     before = overlap.match_score(start)
     initial = PairModel(start, overlap.size, fixed)
     score, model, params = _rough_fit(overlap, initial, FOV_RANGE[1], before >= MIN_MATCH)
-    if _mean_fov(model.camera(params)) > max(USUAL_MAX_FOV, _mean_fov(start) * RADIUS_FACTORS[1]):
+    expected_max_fov = max(USUAL_MAX_FOV, _mean_fov(start) * RADIUS_FACTORS[1])
+    if score >= MIN_MATCH and _mean_fov(model.camera(params)) > expected_max_fov:
         usual = _rough_fit(overlap, initial, USUAL_MAX_FOV, tries_start=True)
         if usual[0] > score - WIDE_FOV_MARGIN:
             _, model, params = usual
