@@ -47,6 +47,7 @@ def test_a_room_shows_the_curve(rig):
     assert median_error(rig, picture, lens="equidistant") > 1.3
 
 
+@pytest.mark.slow
 def test_a_room_shows_the_curve_of_one_lens():
     rig = Rig("one-rs", lenses=1, side=640)
     picture = rig.photograph(worlds.room(2), OBLIQUE)
@@ -54,6 +55,7 @@ def test_a_room_shows_the_curve_of_one_lens():
     assert median_error(rig, picture, lens="equidistant") > 1
 
 
+@pytest.mark.slow
 def test_a_stated_fov_stays_and_the_curve_is_still_found():
     rig = Rig("osmo-360")
     camera = planned(rig.photograph(worlds.room(2), OBLIQUE), lens_fov=200).settings.camera

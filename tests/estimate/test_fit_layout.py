@@ -212,6 +212,7 @@ def test_real_pairs_as_they_are_padded_and_stacked(footage, name, front, back):
 
 
 @pytest.mark.parametrize("name", ["gear360_road.jpg", "theta_s_kitchen.jpg"])
+@pytest.mark.slow
 def test_a_real_pair_with_one_lens_covered_is_a_guess(footage, name):
     picture = cv2.imread(str(footage / "dual" / name), cv2.IMREAD_REDUCED_COLOR_2)
     picture[:, : picture.shape[1] // 2] = 0

@@ -34,6 +34,7 @@ def self_calibrated(frames, rate):
 
 
 @pytest.mark.parametrize("lenses", [1, 2])
+@pytest.mark.slow
 def test_a_scene_without_edges_calibrates_a_camera_that_turns(cli, tmp_path, lenses):
     rig = replace(ONE_LENS, lenses=lenses, fov=200, shifts=((2, -1), (-1, 2)))
     rig.film(tmp_path / "in.mp4", worlds.panorama(landscape()), panning, 1.6, rate=10)

@@ -64,6 +64,7 @@ def test_a_faultless_camera_is_left_alone():
     assert (on == off).all()
 
 
+@pytest.mark.slow
 def test_a_profile_keeps_the_vignetting_for_a_scene_that_cannot_show_it(cli, tmp_path):
     write(tmp_path / "street.png", DARK_RIMS.photograph(street("overcast")))
     dusk = worlds.World(np.full((4, 8, 3), 0.02, np.float32))
@@ -83,6 +84,7 @@ def test_a_profile_keeps_the_vignetting_for_a_scene_that_cannot_show_it(cli, tmp
 
 
 @pytest.mark.parametrize("name", ["gear360_car_park", "plaza", "insta360air_sideways"])
+@pytest.mark.slow
 def test_real_skies_do_not_burn_out(cli, footage, name):
     command = "convert", footage / f"labelled/dual_{name}.jpg", "--no-parallax", "--size", "768x384"
     cli(*command, "-o", "on.png")

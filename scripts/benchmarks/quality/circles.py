@@ -152,7 +152,7 @@ def _drawn(picture: np.ndarray, circles: Iterable[Circle | None]) -> np.ndarray:
 
 
 def _reduced(path: Path) -> np.ndarray:
-    with open_source(path, ConvertConfig.from_options({}).access) as source:
+    with open_source(path, ConvertConfig.from_options({}).input_options) as source:
         [picture] = probe_frames(source.samples(1)).pictures
     scale = WIDTH / max(picture.shape)
     return cv2.resize(picture, None, fx=scale, fy=scale, interpolation=cv2.INTER_AREA)

@@ -186,7 +186,9 @@ def _rendered(name: str, scene: Scene, cells: list[list[Cell]]) -> Iterator[Row]
 
 def _real(path: Path, cells: list[list[Cell]]) -> Iterator[Row]:
     back = path.with_stem(path.stem.replace("_front", "_back"))
-    with open_source(path, replace(REQUEST.access, back=back if back != path else None)) as source:
+    with open_source(
+        path, replace(REQUEST.input_options, back=back if back != path else None)
+    ) as source:
         settings = plan_job(source, REQUEST).settings  # with the sampler of `convert`
         comparison = _Comparison(settings)
         for frame in source.frames():

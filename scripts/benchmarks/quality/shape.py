@@ -182,7 +182,7 @@ def _real_pairs(sheets: Path) -> Iterator[Row]:
         back = path.with_stem(path.stem.replace("_front", "_back"))
         options = {"layout": "dual-fisheye", "to": "perspective", "fov": 120, "yaw": 45}
         options |= {"back": back} if back != path else {}
-        with open_source(path, ConvertConfig.from_options(options).access) as source:
+        with open_source(path, ConvertConfig.from_options(options).input_options) as source:
             planner = Planner(source, ConvertConfig.from_options(options))
             on = planner.plan()
             if on.estimation.curve is None:
