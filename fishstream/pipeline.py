@@ -17,7 +17,6 @@ Item = TypeVar("Item")
 # How many frames a stage may work ahead. The codecs have queues of their own, and a 4K frame
 # takes 11 MB.
 QUEUE_DEPTH = 1
-POLL_SECONDS = 0.05
 STOP_SECONDS = 0.5  # how long a stage that is stuck in a read is waited for
 
 
