@@ -21,7 +21,7 @@ from support.stitching import (
 )
 
 from benchmarks.common import Row
-from benchmarks.quality.sheets import Cell, footage, save_sheet
+from benchmarks.quality.sheets import Cell, footage, recordings, save_sheet
 from fishstream.config import ConvertConfig
 from fishstream.frames import Frame
 from fishstream.jobs.plan import Planner
@@ -127,11 +127,8 @@ def _ride() -> Row:
 
 def _real(sheets: Path) -> Iterator[Row]:
     cells: list[list[Cell]] = []
-    for path in footage(*TWO_LENSES):
-        if path.stem.endswith("_back"):  # it is read with its front
-            continue
-        back = path.with_stem(path.stem.replace("_front", "_back"))
-        access = replace(REQUEST.input_options, back=back if back != path else None)
+    for path, back in recordings(*TWO_LENSES):
+        access = replace(REQUEST.input_options, back=back)
         with open_source(path, access) as source:
             settings = _settings(source)
             frames = [

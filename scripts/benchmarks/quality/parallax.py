@@ -25,7 +25,7 @@ from support.stitching import (
 
 from benchmarks.common import Row
 from benchmarks.quality.exposure import TWO_LENSES
-from benchmarks.quality.sheets import Cell, footage, save_sheet
+from benchmarks.quality.sheets import Cell, recordings, save_sheet
 from fishstream.config import ConvertConfig
 from fishstream.frames import Frame
 from fishstream.jobs.convert import plan_job
@@ -98,9 +98,8 @@ def measure(folder: Path, sheets: Path) -> Iterator[Row]:
             yield from _rendered(f"Parallax, {kind} rig, {scene.name}", scene, cells)
         _save_pages(sheets, f"parallax_{kind}", cells)
     cells = []
-    for path in footage(*TWO_LENSES):
-        if not path.stem.endswith("_back"):  # it is read with its front
-            yield from _real(path, cells)
+    for path, back in recordings(*TWO_LENSES):
+        yield from _real(path, back, cells)
     _save_pages(sheets, "parallax_real", cells)
 
 
@@ -184,11 +183,8 @@ def _rendered(name: str, scene: Scene, cells: list[list[Cell]]) -> Iterator[Row]
         yield _variation_row(name, comparison)
 
 
-def _real(path: Path, cells: list[list[Cell]]) -> Iterator[Row]:
-    back = path.with_stem(path.stem.replace("_front", "_back"))
-    with open_source(
-        path, replace(REQUEST.input_options, back=back if back != path else None)
-    ) as source:
+def _real(path: Path, back: Path | None, cells: list[list[Cell]]) -> Iterator[Row]:
+    with open_source(path, replace(REQUEST.input_options, back=back)) as source:
         settings = plan_job(source, REQUEST).settings  # with the sampler of `convert`
         comparison = _Comparison(settings)
         for frame in source.frames():

@@ -17,7 +17,7 @@ from support.shapes import misplacement, planned, saved_camera
 
 import fishstream
 from benchmarks.common import Row
-from benchmarks.quality.sheets import Cell, footage, save_sheet
+from benchmarks.quality.sheets import Cell, footage, recordings, save_sheet
 from fishstream.config import ConvertConfig
 from fishstream.frames import Frame
 from fishstream.geometry.camera import Camera
@@ -176,12 +176,9 @@ def _off_axis_error(camera: Camera, truth: Camera, picture: np.ndarray) -> float
 
 def _real_pairs(sheets: Path) -> Iterator[Row]:
     cells: list[list[Cell]] = []
-    for path in footage(*TWO_LENSES):
-        if path.stem.endswith("_back"):  # it is read with its front
-            continue
-        back = path.with_stem(path.stem.replace("_front", "_back"))
+    for path, back in recordings(*TWO_LENSES):
         options = {"layout": "dual-fisheye", "to": "perspective", "fov": 120, "yaw": 45}
-        options |= {"back": back} if back != path else {}
+        options["back"] = back
         with open_source(path, ConvertConfig.from_options(options).input_options) as source:
             planner = Planner(source, ConvertConfig.from_options(options))
             on = planner.plan()

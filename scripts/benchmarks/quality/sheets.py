@@ -22,6 +22,16 @@ def footage(*patterns: str) -> list[Path]:
     return sorted({path for pattern in patterns for path in FOOTAGE.glob(pattern)})
 
 
+def recordings(*patterns: str) -> list[tuple[Path, Path | None]]:
+    """The real files that match, each with its back lens's file if the camera wrote two."""
+    found = []
+    for path in footage(*patterns):
+        if not path.stem.endswith("_back"):
+            back = path.with_stem(path.stem.replace("_front", "_back"))
+            found.append((path, back if back != path else None))
+    return found
+
+
 def save_sheet(path: Path, rows: Sequence[Sequence[Cell]], height: int = 240) -> None:
     """Saves rows of captioned pictures, each scaled to `height`."""
     strips = [np.hstack([_captioned(*cell, height) for cell in row]) for row in rows]
